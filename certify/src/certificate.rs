@@ -1,0 +1,103 @@
+//! Quorum certificates.
+
+use alloc::{vec, vec::Vec};
+
+use serde::{Deserialize, Serialize};
+use stake::{MemberIndex, Weight};
+
+use crate::{Checkpoint, Claim, Epoch, EpochCommittee, Signature};
+
+/// Why a certificate does not certify its checkpoint.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+#[non_exhaustive]
+pub enum CertificateError {
+    /// It belongs to another epoch. Check it against that epoch's committee.
+    #[error("the certificate is for epoch {found}, not {expected}")]
+    WrongEpoch {
+        /// The committee's epoch.
+        expected: Epoch,
+        /// The certificate's.
+        found: Epoch,
+    },
+    /// The bitmap does not fit the committee, or the number of signatures.
+    #[error("the signer bitmap does not match the committee and the signatures")]
+    Malformed,
+    /// The signers are no quorum.
+    #[error("the signers weigh {signed}, and a quorum is {quorum}")]
+    NoQuorum {
+        /// Their weight.
+        signed: Weight,
+        /// The weight needed.
+        quorum: Weight,
+    },
+    /// Some signature is invalid.
+    #[error("a signature is invalid")]
+    BadSignature,
+}
+
+/// The signatures of a quorum on one checkpoint. It proves nothing until it is
+/// [verified](Self::verify).
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Certificate {
+    checkpoint: Checkpoint,
+    /// Member `i` is bit `i % 8` of byte `i / 8`, counted from the least significant.
+    #[serde(with = "log_core::bytes")]
+    signers: Vec<u8>,
+    /// In the order of the signers.
+    signatures: Vec<Signature>,
+}
+
+impl Certificate {
+    /// Packs signatures of distinct members of a committee of `size`.
+    pub(crate) fn pack(
+        checkpoint: Checkpoint,
+        size: usize,
+        mut signed: Vec<(MemberIndex, Signature)>,
+    ) -> Self {
+        signed.sort_unstable_by_key(|(member, _)| *member);
+        let mut signers = vec![0; size.div_ceil(8)];
+        signed.iter().for_each(|(member, _)| signers[member.index() / 8] |= 1 << (member.0 % 8));
+        let signatures = signed.into_iter().map(|(_, signature)| signature).collect();
+        Self { checkpoint, signers, signatures }
+    }
+
+    /// What is certified.
+    pub fn checkpoint(&self) -> &Checkpoint {
+        &self.checkpoint
+    }
+
+    /// Each signer with its signature, in order.
+    pub fn signatures(&self) -> impl Iterator<Item = (MemberIndex, &Signature)> {
+        let signed = |index: &usize| self.signers[index / 8] >> (index % 8) & 1 == 1;
+        let signers = (0..self.signers.len() * 8).filter(signed);
+        signers.map(|index| MemberIndex(index as u32)).zip(&self.signatures)
+    }
+
+    /// Checks that a quorum of this epoch's committee signed the checkpoint.
+    pub fn verify(&self, epoch: &EpochCommittee) -> Result<(), CertificateError> {
+        let (expected, found) = (epoch.epoch(), self.checkpoint.epoch);
+        if expected != found {
+            return Err(CertificateError::WrongEpoch { expected, found });
+        }
+        let committee = epoch.committee();
+        let count: usize = self.signers.iter().map(|byte| byte.count_ones() as usize).sum();
+        let mut tally = committee.tally();
+        if self.signers.len() != committee.size().div_ceil(8)
+            || count != self.signatures.len()
+            || !self.signatures().all(|(signer, _)| tally.add(committee, signer))
+        {
+            return Err(CertificateError::Malformed);
+        }
+        let (signed, quorum) = (tally.weight(), committee.thresholds().quorum());
+        if signed < quorum {
+            return Err(CertificateError::NoQuorum { signed, quorum });
+        }
+        let message = &self.checkpoint.signed_bytes(epoch);
+        let claims =
+            self.signatures().map(|(signer, signature)| Claim { signer, message, signature });
+        epoch
+            .verify(&claims.collect::<Vec<_>>())
+            .then_some(())
+            .ok_or(CertificateError::BadSignature)
+    }
+}

@@ -1,0 +1,75 @@
+//! What validators sign about the log.
+
+use alloc::vec::Vec;
+use core::fmt;
+
+use log_core::{Digest, Head};
+use serde::{Deserialize, Serialize};
+
+use crate::{Epoch, EpochCommittee, Purpose, SecretKey, Signature};
+
+/// The number of a checkpoint, counted through all epochs. The first is 1; 0 is the genesis.
+#[derive(
+    Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize,
+)]
+pub struct Sequence(pub u64);
+
+impl Sequence {
+    /// The number after this one.
+    pub fn next(self) -> Self {
+        self.plus(1)
+    }
+
+    /// The number `steps` after this one.
+    pub fn plus(self, steps: u64) -> Self {
+        Self(self.0.saturating_add(steps))
+    }
+}
+
+impl fmt::Display for Sequence {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        self.0.fmt(f)
+    }
+}
+
+/// The log after one decision of the inner protocol.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+pub struct Checkpoint {
+    /// The epoch whose members sign it.
+    pub epoch: Epoch,
+    /// Its number.
+    pub sequence: Sequence,
+    /// The log.
+    pub head: Head,
+    /// If it closes the epoch, the digest of the [`Succession`](crate::Succession).
+    pub closing: Option<Digest>,
+}
+
+impl Checkpoint {
+    /// The paper's `completed`: whether this log is the last of its epoch.
+    pub fn completed(&self) -> bool {
+        self.closing.is_some()
+    }
+
+    /// The bytes that a vote signs. After the [common prefix](EpochCommittee::signed_bytes) come the
+    /// epoch, sequence and length in eight big-endian bytes each, the root, and any closing digest.
+    pub fn signed_bytes(&self, epoch: &EpochCommittee) -> Vec<u8> {
+        let numbers = [self.epoch.0, self.sequence.0, self.head.len].map(u64::to_be_bytes);
+        let closing = self.closing.as_ref().map_or(&[][..], Digest::as_ref);
+        epoch.signed_bytes(Purpose::Vote, &[numbers.as_flattened(), &self.head.root.0, closing])
+    }
+
+    /// Votes for this checkpoint. A correct validator never votes for two inconsistent ones.
+    pub fn sign(&self, epoch: &EpochCommittee, key: &SecretKey) -> Vote {
+        Vote { checkpoint: *self, signature: key.sign(&self.signed_bytes(epoch)) }
+    }
+}
+
+/// One member's signature on a checkpoint.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Vote {
+    /// What is signed.
+    pub checkpoint: Checkpoint,
+    /// The signature on its [`signed_bytes`](Checkpoint::signed_bytes).
+    pub signature: Signature,
+}

@@ -1,0 +1,137 @@
+//! From votes to certificates.
+
+use alloc::{collections::BTreeMap, vec::Vec};
+use core::cmp::Reverse;
+
+use stake::{MemberIndex, Tally, Weight};
+
+use crate::{Certificate, Checkpoint, Claim, EpochCommittee, Sequence, Signature, Vote};
+
+/// Why a vote was not counted. None of these needs a remedy.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+#[non_exhaustive]
+pub enum VoteError {
+    /// It is for another epoch, or its sequence is past or too far ahead.
+    #[error("the vote is for a checkpoint that is not being collected")]
+    OutOfRange,
+    /// The voter is no member, or has voted at this sequence already.
+    #[error("the voter is no member, or has voted already")]
+    Repeated,
+    /// The voter sent an invalid signature earlier.
+    #[error("the voter sent an invalid signature earlier in this epoch")]
+    Barred,
+}
+
+/// Collects one epoch's votes.
+///
+/// No signature is checked until its checkpoint has a quorum, and then only those of the fewest,
+/// heaviest voters, in one batch. A member whose signature is invalid is barred for the rest of the
+/// epoch, so each faulty member can spoil one batch at most. Memory is at most one vote a member for
+/// each of [`LOOK_AHEAD`](Self::LOOK_AHEAD) sequences.
+#[derive(Debug)]
+pub struct Collector {
+    epoch: EpochCommittee,
+    first: Sequence,
+    polls: BTreeMap<Sequence, Poll>,
+    barred: Tally<MemberIndex>,
+}
+
+/// The votes at one sequence.
+#[derive(Debug)]
+struct Poll {
+    voters: Tally<MemberIndex>,
+    piles: BTreeMap<Checkpoint, Pile>,
+}
+
+/// The votes for one checkpoint.
+#[derive(Debug, Default)]
+struct Pile {
+    ballots: Vec<Ballot>,
+    weight: Weight,
+}
+
+#[derive(Debug)]
+struct Ballot {
+    voter: MemberIndex,
+    weight: Weight,
+    signature: Signature,
+    checked: bool,
+}
+
+impl Collector {
+    /// How many sequences are collected at once.
+    pub const LOOK_AHEAD: u64 = 256;
+
+    /// Collects votes from sequence `first` on.
+    pub fn new(epoch: &EpochCommittee, first: Sequence) -> Self {
+        let barred = epoch.committee().tally();
+        Self { epoch: epoch.clone(), first, polls: BTreeMap::new(), barred }
+    }
+
+    /// Takes a vote that `voter` itself sent. The caller must have authenticated the sender:
+    /// otherwise anyone could get a member barred, or take up its one vote.
+    pub fn add(&mut self, voter: MemberIndex, vote: Vote) -> Result<(), VoteError> {
+        let Vote { checkpoint, signature } = vote;
+        let range = self.first..self.first.plus(Self::LOOK_AHEAD);
+        if checkpoint.epoch != self.epoch.epoch() || !range.contains(&checkpoint.sequence) {
+            return Err(VoteError::OutOfRange);
+        }
+        if self.barred.contains(voter) {
+            return Err(VoteError::Barred);
+        }
+        let committee = self.epoch.committee();
+        let empty = || Poll { voters: committee.tally(), piles: BTreeMap::new() };
+        let poll = self.polls.entry(checkpoint.sequence).or_insert_with(empty);
+        if !poll.voters.add(committee, voter) {
+            return Err(VoteError::Repeated);
+        }
+        let (pile, weight) = (poll.piles.entry(checkpoint).or_default(), committee.weight(voter));
+        pile.weight.0 += weight.0;
+        pile.ballots.push(Ballot { voter, weight, signature, checked: false });
+        Ok(())
+    }
+
+    /// The certificate for `checkpoint`, if a quorum has validly voted for it. Cheap when not.
+    pub fn certify(&mut self, checkpoint: &Checkpoint) -> Option<Certificate> {
+        let pile = self.polls.get_mut(&checkpoint.sequence)?.piles.get_mut(checkpoint)?;
+        let committee = self.epoch.committee();
+        let quorum = committee.thresholds().quorum();
+        while pile.weight >= quorum {
+            pile.ballots.retain(|ballot| !self.barred.contains(ballot.voter));
+            pile.weight = Weight(pile.ballots.iter().map(|ballot| ballot.weight.0).sum());
+            let chosen = pile.heaviest(quorum)?;
+            let message = &checkpoint.signed_bytes(&self.epoch);
+            let unchecked = chosen.iter().filter(|ballot| !ballot.checked);
+            let claims: Vec<_> = unchecked
+                .map(|ballot| Claim { signer: ballot.voter, message, signature: &ballot.signature })
+                .collect();
+            let forged = self.epoch.false_claims(&claims);
+            forged.iter().for_each(|index| _ = self.barred.add(committee, claims[*index].signer));
+            chosen.iter_mut().for_each(|ballot| ballot.checked = true);
+            if forged.is_empty() {
+                let signed = chosen.iter().map(|ballot| (ballot.voter, ballot.signature));
+                return Some(Certificate::pack(*checkpoint, committee.size(), signed.collect()));
+            }
+        }
+        None
+    }
+
+    /// Forgets the votes before sequence `first`, which moves the look-ahead on.
+    pub fn advance(&mut self, first: Sequence) {
+        self.first = self.first.max(first);
+        self.polls = self.polls.split_off(&self.first);
+    }
+}
+
+impl Pile {
+    /// The fewest ballots that weigh `quorum`.
+    fn heaviest(&mut self, quorum: Weight) -> Option<&mut [Ballot]> {
+        self.ballots.sort_unstable_by_key(|ballot| (Reverse(ballot.weight), ballot.voter));
+        let mut sum = 0;
+        let last = self.ballots.iter().position(|ballot| {
+            sum += ballot.weight.0;
+            sum >= quorum.0
+        })?;
+        Some(&mut self.ballots[..=last])
+    }
+}

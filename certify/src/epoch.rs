@@ -1,0 +1,196 @@
+//! Epochs, and checking signatures within one.
+
+use alloc::{sync::Arc, vec::Vec};
+use core::fmt;
+
+use log_core::{Digest, Hasher};
+use serde::{Deserialize, Serialize};
+use stake::{Committee, MemberIndex};
+
+use crate::equation::{Equation, KeyTable};
+use crate::{Checkpoint, Members, Signature, ValidatorId};
+
+/// The first bytes of everything signed for consensus. The last is the format's version.
+const SIGNED_PREFIX: &[u8; 4] = b"pos\x01";
+
+/// The number of an epoch. The first is 1; the genesis is the paper's epoch 0.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+pub struct Epoch(pub u64);
+
+impl Epoch {
+    /// The epoch after this one.
+    pub fn next(self) -> Self {
+        Self(self.0.saturating_add(1))
+    }
+}
+
+impl fmt::Display for Epoch {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        self.0.fmt(f)
+    }
+}
+
+/// The hash of the genesis or closing checkpoint that opened an epoch. Every consensus signature
+/// covers it, so none is valid in another epoch, on another chain or on another branch.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+pub struct EpochId(pub Digest);
+
+/// What a signature is for. It is valid for nothing else.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+#[repr(u8)]
+pub enum Purpose {
+    /// A vote on a checkpoint.
+    Vote = 0,
+    /// A FINISH entry.
+    Finish = 1,
+    /// A message of the inner protocol.
+    Inner = 2,
+}
+
+/// What governs the next epoch. A closing checkpoint holds its digest.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Succession {
+    /// Who validates it.
+    pub members: Members,
+    /// A digest of the inner protocol that it runs, with its config.
+    pub protocol: Digest,
+    /// A digest of the stake function's state at its start.
+    pub state: Digest,
+}
+
+impl Succession {
+    /// The value of [`Checkpoint::closing`] that commits to this.
+    pub fn digest(&self) -> Digest {
+        let parts = [self.members.digest(), self.protocol, self.state];
+        parts.iter().fold(&mut Hasher::new("succession"), Hasher::digest).finish()
+    }
+}
+
+/// The claim that a member signed a message.
+#[derive(Clone, Copy, Debug)]
+pub struct Claim<'a> {
+    /// Who is said to have signed.
+    pub signer: MemberIndex,
+    /// The signed bytes, from [`EpochCommittee::signed_bytes`].
+    pub message: &'a [u8],
+    /// The signature.
+    pub signature: &'a Signature,
+}
+
+/// A memory of signatures found valid, for simulators in which many validators check the same ones.
+pub trait Verdicts: Send + Sync {
+    /// Whether `fingerprint` was given to [`remember`](Self::remember). Saying so of any other
+    /// makes forgeries valid.
+    fn recall(&self, fingerprint: &Digest) -> bool;
+    /// Notes the fingerprint of a valid key, message and signature.
+    fn remember(&self, fingerprint: Digest);
+}
+
+/// One epoch and its members: all it takes to check a signature or a certificate. Cheap to clone.
+#[derive(Clone)]
+pub struct EpochCommittee {
+    epoch: Epoch,
+    id: EpochId,
+    members: Arc<(Members, KeyTable)>,
+    verdicts: Option<Arc<dyn Verdicts>>,
+}
+
+impl EpochCommittee {
+    /// An epoch whose number, id and members the caller trusts.
+    pub fn new(epoch: Epoch, id: EpochId, members: Members) -> Self {
+        let keys = KeyTable::new(members.signing_keys());
+        Self { epoch, id, members: Arc::new((members, keys)), verdicts: None }
+    }
+
+    /// Epoch 1 of the chain whose genesis has this digest.
+    pub fn first(genesis: &Digest, members: Members) -> Self {
+        Self::new(Epoch(1), EpochId(*genesis), members)
+    }
+
+    /// The epoch that `closing` opens. `None` unless it closes this one and commits to `succession`.
+    /// Whether it is certified is for the caller to check.
+    pub fn next(&self, closing: &Checkpoint, succession: &Succession) -> Option<Self> {
+        (closing.epoch == self.epoch && closing.closing == Some(succession.digest())).then(|| {
+            let id = EpochId(Hasher::new("epoch").bytes(&closing.signed_bytes(self)).finish());
+            let next = Self::new(self.epoch.next(), id, succession.members.clone());
+            next.with_verdicts(self.verdicts.clone())
+        })
+    }
+
+    /// Shares a memory of valid signatures, with the following epochs too.
+    pub fn with_verdicts(self, verdicts: Option<Arc<dyn Verdicts>>) -> Self {
+        Self { verdicts, ..self }
+    }
+
+    /// The epoch's number.
+    pub fn epoch(&self) -> Epoch {
+        self.epoch
+    }
+
+    /// The epoch's id.
+    pub fn id(&self) -> EpochId {
+        self.id
+    }
+
+    /// The members with their keys.
+    pub fn members(&self) -> &Members {
+        &self.members.0
+    }
+
+    /// The members and their weights.
+    pub fn committee(&self) -> &Committee<ValidatorId> {
+        self.members().committee()
+    }
+
+    /// The bytes to sign for `purpose` in this epoch: `pos`, the version (1), the purpose, the epoch
+    /// id, then the parts of `body`.
+    pub fn signed_bytes(&self, purpose: Purpose, body: &[&[u8]]) -> Vec<u8> {
+        let head = [SIGNED_PREFIX, &[purpose as u8][..], &self.id.0.0];
+        let mut bytes = Vec::with_capacity(head.iter().chain(body).map(|part| part.len()).sum());
+        head.iter().chain(body).for_each(|part| bytes.extend_from_slice(part));
+        bytes
+    }
+
+    /// Whether every claim is true. They are checked as one batch.
+    #[must_use]
+    pub fn verify(&self, claims: &[Claim<'_>]) -> bool {
+        let keys = &self.members.1;
+        let mut equations = Vec::with_capacity(claims.len());
+        let mut fingerprints = Vec::new();
+        for Claim { signer, message, signature } in claims {
+            let Some(key) = keys.get(signer.index()) else { return false };
+            if let Some(verdicts) = &self.verdicts {
+                let parts = [key.as_bytes(), &signature.0[..], message];
+                let fingerprint =
+                    parts.into_iter().fold(&mut Hasher::new(""), Hasher::bytes).finish();
+                if verdicts.recall(&fingerprint) {
+                    continue;
+                }
+                fingerprints.push(fingerprint);
+            }
+            let Some(equation) = Equation::new(key, message, signature) else { return false };
+            equations.push((signer.index(), equation));
+        }
+        let valid = keys.all_hold(&equations);
+        if let Some(verdicts) = self.verdicts.as_ref().filter(|_| valid) {
+            fingerprints.into_iter().for_each(|fingerprint| verdicts.remember(fingerprint));
+        }
+        valid
+    }
+
+    /// The places in `claims` of the false ones. If there are none this costs one batch, and
+    /// otherwise one batch and a single check of each.
+    pub fn false_claims(&self, claims: &[Claim<'_>]) -> Vec<usize> {
+        if self.verify(claims) {
+            return Vec::new();
+        }
+        (0..claims.len()).filter(|index| !self.verify(&claims[*index..=*index])).collect()
+    }
+}
+
+impl fmt::Debug for EpochCommittee {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        write!(f, "epoch {} ({:?}) with {} members", self.epoch, self.id.0, self.committee().size())
+    }
+}

@@ -1,0 +1,277 @@
+//! Batches: the unit that a consensus protocol orders.
+
+use alloc::{sync::Arc, vec::Vec};
+use core::fmt;
+
+use serde::{Deserialize, Deserializer, Serialize, Serializer};
+
+use crate::{Digest, Entry, Hasher, Kind};
+
+const VERSION: u8 = 1;
+/// Version, kind and anchor.
+const HEADER: usize = 10;
+/// The length in front of each payload.
+const PREFIX: usize = 4;
+/// What a batch costs in memory besides its entries, rounded up.
+const BATCH_OVERHEAD: usize = 128;
+/// What an entry costs besides its payload: its length and its id.
+const ENTRY_OVERHEAD: usize = PREFIX + size_of::<Digest>();
+
+/// Why bytes cannot be, or be added to, a batch.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+#[non_exhaustive]
+pub enum BatchError {
+    /// The batch would be larger than [`Batch::MAX_SIZE`]. Start another, or send less.
+    #[error("a batch of size {0} is over the limit of {max}", max = Batch::MAX_SIZE)]
+    TooLarge(usize),
+    /// The bytes come from another version of the format.
+    #[error("batch format version {0} is unknown")]
+    Version(u8),
+    /// The bytes are no batch.
+    #[error("malformed batch: {0}")]
+    Malformed(&'static str),
+}
+
+/// Client transactions, or one system entry. Cloning shares the contents, and every hash is
+/// computed once. The default is the empty batch.
+///
+/// The encoding is a version byte (1), the [`Kind`], the anchor in eight bytes, then each payload
+/// after its length in four bytes; numbers are big-endian. The empty batch is no bytes at all.
+#[derive(Clone, Default)]
+pub struct Batch(Option<Arc<Contents>>);
+
+struct Contents {
+    kind: Kind,
+    anchor: u64,
+    digest: Digest,
+    ids: Vec<Digest>,
+    encoded: Arc<[u8]>,
+}
+
+impl Batch {
+    /// The limit on [`size`](Self::size).
+    pub const MAX_SIZE: usize = 1 << 20;
+    /// The longest payload that fits a batch.
+    pub const MAX_PAYLOAD: usize = Self::MAX_SIZE - BATCH_OVERHEAD - ENTRY_OVERHEAD;
+
+    /// A batch of client transactions. See [`anchor`](Self::anchor).
+    pub fn of_transactions<T: AsRef<[u8]>>(
+        anchor: u64,
+        transactions: impl IntoIterator<Item = T>,
+    ) -> Result<Self, BatchError> {
+        let mut builder = BatchBuilder::new();
+        for transaction in transactions {
+            builder.push(transaction.as_ref())?;
+        }
+        Ok(builder.seal(anchor))
+    }
+
+    /// A batch of one system entry.
+    pub fn of_system_entry(payload: &[u8]) -> Result<Self, BatchError> {
+        let mut builder = BatchBuilder { kind: Kind::System, ..BatchBuilder::new() };
+        builder.push(payload)?;
+        Ok(builder.seal(0))
+    }
+
+    /// Reads and hashes an encoded batch.
+    pub fn decode(encoded: Arc<[u8]>) -> Result<Self, BatchError> {
+        if encoded.is_empty() {
+            return Ok(Self::default());
+        }
+        let (&[version, tag, anchor @ ..], mut rest) =
+            encoded.split_first_chunk::<HEADER>().ok_or(BatchError::Malformed("short header"))?;
+        if version != VERSION {
+            return Err(BatchError::Version(version));
+        }
+        let kind = Kind::from_tag(tag).ok_or(BatchError::Malformed("unknown kind"))?;
+        let (mut ids, mut size) = (Vec::new(), BATCH_OVERHEAD);
+        while !rest.is_empty() {
+            let payload = take_payload(&mut rest).ok_or(BatchError::Malformed("short entry"))?;
+            size = grown(size, payload)?;
+            ids.push(Entry { kind, payload }.id());
+        }
+        if ids.is_empty() || (kind == Kind::System && ids.len() > 1) {
+            return Err(BatchError::Malformed("wrong number of entries"));
+        }
+        Ok(Self::assemble(kind, u64::from_be_bytes(anchor), ids, encoded))
+    }
+
+    fn assemble(kind: Kind, anchor: u64, ids: Vec<Digest>, encoded: Arc<[u8]>) -> Self {
+        let mut hasher = Hasher::new("batch");
+        let digest = ids.iter().fold(hasher.number(anchor), Hasher::digest).finish();
+        Self(Some(Arc::new(Contents { kind, anchor, digest, ids, encoded })))
+    }
+
+    /// The encoded batch, shared rather than copied.
+    pub fn encode(&self) -> Arc<[u8]> {
+        self.0.as_ref().map_or_else(Arc::default, |contents| contents.encoded.clone())
+    }
+
+    /// The batch's name, which covers its anchor and its entries. All zeros for the empty batch.
+    pub fn digest(&self) -> Digest {
+        self.0.as_ref().map_or_else(Digest::default, |contents| contents.digest)
+    }
+
+    /// The kind of every entry.
+    pub fn kind(&self) -> Kind {
+        self.0.as_ref().map_or(Kind::Client, |contents| contents.kind)
+    }
+
+    /// The length of the log in which the sealer found none of these transactions. It tells a
+    /// filter with a limited memory how far back it must look for repeats.
+    pub fn anchor(&self) -> u64 {
+        self.0.as_ref().map_or(0, |contents| contents.anchor)
+    }
+
+    /// The id of each entry.
+    pub fn ids(&self) -> &[Digest] {
+        self.0.as_ref().map_or(&[], |contents| &contents.ids)
+    }
+
+    /// The number of entries.
+    pub fn len(&self) -> usize {
+        self.ids().len()
+    }
+
+    /// Whether there are no entries.
+    pub fn is_empty(&self) -> bool {
+        self.0.is_none()
+    }
+
+    /// The memory the batch takes, in bytes. It is more than the length of its encoding.
+    pub fn size(&self) -> usize {
+        BATCH_OVERHEAD + self.body().len() + size_of_val(self.ids())
+    }
+
+    /// The entries, in order.
+    pub fn entries(&self) -> impl Iterator<Item = Entry<'_>> {
+        let (kind, mut rest) = (self.kind(), self.body());
+        core::iter::from_fn(move || take_payload(&mut rest).map(|payload| Entry { kind, payload }))
+    }
+
+    /// The entries that `keep` accepts, under a new anchor. No entry is hashed again, and nothing
+    /// is copied if nothing changes.
+    pub fn filter(&self, anchor: u64, mut keep: impl FnMut(&Digest, Entry<'_>) -> bool) -> Self {
+        let entries = || self.ids().iter().zip(self.entries());
+        let kept: Vec<bool> = entries().map(|(id, entry)| keep(id, entry)).collect();
+        if anchor == self.anchor() && !kept.contains(&false) {
+            return self.clone();
+        }
+        let mut builder = BatchBuilder { kind: self.kind(), ..BatchBuilder::new() };
+        for ((id, entry), _) in entries().zip(kept).filter(|(_, kept)| *kept) {
+            builder.append(*id, entry.payload);
+        }
+        builder.seal(anchor)
+    }
+
+    fn body(&self) -> &[u8] {
+        self.0.as_ref().map_or(&[], |contents| &contents.encoded[HEADER..])
+    }
+}
+
+fn take_payload<'a>(rest: &mut &'a [u8]) -> Option<&'a [u8]> {
+    let (len, tail) = rest.split_first_chunk::<PREFIX>()?;
+    let (payload, tail) = tail.split_at_checked(u32::from_be_bytes(*len) as usize)?;
+    *rest = tail;
+    Some(payload)
+}
+
+fn grown(size: usize, payload: &[u8]) -> Result<usize, BatchError> {
+    let size = size + ENTRY_OVERHEAD + payload.len();
+    if size <= Batch::MAX_SIZE { Ok(size) } else { Err(BatchError::TooLarge(size)) }
+}
+
+impl PartialEq for Batch {
+    fn eq(&self, other: &Self) -> bool {
+        self.digest() == other.digest()
+    }
+}
+
+impl Eq for Batch {}
+
+impl fmt::Debug for Batch {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        write!(f, "Batch({:?}, {} {:?})", self.digest(), self.len(), self.kind())
+    }
+}
+
+impl Serialize for Batch {
+    fn serialize<S: Serializer>(&self, out: S) -> Result<S::Ok, S::Error> {
+        crate::bytes::serialize(&self.0.as_ref().map_or(&[][..], |c| &c.encoded), out)
+    }
+}
+
+impl<'de> Deserialize<'de> for Batch {
+    fn deserialize<D: Deserializer<'de>>(input: D) -> Result<Self, D::Error> {
+        Self::decode(crate::bytes::deserialize(input)?).map_err(serde::de::Error::custom)
+    }
+}
+
+/// Collects client transactions into a [`Batch`].
+#[derive(Debug)]
+pub struct BatchBuilder {
+    kind: Kind,
+    ids: Vec<Digest>,
+    encoded: Vec<u8>,
+}
+
+impl Default for BatchBuilder {
+    fn default() -> Self {
+        Self::new()
+    }
+}
+
+impl BatchBuilder {
+    /// An empty builder.
+    pub fn new() -> Self {
+        Self { kind: Kind::Client, ids: Vec::new(), encoded: alloc::vec![0; HEADER] }
+    }
+
+    /// Adds a transaction and returns its id. On an error nothing changes.
+    pub fn push(&mut self, transaction: &[u8]) -> Result<Digest, BatchError> {
+        self.push_unless(transaction, |_| None)
+    }
+
+    fn append(&mut self, id: Digest, payload: &[u8]) {
+        self.ids.push(id);
+        self.encoded.extend((payload.len() as u32).to_be_bytes());
+        self.encoded.extend_from_slice(payload);
+    }
+
+    /// Adds a transaction unless `refuse` objects to its id. On an error nothing changes.
+    pub fn push_unless<E: From<BatchError>>(
+        &mut self,
+        transaction: &[u8],
+        refuse: impl FnOnce(&Digest) -> Option<E>,
+    ) -> Result<Digest, E> {
+        grown(self.size(), transaction)?;
+        let id = Entry { kind: self.kind, payload: transaction }.id();
+        if let Some(refusal) = refuse(&id) {
+            return Err(refusal);
+        }
+        self.append(id, transaction);
+        Ok(id)
+    }
+
+    /// Whether nothing has been added.
+    pub fn is_empty(&self) -> bool {
+        self.ids.is_empty()
+    }
+
+    /// The [`Batch::size`] of what has been added.
+    pub fn size(&self) -> usize {
+        BATCH_OVERHEAD + self.encoded.len() - HEADER + size_of_val(self.ids.as_slice())
+    }
+
+    /// Makes the batch and leaves the builder empty, with its buffer kept for the next.
+    pub fn seal(&mut self, anchor: u64) -> Batch {
+        if self.is_empty() {
+            return Batch::default();
+        }
+        self.encoded[..2].copy_from_slice(&[VERSION, self.kind as u8]);
+        self.encoded[2..HEADER].copy_from_slice(&anchor.to_be_bytes());
+        let encoded = self.encoded.as_slice().into();
+        self.encoded.truncate(HEADER);
+        Batch::assemble(self.kind, anchor, core::mem::take(&mut self.ids), encoded)
+    }
+}

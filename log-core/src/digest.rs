@@ -1,0 +1,82 @@
+//! SHA-256 digests, and hashing under a domain.
+
+use core::fmt;
+
+use serde::{Deserialize, Serialize};
+use sha2::{Digest as _, Sha256};
+
+/// A SHA-256 digest. It displays as hex; a precision (`{:.8}`) shortens it.
+#[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+pub struct Digest(#[serde(with = "crate::bytes")] pub [u8; 32]);
+
+impl Digest {
+    /// The RFC 6962 root of a log with no entries.
+    pub(crate) fn of_nothing() -> Self {
+        Self(Sha256::digest([]).into())
+    }
+
+    /// The RFC 6962 hash of an inner node.
+    pub(crate) fn of_node(left: &Self, right: &Self) -> Self {
+        let mut node = [1; 65];
+        node[1..33].copy_from_slice(&left.0);
+        node[33..].copy_from_slice(&right.0);
+        Self(Sha256::digest(node).into())
+    }
+}
+
+impl AsRef<[u8]> for Digest {
+    fn as_ref(&self) -> &[u8] {
+        &self.0
+    }
+}
+
+impl fmt::Display for Digest {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        f.pad(&hex::encode(self.0))
+    }
+}
+
+impl fmt::Debug for Digest {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        write!(f, "{self:.12}")
+    }
+}
+
+/// Hashes values under a domain, so that digests of different things never coincide.
+///
+/// The input is the byte 2 (Merkle leaves start with 0 and nodes with 1), the domain as by
+/// [`bytes`](Self::bytes), then the values.
+#[derive(Clone, Debug)]
+pub struct Hasher(Sha256);
+
+impl Hasher {
+    /// Starts a digest of the thing that `domain` names.
+    pub fn new(domain: &str) -> Self {
+        let mut hasher = Self(Sha256::new_with_prefix([2]));
+        hasher.bytes(domain.as_bytes());
+        hasher
+    }
+
+    /// Adds a number, as eight big-endian bytes.
+    pub fn number(&mut self, number: u64) -> &mut Self {
+        self.0.update(number.to_be_bytes());
+        self
+    }
+
+    /// Adds a byte string, after its length.
+    pub fn bytes(&mut self, bytes: &[u8]) -> &mut Self {
+        self.number(bytes.len() as u64).0.update(bytes);
+        self
+    }
+
+    /// Adds a digest.
+    pub fn digest(&mut self, digest: &Digest) -> &mut Self {
+        self.0.update(digest.0);
+        self
+    }
+
+    /// The digest of what has been added.
+    pub fn finish(&self) -> Digest {
+        Digest(self.0.clone().finalize().into())
+    }
+}

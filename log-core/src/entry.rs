@@ -1,0 +1,66 @@
+//! One entry of a log.
+
+use alloc::vec::Vec;
+
+use sha2::{Digest as _, Sha256};
+
+use crate::Digest;
+
+/// Who wrote an entry. It is the first byte of the leaf, so no client can forge a system entry.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[repr(u8)]
+pub enum Kind {
+    /// A client's transaction.
+    Client = 0,
+    /// An entry of the consensus layer, such as FINISH.
+    System = 1,
+}
+
+impl Kind {
+    pub(crate) fn from_tag(tag: u8) -> Option<Self> {
+        [Self::Client, Self::System].into_iter().find(|kind| *kind as u8 == tag)
+    }
+}
+
+/// A borrowed view of an entry.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Entry<'a> {
+    /// Who wrote it.
+    pub kind: Kind,
+    /// What they wrote.
+    pub payload: &'a [u8],
+}
+
+impl<'a> Entry<'a> {
+    /// A client's transaction.
+    pub fn client(payload: &'a [u8]) -> Self {
+        Self { kind: Kind::Client, payload }
+    }
+
+    /// A system entry.
+    pub fn system(payload: &'a [u8]) -> Self {
+        Self { kind: Kind::System, payload }
+    }
+
+    /// Reads the bytes of a leaf. `None` if they start with no known kind.
+    pub fn from_leaf(leaf: &'a [u8]) -> Option<Self> {
+        let (tag, payload) = leaf.split_first()?;
+        Some(Self { kind: Kind::from_tag(*tag)?, payload })
+    }
+
+    /// The bytes that are hashed as this entry's leaf: its kind, then its payload.
+    pub fn to_leaf(&self) -> Vec<u8> {
+        [&[self.kind as u8], self.payload].concat()
+    }
+
+    /// The entry's id, which is its leaf hash.
+    pub fn id(&self) -> Digest {
+        let hash = Sha256::new_with_prefix([0, self.kind as u8]).chain_update(self.payload);
+        Digest(hash.finalize().into())
+    }
+}
+
+/// The RFC 6962 hash of a leaf with these bytes.
+pub fn leaf_hash(leaf: &[u8]) -> Digest {
+    Digest(Sha256::new_with_prefix([0]).chain_update(leaf).finalize().into())
+}

@@ -1,0 +1,99 @@
+//! Appending to a Merkle log in logarithmic memory.
+
+use alloc::vec::Vec;
+use core::fmt;
+
+use serde::{Deserialize, Serialize};
+
+use crate::Digest;
+
+/// The place of an entry in a log, from zero. (The paper counts from one.)
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+pub struct Position(pub u64);
+
+impl fmt::Display for Position {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        self.0.fmt(f)
+    }
+}
+
+/// The name of a log: two logs are equal exactly when their heads are.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+pub struct Head {
+    /// The number of entries.
+    pub len: u64,
+    /// Their RFC 6962 root.
+    pub root: Digest,
+}
+
+impl Head {
+    /// The head of the log with no entries.
+    pub fn empty() -> Self {
+        Frontier::new().head()
+    }
+}
+
+/// The right edge of a Merkle tree: all it takes to append, in one hash for each set bit of the
+/// length.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(try_from = "Unchecked")]
+pub struct Frontier {
+    len: u64,
+    /// Roots of the perfect subtrees, largest first.
+    peaks: Vec<Digest>,
+}
+
+#[derive(Deserialize)]
+struct Unchecked {
+    len: u64,
+    peaks: Vec<Digest>,
+}
+
+impl TryFrom<Unchecked> for Frontier {
+    type Error = &'static str;
+
+    fn try_from(Unchecked { len, peaks }: Unchecked) -> Result<Self, Self::Error> {
+        if len > u64::MAX / 2 || peaks.len() != len.count_ones() as usize {
+            return Err("the frontier's hashes do not match its length");
+        }
+        Ok(Self { len, peaks })
+    }
+}
+
+impl Frontier {
+    /// The frontier of the empty log.
+    pub fn new() -> Self {
+        Self::default()
+    }
+
+    /// The number of entries.
+    pub fn len(&self) -> u64 {
+        self.len
+    }
+
+    /// Whether there are no entries.
+    pub fn is_empty(&self) -> bool {
+        self.len == 0
+    }
+
+    /// Appends the entry with this id.
+    pub fn push(&mut self, id: Digest) {
+        let kept = self.peaks.len() - self.len.trailing_ones() as usize;
+        let peak = self.peaks.drain(kept..).rfold(id, |right, left| Digest::of_node(&left, &right));
+        self.peaks.push(peak);
+        self.len += 1;
+    }
+
+    /// The head of the log so far.
+    pub fn head(&self) -> Head {
+        let peaks = self.peaks.iter().rev().copied();
+        let root = peaks.reduce(|right, left| Digest::of_node(&left, &right));
+        Head { len: self.len, root: root.unwrap_or_else(Digest::of_nothing) }
+    }
+}
+
+impl Extend<Digest> for Frontier {
+    fn extend<I: IntoIterator<Item = Digest>>(&mut self, ids: I) {
+        ids.into_iter().for_each(|id| self.push(id));
+    }
+}

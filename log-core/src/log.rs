@@ -1,0 +1,93 @@
+//! The paper's algebra of logs.
+
+use alloc::{sync::Arc, vec::Vec};
+
+use crate::{Entry, Head, Kind, Position, Tree};
+
+/// An ordered list of entries, held in memory with its Merkle tree.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Log {
+    entries: Vec<(Kind, Arc<[u8]>)>,
+    tree: Tree,
+}
+
+impl Log {
+    /// The empty log.
+    pub fn new() -> Self {
+        Self::default()
+    }
+
+    /// Appends an entry.
+    pub fn push(&mut self, entry: Entry<'_>) {
+        self.tree.push(entry.id());
+        self.entries.push((entry.kind, entry.payload.into()));
+    }
+
+    /// The number of entries: the paper's `length`.
+    #[doc(alias = "length")]
+    pub fn len(&self) -> u64 {
+        self.tree.len()
+    }
+
+    /// Whether there are no entries.
+    pub fn is_empty(&self) -> bool {
+        self.entries.is_empty()
+    }
+
+    /// The entry at `position`: the paper's `L[position + 1]`.
+    pub fn get(&self, position: Position) -> Option<Entry<'_>> {
+        self.entries.get(usize::try_from(position.0).ok()?).map(view)
+    }
+
+    /// The entries, in order.
+    pub fn iter(&self) -> impl DoubleEndedIterator<Item = Entry<'_>> + ExactSizeIterator {
+        self.entries.iter().map(view)
+    }
+
+    /// The log's name.
+    pub fn head(&self) -> Head {
+        self.tree.head()
+    }
+
+    /// The Merkle tree, which makes proofs.
+    pub fn tree(&self) -> &Tree {
+        &self.tree
+    }
+
+    /// Whether `other` is a prefix of this log. Every log extends itself.
+    pub fn extends(&self, other: &Self) -> bool {
+        self.tree.common_len(&other.tree) == other.len()
+    }
+
+    /// Whether one of the logs extends the other.
+    pub fn consistent(&self, other: &Self) -> bool {
+        self.extends(other) || other.extends(self)
+    }
+
+    /// The first `len` entries, if there are that many.
+    pub fn prefix(&self, len: u64) -> Option<Self> {
+        (len <= self.len()).then(|| self.cut(len as usize))
+    }
+
+    /// The longest log that both extend.
+    pub fn common_prefix(&self, other: &Self) -> Self {
+        self.cut(self.tree.common_len(&other.tree) as usize)
+    }
+
+    fn cut(&self, len: usize) -> Self {
+        let tree = self.tree.ids()[..len].iter().copied().collect();
+        Self { entries: self.entries[..len].to_vec(), tree }
+    }
+}
+
+fn view((kind, payload): &(Kind, Arc<[u8]>)) -> Entry<'_> {
+    Entry { kind: *kind, payload }
+}
+
+impl<'a> FromIterator<Entry<'a>> for Log {
+    fn from_iter<I: IntoIterator<Item = Entry<'a>>>(entries: I) -> Self {
+        let mut log = Self::new();
+        entries.into_iter().for_each(|entry| log.push(entry));
+        log
+    }
+}

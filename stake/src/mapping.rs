@@ -1,0 +1,95 @@
+//! The paper's `map_stake`: from a distribution to a committee and its permissioned ids.
+
+use core::fmt;
+
+use serde::{Deserialize, Serialize};
+
+use crate::{Committee, Distribution, Resilience, Stake, Weight};
+
+/// How stake becomes permissioned ids.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+#[non_exhaustive]
+pub enum Mapping {
+    /// One id a validator, with its stake as weight. For protocols that take weights.
+    #[default]
+    Weighted,
+    /// One id of weight one for each unit of stake, as in the paper. For small totals.
+    PerUnit,
+}
+
+impl fmt::Display for Mapping {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        f.write_str(match self {
+            Self::Weighted => "weighted",
+            Self::PerUnit => "per-unit",
+        })
+    }
+}
+
+/// What [`map_stake`] must respect.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Rules {
+    /// How stake becomes ids.
+    pub mapping: Mapping,
+    /// The share of weight below which faults are tolerated.
+    pub resilience: Resilience,
+    /// The largest total weight. `weighted` scales a larger total down.
+    pub max_weight: Weight,
+    /// The most permissioned ids.
+    pub max_ids: u32,
+}
+
+impl Rules {
+    /// This mapping, at a resilience of one third and with no limits but those of the types.
+    pub fn new(mapping: Mapping) -> Self {
+        let max_weight = Weight(u128::MAX);
+        Self { mapping, resilience: Resilience::THIRD, max_weight, max_ids: u32::MAX }
+    }
+}
+
+/// Why there is no committee.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+#[non_exhaustive]
+pub enum MapError {
+    /// Nobody has stake, or none is left after scaling.
+    #[error("nobody has any weight")]
+    Empty,
+    /// The mapping needs more ids than the rules allow. Use another, or a larger unit of stake.
+    #[error("the {mapping} mapping needs {needed} permissioned ids, and the limit is {limit}")]
+    TooManyIds {
+        /// The mapping that was tried.
+        mapping: Mapping,
+        /// How many ids it needs.
+        needed: u128,
+        /// How many are allowed.
+        limit: u128,
+    },
+    /// Members are out of order or repeated, or their weights are zero or overflow.
+    #[error("the members must be in order, each with a positive weight, with a total under 2^128")]
+    Malformed,
+}
+
+/// Makes the committee for a distribution, in time and memory proportional to its validators.
+///
+/// Under `weighted`, a total over the limit is scaled: every stake is divided by the same number and
+/// rounded down, and those left with nothing are not members. [`Committee::tolerated_stake`] tells
+/// what that costs.
+pub fn map_stake<Id: Ord + Clone>(
+    distribution: &Distribution<Id>,
+    rules: &Rules,
+) -> Result<Committee<Id>, MapError> {
+    let total = distribution.total().0;
+    if total == 0 || rules.max_weight.0 == 0 {
+        return Err(MapError::Empty);
+    }
+    let (unit, limit) = match rules.mapping {
+        Mapping::Weighted => (total.div_ceil(rules.max_weight.0), rules.max_ids.into()),
+        Mapping::PerUnit => (1, rules.max_weight.0.min(rules.max_ids.into())),
+    };
+    let scaled = |stake: &Stake| if unit == 1 { stake.0 } else { stake.0 / unit };
+    let members = distribution.stakes().iter().filter(|(_, stake)| stake.0 >= unit);
+    let members = members.map(|(id, stake)| (id.clone(), Weight(scaled(stake))));
+    Committee::assemble(members, rules.mapping, rules.resilience, Stake(unit), limit)
+}

@@ -1,0 +1,73 @@
+//! Adding up the weight of distinct voters.
+
+use alloc::{vec, vec::Vec};
+use core::marker::PhantomData;
+
+use crate::{Committee, MemberIndex, PermissionedId, Roster, Weight};
+
+/// A set of voters and their total weight. Nobody counts twice, and only making one allocates.
+///
+/// Make one with [`Committee::tally`] or [`Roster::tally`], and keep to that committee or roster.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Tally<Voter> {
+    bits: Vec<u64>,
+    weight: Weight,
+    voter: PhantomData<Voter>,
+}
+
+impl<Voter: Into<usize>> Tally<Voter> {
+    fn new(voters: usize) -> Self {
+        Self { bits: vec![0; voters.div_ceil(64)], weight: Weight(0), voter: PhantomData }
+    }
+
+    fn insert(&mut self, voter: Voter, weight: Weight) -> bool {
+        let index = voter.into();
+        match self.bits.get_mut(index / 64) {
+            Some(word) if weight.0 > 0 && *word >> (index % 64) & 1 == 0 => {
+                *word |= 1 << (index % 64);
+                self.weight.0 = self.weight.0.saturating_add(weight.0);
+                true
+            }
+            _ => false,
+        }
+    }
+
+    /// Whether this voter has been counted.
+    pub fn contains(&self, voter: Voter) -> bool {
+        let index = voter.into();
+        self.bits.get(index / 64).is_some_and(|word| word >> (index % 64) & 1 == 1)
+    }
+
+    /// The weight counted so far.
+    pub fn weight(&self) -> Weight {
+        self.weight
+    }
+}
+
+impl Tally<MemberIndex> {
+    /// Counts a member. False if it has been counted, or does not exist.
+    pub fn add<Id>(&mut self, committee: &Committee<Id>, member: MemberIndex) -> bool {
+        self.insert(member, committee.weight(member))
+    }
+}
+
+impl Tally<PermissionedId> {
+    /// Counts an id. False if it has been counted, or does not exist.
+    pub fn add(&mut self, roster: &Roster, id: PermissionedId) -> bool {
+        self.insert(id, roster.weight(id))
+    }
+}
+
+impl<Id> Committee<Id> {
+    /// An empty tally of members.
+    pub fn tally(&self) -> Tally<MemberIndex> {
+        Tally::new(self.size())
+    }
+}
+
+impl Roster {
+    /// An empty tally of permissioned ids.
+    pub fn tally(&self) -> Tally<PermissionedId> {
+        Tally::new(self.size())
+    }
+}

@@ -1,0 +1,11 @@
+//! Tests of the public interface.
+
+mod leaders;
+mod mappings;
+mod thresholds;
+
+use stake::{Committee, Distribution, MapError, Rules, Stake, map_stake};
+
+fn committee(stakes: &[u128], rules: &Rules) -> Result<Committee<usize>, MapError> {
+    map_stake(&Distribution::new(stakes.iter().map(|s| Stake(*s)).enumerate()).unwrap(), rules)
+}
