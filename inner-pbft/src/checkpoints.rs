@@ -1,0 +1,60 @@
+//! Checkpoints, which set the watermarks.
+
+use std::collections::BTreeMap;
+
+use quit_enhance::parts::{Referee, Votes};
+use quit_enhance::{Digest, PermissionedId, Signature};
+
+use crate::config::{CHECKPOINT_PERIOD, WINDOW};
+use crate::message::Stable;
+
+#[derive(Default)]
+pub(crate) struct Checkpoints {
+    stable: Stable,
+    votes: BTreeMap<u64, Votes>,
+}
+
+impl Checkpoints {
+    pub fn stable(&self) -> &Stable {
+        &self.stable
+    }
+
+    /// Whether `sequence` is between the watermarks.
+    pub fn admits(&self, sequence: u64) -> bool {
+        self.stable.admits(sequence)
+    }
+
+    /// Counts a vote, and returns the checkpoint if a quorum now agrees with this replica, `me`.
+    pub fn count(
+        &mut self,
+        (from, me): (PermissionedId, PermissionedId),
+        sequence: u64,
+        (log, signature): (Digest, Signature),
+        referee: &mut Referee,
+    ) -> Option<Stable> {
+        if !self.admits(sequence) || !sequence.is_multiple_of(CHECKPOINT_PERIOD) {
+            return None;
+        }
+        let votes =
+            self.votes.entry(sequence).or_insert_with(|| Votes::new(Stable::topic(sequence)));
+        referee.add(votes, from, Some(log), signature);
+        let log = votes.value_of(me)?;
+        Some(Stable { sequence, log, quorum: referee.quorum(votes, log)? })
+    }
+
+    /// Moves the watermarks to a later, proven checkpoint.
+    pub fn advance(&mut self, stable: Stable) {
+        self.votes.retain(|sequence, _| *sequence > stable.sequence);
+        self.stable = stable;
+    }
+}
+
+impl Stable {
+    pub(crate) fn admits(&self, sequence: u64) -> bool {
+        sequence > self.sequence && sequence - self.sequence <= WINDOW
+    }
+
+    pub(crate) fn is_proven(&self, referee: &Referee) -> bool {
+        self.sequence == 0 || referee.check(&self.quorum, Self::topic(self.sequence), self.log)
+    }
+}

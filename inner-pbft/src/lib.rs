@@ -1,0 +1,13 @@
+#![doc = include_str!("../README.md")]
+#![forbid(unsafe_code)]
+
+mod checkpoints;
+mod config;
+pub mod message;
+mod new_view;
+mod replica;
+mod slot;
+mod view;
+
+pub use config::Config;
+pub use replica::Pbft;

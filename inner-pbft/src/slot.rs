@@ -1,0 +1,89 @@
+//! The normal case, for one sequence number.
+
+use std::collections::BTreeMap;
+
+use quit_enhance::parts::{Block, Referee, Votes};
+use quit_enhance::{Context, Digest, PermissionedId, Signature};
+
+use crate::message::{Certified, Message, Phase, Place};
+
+/// What is known of one sequence number.
+#[derive(Default)]
+pub(crate) struct Slot {
+    /// By view: the current one and the next.
+    attempts: BTreeMap<u64, Attempt>,
+    /// From the latest view in which this replica prepared.
+    pub prepared: Option<Certified>,
+    pub committed: Option<Certified>,
+}
+
+struct Attempt {
+    block: Option<(Block, Digest)>,
+    prepares: Votes,
+    commits: Votes,
+}
+
+impl Slot {
+    /// Accepts the first block proposed for `place`, and prepares it.
+    pub fn accept(
+        &mut self,
+        place: Place,
+        block: Block,
+        referee: &Referee,
+        cx: &mut Context<Message>,
+    ) {
+        let attempt = self.attempt(place);
+        if attempt.block.is_none() {
+            let digest = block.digest();
+            attempt.block = Some((block, digest));
+            vote(Phase::Prepare, place, digest, referee, cx);
+        }
+    }
+
+    pub fn count(
+        &mut self,
+        from: PermissionedId,
+        (phase, place): (Phase, Place),
+        (digest, signature): (Digest, Signature),
+        referee: &Referee,
+    ) {
+        let attempt = self.attempt(place);
+        let votes =
+            if phase == Phase::Prepare { &mut attempt.prepares } else { &mut attempt.commits };
+        referee.add(votes, from, Some(digest), signature);
+    }
+
+    /// Commits once the accepted block is prepared, and notes when it is committed.
+    pub fn advance(&mut self, place: Place, referee: &mut Referee, cx: &mut Context<Message>) {
+        let Some(attempt) = self.attempts.get_mut(&place.view) else { return };
+        let Some((block, digest)) = &attempt.block else { return };
+        let certified = |quorum| Certified { place, block: block.clone(), quorum };
+        if self.prepared.as_ref().is_none_or(|prepared| prepared.place.view < place.view)
+            && let Some(quorum) = referee.quorum(&mut attempt.prepares, *digest)
+        {
+            self.prepared = Some(certified(quorum));
+            vote(Phase::Commit, place, *digest, referee, cx);
+        }
+        if self.committed.is_none() {
+            self.committed = referee.quorum(&mut attempt.commits, *digest).map(certified);
+        }
+    }
+
+    /// Forgets the votes of the views before `view`.
+    pub fn leave_for(&mut self, view: u64) {
+        self.attempts = self.attempts.split_off(&view);
+    }
+
+    fn attempt(&mut self, place: Place) -> &mut Attempt {
+        self.attempts.entry(place.view).or_insert_with(|| Attempt {
+            block: None,
+            prepares: Votes::new(Phase::Prepare.topic(place)),
+            commits: Votes::new(Phase::Commit.topic(place)),
+        })
+    }
+}
+
+fn vote(phase: Phase, place: Place, digest: Digest, referee: &Referee, cx: &mut Context<Message>) {
+    let signature = referee.sign(phase.topic(place), Some(digest));
+    cx.broadcast(Message::Vote(phase, place, digest, signature));
+}

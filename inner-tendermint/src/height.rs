@@ -1,0 +1,325 @@
+//! Consensus on one block: the rules of the algorithm, each with its line number.
+
+use std::collections::BTreeMap;
+
+use quit_enhance::parts::{Backlog, Block, Quorum, Referee};
+use quit_enhance::{Context, Digest, PermissionedId, Setup};
+
+use crate::config::{Config, Timeout};
+use crate::message::{Body, Certified, Message, Phase};
+use crate::round::{Proposal, Round};
+
+/// How many rounds are kept on each side of the current one. A decision in an older round is not
+/// lost: whoever makes it forwards it, and if nobody does, a later round decides.
+const ROUNDS_KEPT: u64 = 4;
+
+type Cx = Context<Message>;
+
+/// What outlasts a height.
+pub(crate) struct Shared {
+    pub config: Config,
+    pub setup: Setup,
+    pub referee: Referee,
+    pub backlog: Backlog,
+}
+
+pub(crate) struct Height {
+    pub number: u64,
+    pub round: u64,
+    step: Step,
+    done: Done,
+    locked: Option<(u64, Digest)>,
+    valid: Option<Certified>,
+    rounds: BTreeMap<u64, Round>,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Step {
+    Propose,
+    Prevote,
+    Precommit,
+}
+
+/// What happens at most once a round.
+#[derive(Default)]
+struct Done {
+    proposed: bool,
+    timeouts: [bool; 3],
+    /// This round's lock, until it has been forwarded.
+    unshared_lock: Option<(Block, Quorum)>,
+}
+
+impl Height {
+    pub fn new(number: u64, cx: &mut Cx) -> Self {
+        let (step, done, rounds) = (Step::Propose, Done::default(), BTreeMap::new());
+        let mut height = Self { number, round: 0, step, done, locked: None, valid: None, rounds };
+        height.start_round(0, cx);
+        height
+    }
+
+    /// Line 11.
+    fn start_round(&mut self, round: u64, cx: &mut Cx) {
+        self.share_lock(cx);
+        (self.round, self.step, self.done) = (round, Step::Propose, Done::default());
+        self.rounds = self.rounds.split_off(&round.saturating_sub(ROUNDS_KEPT));
+        Timeout::ALL.into_iter().for_each(|timeout| cx.cancel_timer(timeout.timer()));
+        cx.resume_all();
+    }
+
+    /// Takes in a message of this height. Call [`decision`](Self::decision) for its round next.
+    pub fn receive(
+        &mut self,
+        from: PermissionedId,
+        round: u64,
+        body: Body,
+        shared: &Shared,
+        cx: &mut Cx,
+    ) {
+        match body {
+            Body::Lock(block, quorum) => {
+                _ = self.learn(Certified { round, block, quorum }, shared, cx)
+            }
+            Body::Ending(quorum) => self.receive_ending(round, quorum, shared, cx),
+            _ if round.saturating_add(ROUNDS_KEPT) < self.round => {}
+            _ if round > self.round.saturating_add(ROUNDS_KEPT) => {
+                cx.pause(from, Message::Round { height: self.number, round, body });
+            }
+            _ => self.record(from, round, body, shared, cx),
+        }
+    }
+
+    fn record(
+        &mut self,
+        from: PermissionedId,
+        round: u64,
+        body: Body,
+        shared: &Shared,
+        cx: &mut Cx,
+    ) {
+        let proposes =
+            from == self.leader(round, shared) && self.at(round, shared).proposal.is_none();
+        let proposal = match body {
+            Body::Vote(phase, value, signature) => {
+                shared.referee.add(self.at(round, shared).votes(phase), from, value, signature);
+                None
+            }
+            Body::Propose(block) if proposes => Some(valid_if(block.is_valid(), block, None)),
+            Body::Repropose(polka) if proposes => {
+                let (block, earlier) = (polka.block.clone(), polka.round);
+                let shown = earlier < round && self.learn_or_check(polka, shared, cx);
+                Some(valid_if(shown, block, Some(earlier)))
+            }
+            _ => None,
+        };
+        let (roster, current) = (&shared.setup.roster, self.round);
+        let state = self.at(round, shared);
+        state.proposal = state.proposal.take().or(proposal);
+        state.senders.add(roster, from);
+        // Line 55.
+        if round > current && state.senders.weight() > roster.thresholds().faulty() {
+            self.start_round(round, cx);
+        }
+    }
+
+    /// Whether `polka` is a quorum of prevotes. If it is the latest, it becomes the valid value.
+    fn learn_or_check(&mut self, polka: Certified, shared: &Shared, cx: &mut Cx) -> bool {
+        if self.is_news(&polka) {
+            self.learn(polka, shared, cx)
+        } else {
+            self.is_polka(&polka, shared)
+        }
+    }
+
+    /// Takes `polka` as the valid value, if it is genuine and the latest.
+    fn learn(&mut self, polka: Certified, shared: &Shared, cx: &mut Cx) -> bool {
+        let taken = self.is_news(&polka) && self.is_polka(&polka, shared);
+        if taken {
+            if polka.round > self.round {
+                self.start_round(polka.round, cx);
+            }
+            self.valid = Some(polka);
+        }
+        taken
+    }
+
+    fn is_news(&self, polka: &Certified) -> bool {
+        self.valid.as_ref().is_none_or(|valid| valid.round < polka.round)
+    }
+
+    fn is_polka(&self, polka: &Certified, shared: &Shared) -> bool {
+        let topic = Phase::Prevote.topic(self.number, polka.round);
+        shared.referee.check(&polka.quorum, topic, polka.block.digest())
+    }
+
+    /// Lines 55 and 47, on forwarded precommits.
+    fn receive_ending(&mut self, round: u64, quorum: Quorum, shared: &Shared, cx: &mut Cx) {
+        let news = round > self.round || (round == self.round && !self.is_ending());
+        if news && shared.referee.check_any(&quorum, Phase::Precommit.topic(self.number, round)) {
+            if round > self.round {
+                self.start_round(round, cx);
+            }
+            self.end_round(quorum, shared, cx);
+        }
+    }
+
+    /// Line 49: the block, if a quorum has precommitted it in `round`.
+    pub fn decision(&mut self, round: u64, shared: &mut Shared) -> Option<Certified> {
+        let state = self.rounds.get_mut(&round)?;
+        if state.precommits.total() < shared.setup.roster.thresholds().quorum() {
+            return None;
+        }
+        let proposed = match &state.proposal {
+            Some(Proposal::Valid { block, .. }) => Some(block),
+            _ => None,
+        };
+        proposed.into_iter().chain(self.valid.as_ref().map(|valid| &valid.block)).find_map(
+            |block| {
+                let quorum = shared.referee.quorum(&mut state.precommits, block.digest())?;
+                Some(Certified { round, block: block.clone(), quorum })
+            },
+        )
+    }
+
+    /// Applies every rule of the current round whose condition holds.
+    pub fn act(&mut self, shared: &mut Shared, cx: &mut Cx) {
+        if self.step == Step::Propose {
+            self.propose(shared, cx);
+            self.prevote(shared, cx);
+        }
+        self.find_polka(shared);
+        if self.step == Step::Prevote {
+            self.precommit(shared, cx);
+        }
+        if self.is_ending() {
+            self.share_lock(cx);
+        } else if let Some(state) = self.rounds.get_mut(&self.round)
+            && let Some(quorum) = shared.referee.any_quorum(&mut state.precommits)
+        {
+            self.end_round(quorum, shared, cx);
+        }
+    }
+
+    /// Lines 14 to 21.
+    fn propose(&mut self, shared: &Shared, cx: &mut Cx) {
+        let busy = shared.backlog.oldest().is_some();
+        if busy {
+            self.schedule(Timeout::Propose, shared, cx);
+        }
+        if self.done.proposed || self.leader(self.round, shared) != shared.setup.id {
+            return;
+        }
+        let body = match &self.valid {
+            Some(valid) if valid.round < self.round => Body::Repropose(valid.clone()),
+            None if busy => Body::Propose(Block::fill(shared.backlog.iter())),
+            _ => return,
+        };
+        self.done.proposed = true;
+        self.say(body, cx);
+    }
+
+    /// Lines 22 and 28.
+    fn prevote(&mut self, shared: &Shared, cx: &mut Cx) {
+        let value = match self.rounds.get(&self.round).and_then(|state| state.proposal.as_ref()) {
+            None => return,
+            Some(Proposal::Invalid) => None,
+            Some(Proposal::Valid { digest, valid_round, .. }) => {
+                let allows = |(round, locked)| locked == *digest || Some(round) <= *valid_round;
+                self.locked.is_none_or(allows).then_some(*digest)
+            }
+        };
+        self.vote(Phase::Prevote, value, shared, cx);
+    }
+
+    /// Lines 36, 42 and 43: a proposal that a quorum prevoted becomes the valid value.
+    fn find_polka(&mut self, shared: &mut Shared) {
+        if self.valid.as_ref().is_none_or(|valid| valid.round < self.round)
+            && let Some(state) = self.rounds.get_mut(&self.round)
+            && let Some(Proposal::Valid { block, digest, .. }) = &state.proposal
+            && let Some(quorum) = shared.referee.quorum(&mut state.prevotes, *digest)
+        {
+            self.valid = Some(Certified { round: self.round, block: block.clone(), quorum });
+        }
+    }
+
+    /// Lines 37 to 41, 44 and 34.
+    fn precommit(&mut self, shared: &Shared, cx: &mut Cx) {
+        let quorum = shared.setup.roster.thresholds().quorum();
+        if let Some(valid) = self.valid.clone().filter(|valid| valid.round == self.round) {
+            let digest = valid.block.digest();
+            self.locked = Some((self.round, digest));
+            self.done.unshared_lock = Some((valid.block, valid.quorum));
+            self.vote(Phase::Precommit, Some(digest), shared, cx);
+        } else if self.at(self.round, shared).prevotes.weight(None) >= quorum {
+            self.vote(Phase::Precommit, None, shared, cx);
+        } else if self.at(self.round, shared).prevotes.total() >= quorum {
+            self.schedule(Timeout::Prevote, shared, cx);
+        }
+    }
+
+    /// Line 47.
+    fn end_round(&mut self, precommits: Quorum, shared: &Shared, cx: &mut Cx) {
+        self.schedule(Timeout::Precommit, shared, cx);
+        self.schedule(Timeout::Prevote, shared, cx);
+        self.say(Body::Ending(precommits), cx);
+        self.share_lock(cx);
+    }
+
+    /// Lines 57, 61 and 65.
+    pub fn time_out(&mut self, timeout: Timeout, shared: &Shared, cx: &mut Cx) {
+        if timeout == Timeout::Precommit {
+            return self.start_round(self.round.saturating_add(1), cx);
+        }
+        if self.step == Step::Propose {
+            self.vote(Phase::Prevote, None, shared, cx);
+        }
+        if timeout == Timeout::Prevote && self.step == Step::Prevote {
+            self.vote(Phase::Precommit, None, shared, cx);
+        }
+    }
+
+    fn vote(&mut self, phase: Phase, value: Option<Digest>, shared: &Shared, cx: &mut Cx) {
+        let signature = shared.referee.sign(phase.topic(self.number, self.round), value);
+        self.say(Body::Vote(phase, value, signature), cx);
+        self.step = if phase == Phase::Prevote { Step::Prevote } else { Step::Precommit };
+    }
+
+    fn share_lock(&mut self, cx: &mut Cx) {
+        if let Some((block, quorum)) = self.done.unshared_lock.take() {
+            self.say(Body::Lock(block, quorum), cx);
+        }
+    }
+
+    fn schedule(&mut self, timeout: Timeout, shared: &Shared, cx: &mut Cx) {
+        if !std::mem::replace(&mut self.done.timeouts[timeout as usize], true) {
+            cx.set_timer(
+                timeout.timer(),
+                shared.config.length(timeout, self.round, shared.setup.delta),
+            );
+        }
+    }
+
+    fn is_ending(&self) -> bool {
+        self.done.timeouts[Timeout::Precommit as usize]
+    }
+
+    fn say(&self, body: Body, cx: &mut Cx) {
+        cx.broadcast(Message::Round { height: self.number, round: self.round, body });
+    }
+
+    fn leader(&self, round: u64, shared: &Shared) -> PermissionedId {
+        shared.setup.roster.leader((self.number - 1).wrapping_add(round))
+    }
+
+    fn at(&mut self, round: u64, shared: &Shared) -> &mut Round {
+        let empty = || Round::new(&shared.setup.roster, self.number, round);
+        self.rounds.entry(round).or_insert_with(empty)
+    }
+}
+
+fn valid_if(valid: bool, block: Block, valid_round: Option<u64>) -> Proposal {
+    if valid {
+        Proposal::Valid { digest: block.digest(), block, valid_round }
+    } else {
+        Proposal::Invalid
+    }
+}

@@ -1,0 +1,11 @@
+#![doc = include_str!("../README.md")]
+#![forbid(unsafe_code)]
+
+mod config;
+mod height;
+mod machine;
+pub mod message;
+mod round;
+
+pub use config::Config;
+pub use machine::Tendermint;

@@ -1,0 +1,123 @@
+//! One height after another.
+
+use std::{collections::BTreeMap, time::Duration};
+
+use quit_enhance::parts::{Backlog, Herald, Referee};
+use quit_enhance::{Batch, Context, Input, PermissionedId, Protocol, Roster, Setup, Spec};
+
+use crate::config::{Config, HERALD, Timeout};
+use crate::height::{Height, Shared};
+use crate::message::{Body, Certified, Message, Phase};
+
+/// For how many later heights the first round's messages are kept. Anything further ahead pauses its
+/// sender, so a sender forwards a decision before it says anything that far past it.
+const HEIGHTS_AHEAD: u64 = 3;
+/// A proposal, two votes, a lock and an ending.
+const MESSAGES_A_ROUND: usize = 5;
+
+/// One id of the protocol.
+pub struct Tendermint {
+    shared: Shared,
+    height: Height,
+    /// First-round messages of later heights, by height and sender.
+    early: BTreeMap<u64, BTreeMap<PermissionedId, Vec<Body>>>,
+    herald: Herald<Message>,
+}
+
+impl Protocol for Tendermint {
+    type Config = Config;
+    type Message = Message;
+    const SPEC: Spec = Spec::new("tendermint", 1).responsive().quiet_when_idle();
+
+    fn liveness_bound(config: &Config, roster: &Roster, delta: Duration) -> Duration {
+        config.liveness_bound(roster, delta)
+    }
+
+    fn start(config: &Config, setup: Setup, cx: &mut Context<Message>) -> Self {
+        let (herald, referee) = (Herald::new(&setup, HERALD), Referee::new(&setup));
+        let shared = Shared { config: *config, setup, referee, backlog: Backlog::default() };
+        Self { shared, height: Height::new(1, cx), early: BTreeMap::new(), herald }
+    }
+
+    fn step(&mut self, input: Input<Message>, cx: &mut Context<Message>) {
+        let mut decision = None;
+        match input {
+            Input::Batch { batch, .. } => self.shared.backlog.push(batch, cx.now()),
+            Input::Message { from, message } => decision = self.receive(from, message, cx),
+            Input::Timer(HERALD) => self.herald.on_timer(cx),
+            Input::Timer(timer) => {
+                let timeouts = Timeout::ALL.into_iter().filter(|timeout| timeout.timer() == timer);
+                timeouts.for_each(|timeout| self.height.time_out(timeout, &self.shared, cx));
+            }
+            _ => {}
+        }
+        while let Some(proof) = decision {
+            self.decide(proof, cx);
+            decision = self.height.decision(0, &mut self.shared);
+        }
+        if self.height.round > 0 {
+            self.herald.flush(self.height.number, cx);
+        }
+        self.height.act(&mut self.shared, cx);
+    }
+
+    fn visit_batches(message: &mut Message, visit: &mut dyn FnMut(&mut Batch)) {
+        message.visit(visit);
+    }
+}
+
+impl Tendermint {
+    /// Takes in a message, and returns the decision that it completes.
+    fn receive(
+        &mut self,
+        from: PermissionedId,
+        message: Message,
+        cx: &mut Context<Message>,
+    ) -> Option<Certified> {
+        let current = self.height.number;
+        match message {
+            Message::Decided(height) => self.herald.hear(from, height),
+            Message::Decision { height, proof } => {
+                let topic = Phase::Precommit.topic(height, proof.round);
+                let check = |proof: &Certified| {
+                    height == current
+                        && self.shared.referee.check(&proof.quorum, topic, proof.block.digest())
+                };
+                return Some(proof).filter(check);
+            }
+            Message::Round { height, .. } if height < current => {}
+            Message::Round { height, round, body } if height == current => {
+                // A forwarded ending is passed on at once, which must not overtake a decision.
+                if round > 0 {
+                    self.herald.flush(current, cx);
+                }
+                self.height.receive(from, round, body, &self.shared, cx);
+                return self.height.decision(round, &mut self.shared);
+            }
+            Message::Round { height, round: 0, body } if height - current <= HEIGHTS_AHEAD => {
+                let kept = self.early.entry(height).or_default().entry(from).or_default();
+                if kept.len() < MESSAGES_A_ROUND {
+                    kept.push(body);
+                }
+            }
+            Message::Round { .. } => cx.pause(from, message),
+        }
+        None
+    }
+
+    /// Lines 51 to 54.
+    fn decide(&mut self, proof: Certified, cx: &mut Context<Message>) {
+        let height = self.height.number;
+        self.shared.backlog.remove(&proof.block.0);
+        cx.decide(proof.block.0.clone());
+        cx.broadcast(Message::Decided(height));
+        self.herald.keep(height, Message::Decision { height, proof }, cx);
+        self.herald.flush(height.saturating_sub(HEIGHTS_AHEAD), cx);
+        self.height = Height::new(height + 1, cx);
+        for (from, bodies) in self.early.remove(&(height + 1)).unwrap_or_default() {
+            bodies
+                .into_iter()
+                .for_each(|body| self.height.receive(from, 0, body, &self.shared, cx));
+        }
+    }
+}

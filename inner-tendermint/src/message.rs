@@ -1,0 +1,81 @@
+//! What ids send each other. It is public so that tests can play a faulty id.
+
+use quit_enhance::parts::{Block, Quorum, Topic};
+use quit_enhance::{Batch, Digest, Signature};
+use serde::{Deserialize, Serialize};
+
+/// A message of the protocol. Heights count from one and rounds from zero.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Message {
+    /// A step of one round.
+    Round {
+        /// The height.
+        height: u64,
+        /// The round.
+        round: u64,
+        /// What is said.
+        body: Body,
+    },
+    /// The sender has decided this height.
+    Decided(u64),
+    /// The proof of a decision.
+    Decision {
+        /// The height.
+        height: u64,
+        /// The block, with a quorum of precommits.
+        proof: Certified,
+    },
+}
+
+/// What is said in a round.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Body {
+    /// The leader proposes a new block: the algorithm's valid round of −1.
+    Propose(Block),
+    /// The leader proposes its valid value, with the prevotes of an earlier round.
+    Repropose(Certified),
+    /// A vote for a block, or for nil.
+    Vote(Phase, Option<Digest>, Signature),
+    /// The sender locked this block in this round, on these prevotes.
+    Lock(Block, Quorum),
+    /// A quorum has precommitted in this round, for whatever values.
+    Ending(Quorum),
+}
+
+/// The two kinds of vote.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Phase {
+    /// The first.
+    Prevote,
+    /// The second.
+    Precommit,
+}
+
+impl Phase {
+    /// What such a vote signs, apart from its value.
+    pub fn topic(self, height: u64, round: u64) -> Topic {
+        Topic(self as u8, height, round)
+    }
+}
+
+/// A block with the votes of one round for it.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Certified {
+    /// The round of the votes.
+    pub round: u64,
+    /// The block.
+    pub block: Block,
+    /// The votes.
+    pub quorum: Quorum,
+}
+
+impl Message {
+    pub(crate) fn visit(&mut self, visit: &mut dyn FnMut(&mut Batch)) {
+        match self {
+            Self::Round { body: Body::Propose(block) | Body::Lock(block, _), .. }
+            | Self::Round { body: Body::Repropose(Certified { block, .. }), .. }
+            | Self::Decision { proof: Certified { block, .. }, .. } => block.visit(visit),
+            Self::Round { .. } | Self::Decided(_) => {}
+        }
+    }
+}

@@ -1,0 +1,108 @@
+//! What a protocol can do.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use crate::{Batch, PermissionedId, Timer, lanes::Lanes};
+
+/// What a protocol has done that its host must carry out.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Effect<M> {
+    /// Deliver a message.
+    Send {
+        /// To this id, or if `None` to every id, the sender included.
+        to: Option<PermissionedId>,
+        /// The message.
+        message: M,
+    },
+    /// Append these batches to the log, as one decision. There is at least one.
+    Decide(Vec<Batch>),
+}
+
+/// A protocol's one way to act on the world.
+#[derive(Debug)]
+pub struct Context<M> {
+    pub(crate) now: Duration,
+    pub(crate) effects: Vec<Effect<M>>,
+    pub(crate) timers: BTreeMap<Timer, Duration>,
+    pub(crate) lanes: Lanes<M>,
+    /// The size of the message being handled, which is charged to its sender if it is handed back.
+    pub(crate) handling: usize,
+}
+
+impl<M> Context<M> {
+    pub(crate) fn new() -> Self {
+        let (effects, timers) = (Vec::new(), BTreeMap::new());
+        Self { now: Duration::ZERO, effects, timers, lanes: Lanes::new(), handling: 0 }
+    }
+
+    /// The time since this instance started, by this process's clock. It never goes back.
+    pub fn now(&self) -> Duration {
+        self.now
+    }
+
+    /// Sends to one id, which may be this one.
+    pub fn send(&mut self, to: PermissionedId, message: M) {
+        self.effects.push(Effect::Send { to: Some(to), message });
+    }
+
+    /// Sends to every id, this one included.
+    pub fn broadcast(&mut self, message: M) {
+        self.effects.push(Effect::Send { to: None, message });
+    }
+
+    /// Appends batches to the log, for good. Deciding no batches does nothing.
+    pub fn decide(&mut self, batches: Vec<Batch>) {
+        if !batches.is_empty() {
+            self.effects.push(Effect::Decide(batches));
+        }
+    }
+
+    /// Starts `timer`, or restarts it if it is running. It fires once, `after` this long.
+    pub fn set_timer(&mut self, timer: Timer, after: Duration) {
+        self.timers.insert(timer, self.now.saturating_add(after));
+    }
+
+    /// Stops `timer`, if it is running.
+    pub fn cancel_timer(&mut self, timer: Timer) {
+        self.timers.remove(&timer);
+    }
+
+    /// Hands back a message that is too far ahead, and holds everything that its sender sends after
+    /// it. They come again, in order, after [`resume`](Self::resume). So a protocol with a limited
+    /// look-ahead never has to drop a message.
+    ///
+    /// Whatever it takes to catch up must not be stuck behind the message: either its sender sent
+    /// that first, or others send it.
+    pub fn pause(&mut self, from: PermissionedId, message: M) {
+        self.lanes.pause(from, message, self.handling);
+    }
+
+    /// Lets a paused sender's messages through again, once this step ends.
+    pub fn resume(&mut self, from: PermissionedId) {
+        self.lanes.resume(from);
+    }
+
+    /// Resumes every paused sender.
+    pub fn resume_all(&mut self) {
+        self.lanes.resume_all();
+    }
+
+    /// Runs `inner`, passing each message that it sends through `rewrite`, which gives the messages
+    /// to send in its place. For protocols that wrap another, such as an attacker in a test.
+    pub fn intercept<T>(
+        &mut self,
+        inner: impl FnOnce(&mut Self) -> T,
+        mut rewrite: impl FnMut(Option<PermissionedId>, M, &mut Self),
+    ) -> T {
+        let before = self.effects.len();
+        let result = inner(self);
+        for effect in self.effects.split_off(before) {
+            match effect {
+                Effect::Send { to, message } => rewrite(to, message, self),
+                decision => self.effects.push(decision),
+            }
+        }
+        result
+    }
+}

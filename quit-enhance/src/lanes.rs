@@ -1,0 +1,66 @@
+//! The messages of paused senders.
+
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
+
+use crate::PermissionedId;
+
+#[derive(Debug)]
+pub(crate) struct Lanes<M> {
+    /// No lane is empty.
+    lanes: BTreeMap<PermissionedId, Lane<M>>,
+    resumed: BTreeSet<PermissionedId>,
+}
+
+#[derive(Debug)]
+struct Lane<M> {
+    messages: VecDeque<(M, usize)>,
+    size: usize,
+}
+
+impl<M> Lanes<M> {
+    pub fn new() -> Self {
+        Self { lanes: BTreeMap::new(), resumed: BTreeSet::new() }
+    }
+
+    pub fn pause(&mut self, from: PermissionedId, message: M, size: usize) {
+        let lane = self.lanes.entry(from).or_insert(Lane { messages: VecDeque::new(), size: 0 });
+        lane.messages.push_front((message, size));
+        lane.size += size;
+        self.resumed.remove(&from);
+    }
+
+    pub fn resume(&mut self, from: PermissionedId) {
+        if self.lanes.contains_key(&from) {
+            self.resumed.insert(from);
+        }
+    }
+
+    pub fn resume_all(&mut self) {
+        self.resumed.extend(self.lanes.keys());
+    }
+
+    /// Gives the message back if nothing from its sender is waiting, and otherwise queues it.
+    pub fn admit(&mut self, from: PermissionedId, message: M, size: usize) -> Option<M> {
+        let Some(lane) = self.lanes.get_mut(&from) else { return Some(message) };
+        lane.messages.push_back((message, size));
+        lane.size += size;
+        None
+    }
+
+    /// The next message of a resumed sender, with its size.
+    pub fn next(&mut self) -> Option<(PermissionedId, M, usize)> {
+        let from = *self.resumed.first()?;
+        let lane = self.lanes.get_mut(&from)?;
+        let (message, size) = lane.messages.pop_front()?;
+        lane.size -= size;
+        if lane.messages.is_empty() {
+            self.lanes.remove(&from);
+            self.resumed.remove(&from);
+        }
+        Some((from, message, size))
+    }
+
+    pub fn sizes(&self) -> impl Iterator<Item = (PermissionedId, usize)> {
+        self.lanes.iter().map(|(from, lane)| (*from, lane.size))
+    }
+}

@@ -1,0 +1,44 @@
+//! A list of batches that is proposed and decided as one.
+
+use serde::{Deserialize, Serialize};
+
+use crate::{Batch, Digest, Hasher};
+
+/// A list of batches that is proposed and decided as one.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Block(pub Vec<Batch>);
+
+impl Block {
+    /// The most batches in a block.
+    pub const MAX_BATCHES: usize = 512;
+    /// The most that their [`Batch::size`] adds up to.
+    pub const MAX_SIZE: usize = 4 * Batch::MAX_SIZE;
+
+    /// The longest start of `batches` that fits.
+    pub fn fill<'a>(batches: impl IntoIterator<Item = &'a Batch>) -> Self {
+        let mut size = 0;
+        let fitting = batches.into_iter().take(Self::MAX_BATCHES).take_while(|batch| {
+            size += batch.size();
+            size <= Self::MAX_SIZE
+        });
+        Self(fitting.cloned().collect())
+    }
+
+    /// Whether a correct leader could have proposed this: it is within the limits, and not empty.
+    pub fn is_valid(&self) -> bool {
+        (1..=Self::MAX_BATCHES).contains(&self.0.len())
+            && self.0.iter().map(Batch::size).sum::<usize>() <= Self::MAX_SIZE
+    }
+
+    /// The block's name. It costs one hash of the batches' digests.
+    pub fn digest(&self) -> Digest {
+        let mut hasher = Hasher::new("block");
+        self.0.iter().for_each(|batch| _ = hasher.digest(&batch.digest()));
+        hasher.finish()
+    }
+
+    /// For [`Protocol::visit_batches`](crate::Protocol::visit_batches).
+    pub fn visit(&mut self, visit: &mut dyn FnMut(&mut Batch)) {
+        self.0.iter_mut().for_each(visit);
+    }
+}

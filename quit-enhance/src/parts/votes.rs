@@ -1,0 +1,204 @@
+//! Signed votes, and the quorums made of them.
+
+use std::{cmp::Reverse, collections::BTreeMap, sync::Arc};
+
+use serde::{Deserialize, Serialize};
+
+use crate::{Digest, Keys, PermissionedId, Roster, Setup, Signature, Signed, Tally, Weight};
+
+/// What a vote is about: a kind of vote and two numbers, such as a height and a round. A signature
+/// on one topic is valid on no other.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Topic(pub u8, pub u64, pub u64);
+
+impl Topic {
+    /// The bytes that a vote for `value` signs. `None` is a vote for nothing.
+    pub fn statement(self, value: Option<Digest>) -> Vec<u8> {
+        let value = value.as_ref().map_or(&[][..], Digest::as_ref);
+        [&[self.0][..], &self.1.to_be_bytes(), &self.2.to_be_bytes(), value].concat()
+    }
+}
+
+/// The votes on one topic: the first from each id.
+#[derive(Debug)]
+pub struct Votes {
+    topic: Topic,
+    ballots: BTreeMap<PermissionedId, Ballot>,
+    weights: BTreeMap<Option<Digest>, Weight>,
+    total: Weight,
+}
+
+#[derive(Debug)]
+struct Ballot {
+    value: Option<Digest>,
+    weight: Weight,
+    signature: Signature,
+    checked: bool,
+}
+
+impl Votes {
+    /// No votes yet.
+    pub fn new(topic: Topic) -> Self {
+        Self { topic, ballots: BTreeMap::new(), weights: BTreeMap::new(), total: Weight(0) }
+    }
+
+    /// The weight that has voted for `value`. Senders are authenticated, so this can be trusted
+    /// although their signatures may not have been checked.
+    pub fn weight(&self, value: Option<Digest>) -> Weight {
+        self.weights.get(&value).copied().unwrap_or_default()
+    }
+
+    /// The weight that has voted for anything.
+    pub fn total(&self) -> Weight {
+        self.total
+    }
+
+    /// What `id` voted for, unless it has not voted or voted for nothing.
+    pub fn value_of(&self, id: PermissionedId) -> Option<Digest> {
+        self.ballots.get(&id)?.value
+    }
+
+    fn remove(&mut self, id: PermissionedId) {
+        if let Some(ballot) = self.ballots.remove(&id) {
+            self.weights.entry(ballot.value).or_default().0 -= ballot.weight.0;
+            self.total.0 -= ballot.weight.0;
+        }
+    }
+}
+
+/// The signatures of a quorum on one topic, grouped by the value they are for.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Quorum(pub BTreeMap<Option<Digest>, Vec<(PermissionedId, Signature)>>);
+
+/// Signs votes, makes quorums of them, and checks the quorums that others forward.
+///
+/// Signatures are checked only when they add up to a quorum, and then in one batch. An id whose vote
+/// has an invalid signature is ignored from then on, so it spoils one batch at most.
+#[derive(Debug)]
+pub struct Referee {
+    roster: Arc<Roster>,
+    keys: Keys,
+    barred: Tally<PermissionedId>,
+}
+
+impl Referee {
+    /// The referee for one id.
+    pub fn new(setup: &Setup) -> Self {
+        Self {
+            roster: setup.roster.clone(),
+            keys: setup.keys.clone(),
+            barred: setup.roster.tally(),
+        }
+    }
+
+    /// This id's signature for `value`.
+    pub fn sign(&self, topic: Topic, value: Option<Digest>) -> Signature {
+        self.keys.sign(&topic.statement(value))
+    }
+
+    /// Adds a vote that `from` itself sent.
+    pub fn add(
+        &self,
+        votes: &mut Votes,
+        from: PermissionedId,
+        value: Option<Digest>,
+        signature: Signature,
+    ) {
+        if !self.barred.contains(from) && !votes.ballots.contains_key(&from) {
+            let weight = self.roster.weight(from);
+            votes.ballots.insert(from, Ballot { value, weight, signature, checked: false });
+            votes.weights.entry(value).or_default().0 += weight.0;
+            votes.total.0 += weight.0;
+        }
+    }
+
+    /// A quorum for `value`, if there is one. Cheap when there is not.
+    pub fn quorum(&mut self, votes: &mut Votes, value: Digest) -> Option<Quorum> {
+        let enough = votes.weight(Some(value)) >= self.roster.thresholds().quorum();
+        enough.then(|| self.gather(votes, |ballot| ballot.value == Some(value)))?
+    }
+
+    /// A quorum that has voted, for whatever values. Cheap when there is none.
+    pub fn any_quorum(&mut self, votes: &mut Votes) -> Option<Quorum> {
+        (votes.total >= self.roster.thresholds().quorum()).then(|| self.gather(votes, |_| true))?
+    }
+
+    /// Whether `quorum` shows that a quorum voted for `value`.
+    #[must_use]
+    pub fn check(&self, quorum: &Quorum, topic: Topic, value: Digest) -> bool {
+        quorum.0.keys().eq([&Some(value)]) && self.check_any(quorum, topic)
+    }
+
+    /// Whether `quorum` shows that a quorum voted, for whatever values.
+    #[must_use]
+    pub fn check_any(&self, quorum: &Quorum, topic: Topic) -> bool {
+        let mut tally = self.roster.tally();
+        let distinct = quorum.0.values().all(|group| {
+            !group.is_empty() && group.iter().all(|(id, _)| tally.add(&self.roster, *id))
+        });
+        if !distinct || tally.weight() < self.roster.thresholds().quorum() {
+            return false;
+        }
+        let statements: Vec<_> = quorum.0.keys().map(|value| topic.statement(*value)).collect();
+        let claims = quorum.0.values().zip(&statements).flat_map(|(group, message)| {
+            group.iter().map(|(signer, signature)| Signed { signer: *signer, message, signature })
+        });
+        self.keys.verify_all(&claims.collect::<Vec<_>>())
+    }
+
+    fn gather(&mut self, votes: &mut Votes, wanted: impl Fn(&Ballot) -> bool) -> Option<Quorum> {
+        loop {
+            let chosen = self.heaviest(votes, &wanted)?;
+            let forged = self.forged(votes, &chosen);
+            let mut quorum = Quorum::default();
+            for id in chosen {
+                let ballot = votes.ballots.get_mut(&id)?;
+                ballot.checked = true;
+                quorum.0.entry(ballot.value).or_default().push((id, ballot.signature));
+            }
+            if forged.is_empty() {
+                return Some(quorum);
+            }
+            for id in forged {
+                self.barred.add(&self.roster, id);
+                votes.remove(id);
+            }
+        }
+    }
+
+    /// The fewest voters of the wanted kind that are a quorum.
+    fn heaviest(
+        &self,
+        votes: &Votes,
+        wanted: impl Fn(&Ballot) -> bool,
+    ) -> Option<Vec<PermissionedId>> {
+        let usable =
+            votes.ballots.iter().filter(|(id, b)| wanted(b) && !self.barred.contains(**id));
+        let mut ranked: Vec<_> = usable.map(|(id, ballot)| (Reverse(ballot.weight), *id)).collect();
+        ranked.sort_unstable();
+        let mut sum = 0;
+        let last = ranked.iter().position(|(Reverse(weight), _)| {
+            sum += weight.0;
+            sum >= self.roster.thresholds().quorum().0
+        })?;
+        Some(ranked[..=last].iter().map(|(_, id)| *id).collect())
+    }
+
+    /// Those of `voters` whose signatures are invalid.
+    fn forged(&self, votes: &Votes, voters: &[PermissionedId]) -> Vec<PermissionedId> {
+        let ballots = voters.iter().map(|id| (*id, &votes.ballots[id])).filter(|(_, b)| !b.checked);
+        let signed: Vec<_> =
+            ballots.map(|(id, b)| (id, votes.topic.statement(b.value), &b.signature)).collect();
+        let claims = signed.iter().map(|(id, message, signature)| Signed {
+            signer: *id,
+            message,
+            signature,
+        });
+        let claims: Vec<_> = claims.collect();
+        if self.keys.verify_all(&claims) {
+            return Vec::new();
+        }
+        let invalid = claims.into_iter().filter(|claim| !self.keys.verify_all(&[*claim]));
+        invalid.map(|claim| claim.signer).collect()
+    }
+}

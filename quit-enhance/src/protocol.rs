@@ -1,0 +1,149 @@
+//! The trait that a permissioned protocol implements.
+
+use std::time::Duration;
+
+use serde::{Serialize, de::DeserializeOwned};
+
+use crate::{Batch, Context, PermissionedId, Resilience, Roster, Setup, Weight};
+
+/// A permissioned BFT protocol, as the state machine of one id. It knows nothing of epochs or stake.
+///
+/// # What the protocol promises
+///
+/// - **Determinism.** The same inputs give the same calls on the [`Context`]: no clock, no randomness
+///   but the seeds in [`Setup`], no iteration in hash order. Crash recovery replays the inputs.
+/// - **Consistency.** While faulty weight is at most `f`, correct ids make the same
+///   [`decide`](Context::decide) calls, with the same boundaries, in the same order.
+/// - **Liveness.** After GST, a batch given to one correct id is decided by all of them within
+///   [`liveness_bound`](Self::liveness_bound), as long as the load is under capacity.
+/// - **Robustness.** No message causes a panic or unbounded memory.
+///
+/// # What the host promises
+///
+/// - Every message between correct ids arrives once, privately, with its true sender, and in the
+///   order sent. After GST it takes at most [`Setup::delta`].
+/// - A batch given to one correct id is given to every correct id that has not decided it, after GST
+///   within three times [`Setup::delta`]. A batch may come more than once.
+/// - Messages are never relayed. A protocol that assumes gossip forwards its own certificates.
+/// - Any batch may be decided, even twice, and even if the host never saw it: the host filters.
+///
+/// A protocol that needs a key set-up, such as a DKG, runs it as its first messages.
+pub trait Protocol: Sized + Send + 'static {
+    /// Settings that are the same at every id.
+    type Config: Serialize + DeserializeOwned + Send + Sync;
+    /// What ids send each other. Without the batches that [`visit_batches`](Self::visit_batches)
+    /// shows, one may take 4 MiB; it may show 16,384 batches, of 128 MiB in all.
+    type Message: Serialize + DeserializeOwned + Clone + Send + 'static;
+    /// The protocol's name and limits.
+    const SPEC: Spec;
+
+    /// The paper's ℓ, for this roster and this bound on a message's delay.
+    fn liveness_bound(config: &Self::Config, roster: &Roster, delta: Duration) -> Duration;
+
+    /// Starts an instance.
+    fn start(config: &Self::Config, setup: Setup, cx: &mut Context<Self::Message>) -> Self;
+
+    /// Handles one input.
+    fn step(&mut self, input: Input<Self::Message>, cx: &mut Context<Self::Message>);
+
+    /// Shows the host the batches in a message, always in the same order. Optional.
+    ///
+    /// The host then sends digests in their place, and puts the batches back before it delivers the
+    /// message. So a payload crosses each link once and is hashed once.
+    fn visit_batches(_message: &mut Self::Message, _visit: &mut dyn FnMut(&mut Batch)) {}
+}
+
+/// What a protocol is given.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub enum Input<M> {
+    /// A batch to order.
+    Batch {
+        /// The batch.
+        batch: Batch,
+        /// For protocols in which everyone proposes: set for this process's own batches, and on a
+        /// second delivery of any batch that is overdue.
+        yours: bool,
+    },
+    /// A message.
+    Message {
+        /// Its authenticated sender, which is on the roster.
+        from: PermissionedId,
+        /// What it sent. If it is faulty, this can be anything that decodes.
+        message: M,
+    },
+    /// A timer has run out.
+    Timer(Timer),
+}
+
+/// A protocol's name for one of its timers.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct Timer(pub u64);
+
+/// A protocol's name, limits and claims.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Spec {
+    /// The name by which a genesis chooses it.
+    pub name: &'static str,
+    /// Its version. Raise it whenever the messages or the behaviour change.
+    pub version: u32,
+    /// The share of weight below which it tolerates faults.
+    pub resilience: Resilience,
+    /// The largest total weight it takes.
+    pub max_weight: Weight,
+    /// Whether every id must weigh one.
+    pub unit_weights: bool,
+    /// Whether it waits on no timer when all are correct.
+    pub responsive: bool,
+    /// Whether its liveness bound holds only with high probability.
+    pub probabilistic: bool,
+    /// Whether it sends nothing when there is nothing to order.
+    pub quiet_when_idle: bool,
+}
+
+impl Spec {
+    /// A protocol that tolerates under a third, takes any weights, and claims nothing more.
+    pub const fn new(name: &'static str, version: u32) -> Self {
+        Self {
+            name,
+            version,
+            resilience: Resilience::THIRD,
+            max_weight: Weight(u128::MAX),
+            unit_weights: false,
+            responsive: false,
+            probabilistic: false,
+            quiet_when_idle: false,
+        }
+    }
+
+    /// Sets [`resilience`](#structfield.resilience).
+    pub const fn resilience(self, resilience: Resilience) -> Self {
+        Self { resilience, ..self }
+    }
+
+    /// Sets [`max_weight`](#structfield.max_weight).
+    pub const fn max_weight(self, max_weight: Weight) -> Self {
+        Self { max_weight, ..self }
+    }
+
+    /// Sets [`unit_weights`](#structfield.unit_weights).
+    pub const fn unit_weights(self) -> Self {
+        Self { unit_weights: true, ..self }
+    }
+
+    /// Sets [`responsive`](#structfield.responsive).
+    pub const fn responsive(self) -> Self {
+        Self { responsive: true, ..self }
+    }
+
+    /// Sets [`probabilistic`](#structfield.probabilistic).
+    pub const fn probabilistic(self) -> Self {
+        Self { probabilistic: true, ..self }
+    }
+
+    /// Sets [`quiet_when_idle`](#structfield.quiet_when_idle).
+    pub const fn quiet_when_idle(self) -> Self {
+        Self { quiet_when_idle: true, ..self }
+    }
+}

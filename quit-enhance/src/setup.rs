@@ -1,0 +1,108 @@
+//! What an instance is told when it starts.
+
+use std::{fmt, sync::Arc, time::Duration};
+
+use serde::{Deserialize, Serialize};
+
+use crate::{Digest, Head, PermissionedId, Roster};
+
+/// Everything fixed about one id in one instance.
+#[derive(Clone)]
+#[non_exhaustive]
+pub struct Setup {
+    /// This id.
+    pub id: PermissionedId,
+    /// Every id, with the weights, thresholds and leaders.
+    pub roster: Arc<Roster>,
+    /// The log that this instance continues.
+    pub genesis: Head,
+    /// The longest that a message takes after GST.
+    pub delta: Duration,
+    /// The same at every id, and different in every instance. Faulty ids may have biased it.
+    pub public_seed: Digest,
+    /// Known to this id's process alone, and the same after a restart.
+    pub secret_seed: [u8; 32],
+    /// Signs and verifies for this instance alone.
+    pub keys: Keys,
+}
+
+impl Setup {
+    /// For hosts: a setup on the empty log, with seeds of zero that the host must then set.
+    pub fn new(id: PermissionedId, roster: Arc<Roster>, delta: Duration, keys: Keys) -> Self {
+        let (genesis, public_seed) = (Head::empty(), Digest::default());
+        Self { id, roster, genesis, delta, public_seed, secret_seed: [0; 32], keys }
+    }
+}
+
+impl fmt::Debug for Setup {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        f.debug_struct("Setup").field("id", &self.id).finish_non_exhaustive()
+    }
+}
+
+/// A signature made by [`Keys::sign`].
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Signature(#[serde(with = "log_core::bytes")] pub [u8; 64]);
+
+/// The claim that an id signed a message.
+#[derive(Clone, Copy, Debug)]
+pub struct Signed<'a> {
+    /// Who is said to have signed. It need not be on the roster.
+    pub signer: PermissionedId,
+    /// What they signed.
+    pub message: &'a [u8],
+    /// The signature.
+    pub signature: &'a Signature,
+}
+
+/// The host's side of [`Keys`].
+pub trait Authenticator: Send + Sync {
+    /// Signs deterministically, so that the signature is valid for this id and instance only.
+    fn sign(&self, message: &[u8]) -> Signature;
+    /// Whether every claim is true. The verdict on a claim must not depend on the others.
+    fn verify_all(&self, claims: &[Signed<'_>]) -> bool;
+    /// The public key that the validator behind `id` announced for the protocol's own use.
+    fn protocol_key(&self, _id: PermissionedId) -> &[u8] {
+        &[]
+    }
+}
+
+/// Signs as one id, and verifies the signatures of all. Nothing signed here is valid in any other
+/// instance. Cheap to clone.
+#[derive(Clone)]
+pub struct Keys(Arc<dyn Authenticator>);
+
+impl Keys {
+    /// For hosts: wraps their keys.
+    pub fn new(authenticator: impl Authenticator + 'static) -> Self {
+        Self(Arc::new(authenticator))
+    }
+
+    /// Signs as this id.
+    pub fn sign(&self, message: &[u8]) -> Signature {
+        self.0.sign(message)
+    }
+
+    /// Whether `signer` signed `message`.
+    #[must_use]
+    pub fn verify(&self, signer: PermissionedId, message: &[u8], signature: &Signature) -> bool {
+        self.verify_all(&[Signed { signer, message, signature }])
+    }
+
+    /// Whether every claim is true. About three times as fast as checking each.
+    #[must_use]
+    pub fn verify_all(&self, claims: &[Signed<'_>]) -> bool {
+        self.0.verify_all(claims)
+    }
+
+    /// The public key that the validator behind `id` announced for the protocol's own use, if any.
+    pub fn protocol_key(&self, id: PermissionedId) -> &[u8] {
+        self.0.protocol_key(id)
+    }
+}
+
+impl fmt::Debug for Keys {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        f.write_str("Keys")
+    }
+}
