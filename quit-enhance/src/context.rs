@@ -88,21 +88,19 @@ impl<M> Context<M> {
         self.lanes.resume_all();
     }
 
-    /// Runs `inner`, passing each message that it sends through `rewrite`, which gives the messages
-    /// to send in its place. For protocols that wrap another, such as an attacker in a test.
-    pub fn intercept<T>(
-        &mut self,
-        inner: impl FnOnce(&mut Self) -> T,
-        mut rewrite: impl FnMut(Option<PermissionedId>, M, &mut Self),
-    ) -> T {
+    /// Runs `inner`, and takes back what it sent and decided. For a protocol that wraps another and
+    /// changes what it does, such as an attacker in a test.
+    pub fn intercept(&mut self, inner: impl FnOnce(&mut Self)) -> Vec<Effect<M>> {
         let before = self.effects.len();
-        let result = inner(self);
-        for effect in self.effects.split_off(before) {
-            match effect {
-                Effect::Send { to, message } => rewrite(to, message, self),
-                decision => self.effects.push(decision),
-            }
+        inner(self);
+        self.effects.split_off(before)
+    }
+
+    /// Sends or decides, as `effect` says.
+    pub fn perform(&mut self, effect: Effect<M>) {
+        match effect {
+            Effect::Decide(batches) => self.decide(batches),
+            send => self.effects.push(send),
         }
-        result
     }
 }

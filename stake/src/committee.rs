@@ -133,7 +133,10 @@ impl<Id> Committee<Id> {
     }
 
     /// The permissioned ids that this member runs.
-    pub fn ids_of(&self, member: MemberIndex) -> impl Iterator<Item = PermissionedId> + use<Id> {
+    pub fn ids_of(
+        &self,
+        member: MemberIndex,
+    ) -> impl DoubleEndedIterator<Item = PermissionedId> + use<Id> {
         let range = match self.bounds.get(member.index()..) {
             Some([start, end, ..]) => *start..*end,
             _ => 0..0,

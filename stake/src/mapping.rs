@@ -4,7 +4,7 @@ use core::fmt;
 
 use serde::{Deserialize, Serialize};
 
-use crate::{Committee, Distribution, Resilience, Stake, Weight};
+use crate::{Committee, Distribution, DistributionError, Resilience, Stake, Weight};
 
 /// How stake becomes permissioned ids.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -66,6 +66,9 @@ pub enum MapError {
         /// How many are allowed.
         limit: u128,
     },
+    /// The stakes are no distribution.
+    #[error(transparent)]
+    Distribution(#[from] DistributionError),
     /// Members are out of order or repeated, or their weights are zero or overflow.
     #[error("the members must be in order, each with a positive weight, with a total under 2^128")]
     Malformed,

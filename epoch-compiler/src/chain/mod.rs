@@ -1,0 +1,248 @@
+//! The log of one process, and what follows from it: the epoch, its committee and the stake.
+//!
+//! The certified log is followed by *drafts*: what this process's protocol has decided and no quorum
+//! has signed yet. Drafts reach neither the stake function's state nor the output.
+
+mod filter;
+mod restore;
+mod segment;
+pub(crate) mod system;
+mod window;
+
+use std::collections::VecDeque;
+
+use certify::{Checkpoint, EpochCommittee, Sequence, Succession};
+use log_core::{Batch, Digest, Frontier, Hasher, Head, Kind, Position};
+use stake::{MapError, MemberIndex, Tally};
+
+use crate::{ChainId, Error, Genesis, Params, StakeFunction};
+pub use segment::Segment;
+pub(crate) use segment::size_of_batches;
+use window::Window;
+
+pub(crate) struct Chain<S> {
+    pub id: ChainId,
+    pub params: Params,
+    pub epoch: EpochCommittee,
+    /// The checkpoint that closed the last epoch, and its head.
+    pub opened: (Sequence, Head),
+    /// After the certified log.
+    pub state: S,
+    certified: Tip,
+    drafts: VecDeque<Draft<S>>,
+    /// Covers the last W certified entries, and the drafts.
+    window: Window,
+}
+
+/// The end of a log.
+#[derive(Clone)]
+struct Tip {
+    sequence: Sequence,
+    frontier: Frontier,
+    /// The paper's `finishers`.
+    finishers: Tally<MemberIndex>,
+}
+
+/// A segment without its certificate.
+pub(crate) struct Draft<S> {
+    pub checkpoint: Checkpoint,
+    pub batches: Vec<Batch>,
+    /// The decided batches that it accounts for, as they were before the filter. `None` if the draft
+    /// came from a peer.
+    pub sources: Option<Vec<Digest>>,
+    tip: Tip,
+    /// If it closes the epoch, what comes next, with the state there.
+    next: Option<(Handover, S)>,
+}
+
+/// The start of the next epoch.
+pub(crate) struct Handover {
+    pub succession: Succession,
+    /// Why the committee stays as it was.
+    pub kept: Option<MapError>,
+}
+
+/// What a [`Segment`] from a peer or from disk turned out to be.
+pub(crate) enum Adopted {
+    /// Its entries do not lead to its checkpoint.
+    No,
+    /// It is now the first draft.
+    Yes,
+    /// It is now the only draft, in place of this one that conflicts with it.
+    Instead(Checkpoint),
+}
+
+impl<S: StakeFunction> Chain<S> {
+    fn new(genesis: &Genesis<S>, epoch: EpochCommittee, seed: u64) -> Self {
+        let finishers = epoch.committee().tally();
+        Self {
+            id: ChainId(epoch.id().0),
+            params: genesis.params.clone(),
+            epoch,
+            opened: (Sequence(0), Head::empty()),
+            state: genesis.state.clone(),
+            certified: Tip { sequence: Sequence(0), frontier: Frontier::new(), finishers },
+            drafts: VecDeque::new(),
+            window: Window::new(seed),
+        }
+    }
+
+    pub fn sequence(&self) -> Sequence {
+        self.certified.sequence
+    }
+
+    pub fn len(&self) -> u64 {
+        self.certified.frontier.len()
+    }
+
+    pub fn head(&self) -> Head {
+        self.certified.frontier.head()
+    }
+
+    /// The checkpoint of each draft, oldest first.
+    pub fn drafts(&self) -> impl DoubleEndedIterator<Item = &Checkpoint> + ExactSizeIterator {
+        self.drafts.iter().map(|draft| &draft.checkpoint)
+    }
+
+    pub fn first_draft(&self) -> Option<Checkpoint> {
+        self.drafts().next().copied()
+    }
+
+    pub fn drafts_size(&self) -> usize {
+        self.drafts.iter().map(|draft| size_of_batches(&draft.batches)).sum()
+    }
+
+    /// Where the entry with this id is, if it is among the latest certified ones.
+    pub fn position(&self, id: &Digest) -> Option<Position> {
+        self.window.position(id).filter(|position| *position < self.len()).map(Position)
+    }
+
+    /// Whether the filter will drop this batch, wherever it is decided from now on.
+    pub fn has_expired(&self, batch: &Batch) -> bool {
+        batch.kind() == Kind::Client && batch.anchor() < self.floor(self.len())
+    }
+
+    /// The first position that the filter remembers, in a log of length `len`.
+    fn floor(&self, len: u64) -> u64 {
+        len.saturating_sub(self.params.window.get())
+    }
+
+    /// Drafts the decision for checkpoint `sequence`, unless that is already drafted or certified, or
+    /// the epoch has been cut. The log is cut at the very FINISH that completes a quorum.
+    pub fn decide(&mut self, sequence: Sequence, decided: &[Batch]) -> Result<(), Error> {
+        let mut tip = self.drafts.back().map_or(&self.certified, |draft| &draft.tip).clone();
+        if sequence != tip.sequence.next() || self.completed(&tip) {
+            return Ok(());
+        }
+        let (mut batches, mut sources) = (Vec::new(), Vec::new());
+        for batch in decided {
+            sources.push(batch.digest());
+            batches.extend(self.append(&mut tip, batch));
+            if self.completed(&tip) {
+                break;
+            }
+        }
+        let draft = self.finish_draft(tip, batches, Some(sources))?;
+        self.drafts.push_back(draft);
+        Ok(())
+    }
+
+    /// Makes `segment`, whose certificate is valid and is the next, the first draft.
+    pub fn adopt(&mut self, segment: &Segment) -> Result<Adopted, Error> {
+        let certified = segment.certificate.checkpoint();
+        let own = self.first_draft();
+        if own.as_ref() == Some(certified) {
+            return Ok(Adopted::Yes);
+        }
+        let mut tip = self.certified.clone();
+        tip.frontier.extend(segment.ids());
+        let batches: Vec<_> = segment.batches.iter().filter(|b| !b.is_empty()).cloned().collect();
+        if tip.frontier.head() != certified.head || size_of_batches(&batches) > Segment::MAX_SIZE {
+            return Ok(Adopted::No);
+        }
+        for issuer in batches.iter().filter_map(|b| system::Finish::read(b)?.issuer(&self.epoch)) {
+            tip.finishers.add(self.epoch.committee(), issuer);
+        }
+        self.drop_drafts();
+        let draft = self.finish_draft(tip, batches, None)?;
+        if draft.checkpoint != *certified {
+            return Err(Error::Diverged(certified.sequence));
+        }
+        segment.ids().for_each(|id| self.window.push(id));
+        self.drafts.push_back(draft);
+        Ok(own.map_or(Adopted::Yes, Adopted::Instead))
+    }
+
+    pub fn drop_drafts(&mut self) {
+        if !self.drafts.is_empty() {
+            self.drafts.clear();
+            self.window.truncate(self.len());
+        }
+    }
+
+    /// Appends the first draft, which has been certified, to the log. The window keeps what it had
+    /// until [`forget`](Self::forget).
+    pub fn commit(&mut self) -> Option<(Draft<S>, Option<Handover>)> {
+        let mut draft = self.drafts.pop_front()?;
+        self.certified = draft.tip.clone();
+        let Some((handover, state)) = draft.next.take() else {
+            apply(&mut self.state, &draft.batches);
+            return Some((draft, None));
+        };
+        self.state = state;
+        self.epoch = self.epoch.next(&draft.checkpoint, &handover.succession)?;
+        self.opened = (draft.checkpoint.sequence, draft.checkpoint.head);
+        self.certified.finishers = self.epoch.committee().tally();
+        Some((draft, Some(handover)))
+    }
+
+    /// Shrinks the window to the last W certified entries.
+    pub fn forget(&mut self) {
+        self.window.forget_before(self.floor(self.len()));
+    }
+
+    /// The paper's `completed`, at a quorum of FINISH entries.
+    fn completed(&self, tip: &Tip) -> bool {
+        tip.finishers.weight() >= self.epoch.committee().thresholds().quorum()
+    }
+
+    /// The draft that follows the others, with `batches` appended to reach `tip`.
+    fn finish_draft(
+        &self,
+        mut tip: Tip,
+        batches: Vec<Batch>,
+        sources: Option<Vec<Digest>>,
+    ) -> Result<Draft<S>, Error> {
+        tip.sequence = tip.sequence.next();
+        let next = self.completed(&tip).then(|| self.handover(&batches)).transpose()?;
+        let checkpoint = Checkpoint {
+            epoch: self.epoch.epoch(),
+            sequence: tip.sequence,
+            head: tip.frontier.head(),
+            closing: next.as_ref().map(|(handover, _)| handover.succession.digest()),
+        };
+        Ok(Draft { checkpoint, batches, sources, tip, next })
+    }
+
+    /// What follows the epoch, if `last` comes after the drafts and closes it.
+    fn handover(&self, last: &[Batch]) -> Result<(Handover, S), Error> {
+        let mut state = self.state.clone();
+        self.drafts.iter().for_each(|draft| apply(&mut state, &draft.batches));
+        apply(&mut state, last);
+        state.close_epoch(self.epoch.epoch());
+        let (members, kept) = match self.params.members(&state) {
+            Ok(members) => (members, None),
+            Err(cause) => (self.epoch.members().clone(), Some(cause)),
+        };
+        let encoded = postcard::to_stdvec(&state).map_err(|_| Error::Unencodable)?;
+        let digest = Hasher::new("stake state").bytes(&encoded).finish();
+        let succession =
+            Succession { members, protocol: self.params.protocol.digest(), state: digest };
+        Ok((Handover { succession, kept }, state))
+    }
+}
+
+fn apply(state: &mut impl StakeFunction, batches: &[Batch]) {
+    let transactions = batches.iter().filter(|batch| batch.kind() == Kind::Client);
+    transactions.flat_map(Batch::entries).for_each(|entry| state.apply(entry.payload));
+}

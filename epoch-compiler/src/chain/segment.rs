@@ -1,0 +1,43 @@
+//! The unit in which the log is certified, stored and served.
+
+use certify::{Certificate, Sequence};
+use log_core::{Batch, Digest, Entry};
+use serde::{Deserialize, Serialize};
+
+/// The entries between one checkpoint and the next, with the certificate of the later one.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Segment {
+    /// It certifies the log that ends with these entries.
+    pub certificate: Certificate,
+    /// The entries. There are none if all that was decided was filtered out.
+    pub batches: Vec<Batch>,
+}
+
+impl Segment {
+    /// The most that the [`Batch::size`] of the batches adds up to. A larger decision is split.
+    pub const MAX_SIZE: usize = 4 * Batch::MAX_SIZE;
+
+    /// The number of its checkpoint.
+    pub fn sequence(&self) -> Sequence {
+        self.certificate.checkpoint().sequence
+    }
+
+    /// The id of each entry.
+    pub fn ids(&self) -> impl Iterator<Item = Digest> {
+        self.batches.iter().flat_map(Batch::ids).copied()
+    }
+
+    /// The entries.
+    pub fn entries(&self) -> impl Iterator<Item = Entry<'_>> {
+        self.batches.iter().flat_map(Batch::entries)
+    }
+
+    /// Roughly the memory it takes.
+    pub(crate) fn size(&self) -> usize {
+        size_of_batches(&self.batches) + 256 + 65 * self.certificate.signatures().count()
+    }
+}
+
+pub(crate) fn size_of_batches(batches: &[Batch]) -> usize {
+    batches.iter().map(Batch::size).sum()
+}

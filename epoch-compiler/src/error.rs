@@ -1,0 +1,70 @@
+//! What can go wrong.
+
+use certify::Sequence;
+use log_core::{Batch, BatchError, Position};
+
+use crate::{GenesisError, Key, StoreError};
+
+/// Why a validator cannot open, or cannot go on. No peer or client can cause any of these while
+/// faulty weight is under its bound.
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum Error {
+    /// The genesis cannot be run.
+    #[error(transparent)]
+    Genesis(#[from] GenesisError),
+    /// No identity was given, or one was given twice.
+    #[error("a process needs at least one identity, and each only once")]
+    Identities,
+    /// The store failed. Mend it and open the validator again: nothing reported is lost.
+    #[error("the store failed: {0}")]
+    Store(#[from] StoreError),
+    /// The store was written under another genesis.
+    #[error("the store belongs to another chain")]
+    OtherChain,
+    /// A record has a format that this version does not know. Use the version that wrote it.
+    #[error("{key} has format version {version}, which this version cannot read")]
+    Version {
+        /// The record.
+        key: Key,
+        /// Its format.
+        version: u8,
+    },
+    /// A record that was durable is missing or altered.
+    #[error("{0} is missing or damaged")]
+    Damaged(Key),
+    /// A quorum certified another stake state or committee than this process derives from the same
+    /// log. Its stake function differs from theirs, or is not deterministic.
+    #[error("checkpoint {0} closes its epoch differently than this process's stake function does")]
+    Diverged(Sequence),
+    /// The stake function's state cannot be encoded with postcard.
+    #[error("the stake function's state cannot be encoded")]
+    Unencodable,
+    /// An earlier step failed. Open the validator again.
+    #[error("the validator stopped at an earlier error")]
+    Stopped,
+}
+
+/// Why a transaction was not taken.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[non_exhaustive]
+pub enum Refusal {
+    /// Too much is pending. Try again once something is final.
+    #[error("the pool is full")]
+    Full,
+    /// It does not fit a batch.
+    #[error("a transaction may have at most {} bytes", Batch::MAX_PAYLOAD)]
+    TooLarge,
+    /// It fails the stake function's stateless check.
+    #[error("the transaction is invalid: {0}")]
+    Invalid(String),
+    /// It is in the log already.
+    #[error("the transaction is final already, at position {0}")]
+    Final(Position),
+}
+
+impl From<BatchError> for Refusal {
+    fn from(_: BatchError) -> Self {
+        Self::TooLarge
+    }
+}

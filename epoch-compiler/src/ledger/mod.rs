@@ -1,0 +1,284 @@
+//! The reference stake function: accounts that transfer, bond and unbond.
+
+mod transaction;
+
+use std::collections::BTreeMap;
+
+use certify::{Epoch, MemberKeys, ValidatorId};
+use serde::{Deserialize, Serialize};
+use stake::Stake;
+
+use crate::{Candidate, ChainId, StakeFunction};
+use transaction::Signed;
+pub use transaction::{AccountId, Action, InvalidTransaction, Transaction};
+
+/// The ledger's parameters.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+#[non_exhaustive]
+pub struct LedgerParams {
+    /// Stake unbonded in epoch `e` returns to the balance at the end of epoch `e` plus this; 4 by default.
+    pub unbonding_epochs: u32,
+    /// At the end of each epoch, each bond that stood through all of it adds this many millionths of
+    /// itself to its owner's balance, rounded down; 0 by default.
+    pub reward_per_million: u32,
+}
+
+impl Default for LedgerParams {
+    fn default() -> Self {
+        Self { unbonding_epochs: 4, reward_per_million: 0 }
+    }
+}
+
+/// The first balances would add up to more than a `u128` holds.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+#[error("the total supply is over 2^128 - 1")]
+pub struct SupplyOverflow;
+
+/// What one account has.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Account {
+    nonce: u64,
+    balance: Stake,
+    bonds: BTreeMap<ValidatorId, Bond>,
+    keys: Option<MemberKeys>,
+}
+
+/// One account's stake behind one validator.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+struct Bond {
+    bonded: Stake,
+    /// The least that has been bonded at any time in this epoch.
+    earning: Stake,
+    /// By the epoch at whose end it is released.
+    unbonding: BTreeMap<Epoch, Stake>,
+}
+
+impl Account {
+    /// The nonce that its next transaction must have.
+    pub fn nonce(&self) -> u64 {
+        self.nonce
+    }
+
+    /// What it can transfer or bond.
+    pub fn balance(&self) -> Stake {
+        self.balance
+    }
+
+    /// What it has bonded to `validator`.
+    pub fn bonded(&self, validator: &ValidatorId) -> Stake {
+        self.bonds.get(validator).map(|bond| bond.bonded).unwrap_or_default()
+    }
+
+    /// What it has unbonded and not yet got back.
+    pub fn unbonding(&self) -> Stake {
+        sum(self.bonds.values().flat_map(|bond| bond.unbonding.values().copied()))
+    }
+
+    /// Its keys, if it is a validator.
+    pub fn keys(&self) -> Option<&MemberKeys> {
+        self.keys.as_ref()
+    }
+
+    fn holdings(&self) -> impl Iterator<Item = Stake> {
+        let bonds =
+            self.bonds.values().flat_map(|bond| bond.unbonding.values().chain([&bond.bonded]));
+        bonds.chain([&self.balance]).copied()
+    }
+}
+
+/// Sums stay under the supply, which is checked. A genesis edited by hand may break that, and then they
+/// saturate.
+fn sum(stakes: impl Iterator<Item = Stake>) -> Stake {
+    Stake(stakes.fold(0, |sum, stake| stake.0.saturating_add(sum)))
+}
+
+fn credit(to: &mut Stake, amount: Stake) {
+    to.0 = to.0.saturating_add(amount.0);
+}
+
+/// Accounts, and the stake that they have bonded to validators.
+///
+/// A [`Transaction`] whose nonce is not the account's next does nothing. One that has the right nonce and
+/// fails, say for lack of funds, uses up the nonce and does nothing else, so it cannot be replayed when
+/// the funds are there. An account exists once it has received something; until then it can do nothing,
+/// so filling the ledger is not free. Bytes that are not a ledger transaction pass as data.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Ledger {
+    params: LedgerParams,
+    epoch: Epoch,
+    accounts: BTreeMap<AccountId, Account>,
+    /// The sum of all holdings.
+    supply: Stake,
+}
+
+impl Ledger {
+    /// A ledger with no accounts, from which to build a genesis.
+    pub fn new(params: LedgerParams) -> Self {
+        Self { params, epoch: Epoch(1), accounts: BTreeMap::new(), supply: Stake(0) }
+    }
+
+    /// For a genesis: adds to an account's balance.
+    pub fn fund(&mut self, account: AccountId, amount: Stake) -> Result<(), SupplyOverflow> {
+        self.supply = self.supply.checked_add(amount).ok_or(SupplyOverflow)?;
+        credit(&mut self.accounts.entry(account).or_default().balance, amount);
+        Ok(())
+    }
+
+    /// For a genesis: registers a validator.
+    pub fn register(&mut self, validator: ValidatorId, keys: MemberKeys) {
+        self.accounts.entry(validator).or_default().keys = Some(keys);
+    }
+
+    /// For a genesis: makes new stake that `owner` has bonded to `validator`.
+    pub fn bond(
+        &mut self,
+        owner: AccountId,
+        validator: ValidatorId,
+        amount: Stake,
+    ) -> Result<(), SupplyOverflow> {
+        self.supply = self.supply.checked_add(amount).ok_or(SupplyOverflow)?;
+        let bond = self.accounts.entry(owner).or_default().bonds.entry(validator).or_default();
+        credit(&mut bond.bonded, amount);
+        bond.earning = bond.bonded;
+        Ok(())
+    }
+
+    /// An account, if it exists.
+    pub fn account(&self, id: &AccountId) -> Option<&Account> {
+        self.accounts.get(id)
+    }
+
+    /// All the stake there is: balances, bonds, and what is unbonding.
+    pub fn supply(&self) -> Stake {
+        sum(self.accounts.values().flat_map(Account::holdings))
+    }
+
+    /// Whether every action can be carried out, one after another. Costs no more than the actions.
+    fn allows(&self, id: &AccountId, account: &Account, actions: &[Action]) -> Option<()> {
+        let (mut balance, mut registered) = (account.balance, account.keys.is_some());
+        let mut bonds = BTreeMap::new();
+        for action in actions {
+            match action {
+                Action::Transfer { amount, .. }
+                | Action::Bond { amount, .. }
+                | Action::Unbond { amount, .. }
+                    if amount.0 == 0 =>
+                {
+                    return None;
+                }
+                Action::Transfer { to, amount } => {
+                    let left = balance.checked_sub(*amount)?;
+                    balance = if to == id { balance } else { left };
+                }
+                Action::Bond { validator, amount } => {
+                    balance = balance.checked_sub(*amount)?;
+                    credit(
+                        bonds.entry(validator).or_insert_with(|| account.bonded(validator)),
+                        *amount,
+                    );
+                }
+                Action::Unbond { validator, amount } => {
+                    let bonded =
+                        bonds.entry(validator).or_insert_with(|| account.bonded(validator));
+                    *bonded = bonded.checked_sub(*amount)?;
+                }
+                Action::Register(_) if std::mem::replace(&mut registered, true) => return None,
+                Action::Register(_) => {}
+            }
+        }
+        Some(())
+    }
+
+    /// Carries out an action that [`allows`](Self::allows) has passed.
+    fn perform(&mut self, id: AccountId, action: Action) {
+        let release = Epoch(self.epoch.0.saturating_add(self.params.unbonding_epochs.into()));
+        let account = self.accounts.entry(id).or_default();
+        match action {
+            Action::Transfer { to, amount } => {
+                account.balance.0 -= amount.0;
+                credit(&mut self.accounts.entry(to).or_default().balance, amount);
+            }
+            Action::Bond { validator, amount } => {
+                account.balance.0 -= amount.0;
+                credit(&mut account.bonds.entry(validator).or_default().bonded, amount);
+            }
+            Action::Unbond { validator, amount } => {
+                let bond = account.bonds.entry(validator).or_default();
+                bond.bonded.0 -= amount.0;
+                bond.earning = bond.earning.min(bond.bonded);
+                credit(bond.unbonding.entry(release).or_default(), amount);
+            }
+            Action::Register(keys) => account.keys = Some(*keys),
+        }
+    }
+}
+
+/// `rate` millionths of `stake`, unless that overflows.
+fn reward(stake: Stake, rate: u32) -> Option<Stake> {
+    let (rate, million) = (u128::from(rate), 1_000_000);
+    (stake.0 / million)
+        .checked_mul(rate)?
+        .checked_add(stake.0 % million * rate / million)
+        .map(Stake)
+}
+
+impl StakeFunction for Ledger {
+    type Invalid = InvalidTransaction;
+
+    fn check(chain: &ChainId, transaction: &[u8]) -> Result<(), InvalidTransaction> {
+        Signed::read(transaction).map_or(Ok(()), |signed| signed?.verify(chain))
+    }
+
+    fn apply(&mut self, transaction: &[u8]) {
+        let Some(Ok(Signed { account: id, transaction, .. })) = Signed::read(transaction) else {
+            return;
+        };
+        let Some(account) = self.accounts.get_mut(&id).filter(|a| a.nonce == transaction.nonce)
+        else {
+            return;
+        };
+        account.nonce = account.nonce.saturating_add(1);
+        if self.allows(&id, &self.accounts[&id], &transaction.actions).is_some() {
+            transaction.actions.into_iter().for_each(|action| self.perform(id, action));
+        }
+    }
+
+    /// Releases what has finished unbonding, and pays each reward that does not overflow the supply.
+    fn close_epoch(&mut self, epoch: Epoch) {
+        self.epoch = epoch.next();
+        let validators = self.accounts.iter().filter(|(_, account)| account.keys.is_some());
+        let validators: Vec<_> = validators.map(|(id, _)| *id).collect();
+        for Account { balance, bonds, .. } in self.accounts.values_mut() {
+            bonds.retain(|validator, bond| {
+                let later = bond.unbonding.split_off(&self.epoch);
+                credit(balance, sum(std::mem::replace(&mut bond.unbonding, later).into_values()));
+                if let Some(reward) = reward(bond.earning, self.params.reward_per_million)
+                    && let Some(supply) = self.supply.checked_add(reward)
+                {
+                    self.supply = supply;
+                    credit(balance, reward);
+                }
+                bond.earning = if validators.binary_search(validator).is_ok() {
+                    bond.bonded
+                } else {
+                    Stake(0)
+                };
+                bond.bonded.0 > 0 || !bond.unbonding.is_empty()
+            });
+        }
+    }
+
+    fn candidates(&self) -> Vec<Candidate> {
+        let mut stakes = BTreeMap::<ValidatorId, Stake>::new();
+        for (validator, bond) in self.accounts.values().flat_map(|account| &account.bonds) {
+            credit(stakes.entry(*validator).or_default(), bond.bonded);
+        }
+        let candidate =
+            |(id, stake)| Some(Candidate::new(id, stake, self.accounts.get(&id)?.keys.clone()?));
+        stakes.into_iter().filter_map(candidate).collect()
+    }
+}

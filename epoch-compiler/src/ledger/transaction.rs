@@ -1,0 +1,123 @@
+//! The ledger's signed transactions.
+
+use certify::{MemberKeys, PublicKey, SecretKey, Signature, ValidatorId};
+use serde::{Deserialize, Serialize};
+use stake::Stake;
+
+use crate::ChainId;
+
+/// A ledger transaction starts with this and a version byte. Any other is data that the ledger ignores.
+const MAGIC: &[u8] = b"\xffledger";
+const VERSION: u8 = 1;
+const MOST_PROTOCOL_KEY: usize = 1024;
+
+/// An account is named by its public key. A validator's id is the name of its own account.
+pub type AccountId = ValidatorId;
+
+/// One thing that an account does.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub enum Action {
+    /// Moves some of the balance to another account.
+    Transfer {
+        /// The receiver.
+        to: AccountId,
+        /// How much.
+        amount: Stake,
+    },
+    /// Puts some of the balance behind a validator. It counts from the next epoch in which that
+    /// validator is registered.
+    Bond {
+        /// The validator.
+        validator: ValidatorId,
+        /// How much.
+        amount: Stake,
+    },
+    /// Takes back what this account bonded. It stops counting with this epoch, and returns to the balance
+    /// after the unbonding delay.
+    Unbond {
+        /// The validator.
+        validator: ValidatorId,
+        /// How much.
+        amount: Stake,
+    },
+    /// Makes this account a validator with these keys, once. A protocol key may have 1,024 bytes.
+    Register(Box<MemberKeys>),
+}
+
+/// Actions of one account that take effect together or not at all.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Transaction {
+    /// How many transactions of the account came before it.
+    pub nonce: u64,
+    /// What it does, in order.
+    pub actions: Vec<Action>,
+}
+
+/// Why bytes that start as a ledger transaction are none.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+#[non_exhaustive]
+pub enum InvalidTransaction {
+    /// They come from another version.
+    #[error("ledger transaction version {0} is unknown")]
+    Version(u8),
+    /// They do not decode, or hold a key that is unusable or too long.
+    #[error("the ledger transaction is malformed")]
+    Malformed,
+    /// The account did not sign them for this chain.
+    #[error("the signature is not the account's, or is for another chain")]
+    Signature,
+}
+
+/// A transaction as it is in the log: the magic, the version, the account's key, the postcard
+/// [`Transaction`], and a signature on the chain's id followed by all of that.
+pub(super) struct Signed<'a> {
+    pub account: AccountId,
+    pub transaction: Transaction,
+    signed: &'a [u8],
+    signature: Signature,
+}
+
+impl Transaction {
+    /// The bytes to submit, signed by the account's `key` for one chain.
+    pub fn sign(&self, chain: &ChainId, key: &SecretKey) -> Vec<u8> {
+        let start = [MAGIC, &[VERSION], key.public().as_bytes()].concat();
+        let mut bytes = postcard::to_extend(self, start).expect("plain data encodes");
+        bytes.extend(key.sign(&statement(chain, &bytes)).0);
+        bytes
+    }
+}
+
+fn statement(chain: &ChainId, signed: &[u8]) -> Vec<u8> {
+    [MAGIC, &chain.0.0, signed].concat()
+}
+
+impl<'a> Signed<'a> {
+    /// `None` if the bytes are not meant for the ledger.
+    pub fn read(bytes: &'a [u8]) -> Option<Result<Self, InvalidTransaction>> {
+        Some(match bytes.strip_prefix(MAGIC)? {
+            [VERSION, ..] | [] => Self::decode(bytes).ok_or(InvalidTransaction::Malformed),
+            [version, ..] => Err(InvalidTransaction::Version(*version)),
+        })
+    }
+
+    fn decode(bytes: &'a [u8]) -> Option<Self> {
+        let (signed, signature) = bytes.split_last_chunk()?;
+        let (account, body) = signed.get(MAGIC.len() + 1..)?.split_first_chunk()?;
+        let (transaction, rest): (Transaction, _) = postcard::take_from_bytes(body).ok()?;
+        let oversized = |action: &Action| matches!(action, Action::Register(keys) if keys.protocol.len() > MOST_PROTOCOL_KEY);
+        let sound = rest.is_empty() && !transaction.actions.iter().any(oversized);
+        sound.then_some(Self {
+            account: ValidatorId(*account),
+            transaction,
+            signed,
+            signature: Signature(*signature),
+        })
+    }
+
+    pub fn verify(&self, chain: &ChainId) -> Result<(), InvalidTransaction> {
+        let key: PublicKey = self.account.key().map_err(|_| InvalidTransaction::Malformed)?;
+        let valid = key.verify(&statement(chain, self.signed), &self.signature);
+        valid.then_some(()).ok_or(InvalidTransaction::Signature)
+    }
+}

@@ -1,0 +1,30 @@
+#![doc = include_str!("../README.md")]
+#![forbid(unsafe_code)]
+
+mod certifier;
+mod chain;
+mod error;
+mod genesis;
+mod io;
+pub mod ledger;
+mod net;
+mod options;
+mod output;
+mod pool;
+mod registry;
+mod simulation;
+mod stake_function;
+mod storage;
+mod timing;
+mod validator;
+
+pub use chain::Segment;
+pub use error::{Error, Refusal};
+pub use genesis::{ChainId, EpochLength, Genesis, GenesisError, Params, ProtocolChoice};
+pub use net::wire::{self, Packet};
+pub use options::{Identity, Limits, Options};
+pub use output::{Damage, EpochStart, Finalized, Output, Unsynced, Warning};
+pub use registry::Registry;
+pub use stake_function::{Candidate, StakeFunction};
+pub use storage::{Key, MemoryStore, Store, StoreError, Table};
+pub use validator::Validator;

@@ -1,0 +1,208 @@
+//! Who this process is in touch with, and how far each of them has got.
+//!
+//! Every packet tells its sender's last checkpoint. A peer that seems to be behind is probed until it
+//! says otherwise, so whoever holds a certificate keeps offering it, in or out of the committee.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::{ops::Bound, time::Duration};
+
+use certify::{EpochCommittee, Sequence, ValidatorId};
+
+use super::{post::Link, wire::Frame};
+use crate::timing::{Clock, Retry};
+use crate::{Limits, Options, io::Io};
+
+/// A peer may be served this share of a second's budget at once.
+const BURSTS_A_SECOND: usize = 8;
+
+pub(crate) struct Peers {
+    /// The identifier that speaks for this process where any would do.
+    primary: ValidatorId,
+    own: BTreeSet<ValidatorId>,
+    seeds: BTreeSet<ValidatorId>,
+    limits: Limits,
+    peers: BTreeMap<ValidatorId, Peer>,
+    /// The members of the current committee that are other processes.
+    members: BTreeSet<ValidatorId>,
+    /// This process's last checkpoint, as it was at the last tick.
+    ticked: Sequence,
+    heartbeat: (Duration, ValidatorId),
+}
+
+pub(crate) struct Peer {
+    /// Its last checkpoint, by its own word. `None` until it has been heard from.
+    claimed: Option<Sequence>,
+    /// The same, as it was at the last tick.
+    ticked: Sequence,
+    heard: Duration,
+    heard_this_epoch: bool,
+    probe: Retry,
+    /// When what it has been served is paid off.
+    indebted_until: Duration,
+    /// If it follows this process, the last segment that it was sent.
+    pub following: Option<Sequence>,
+}
+
+impl Peer {
+    const NEW: Self = Self {
+        claimed: None,
+        ticked: Sequence(0),
+        heard: Duration::ZERO,
+        heard_this_epoch: false,
+        probe: Retry::AT_ONCE,
+        indebted_until: Duration::ZERO,
+        following: None,
+    };
+
+    pub fn claimed(&self) -> Sequence {
+        self.claimed.unwrap_or_default()
+    }
+}
+
+impl Peers {
+    pub fn new(primary: ValidatorId, options: &Options) -> Self {
+        let own: BTreeSet<_> = options.identities.iter().map(|identity| identity.id).collect();
+        let seeds: BTreeSet<_> =
+            options.seeds.iter().copied().filter(|id| !own.contains(id)).collect();
+        let peers = seeds.iter().map(|id| (*id, Peer::NEW)).collect();
+        let (members, heartbeat) = (BTreeSet::new(), (Duration::ZERO, primary));
+        Self {
+            primary,
+            own,
+            seeds,
+            limits: options.limits,
+            peers,
+            members,
+            ticked: Sequence(0),
+            heartbeat,
+        }
+    }
+
+    pub fn link(&self, remote: ValidatorId) -> Link {
+        Link { local: self.primary, remote }
+    }
+
+    pub fn primary(&self) -> ValidatorId {
+        self.primary
+    }
+
+    /// Whether a packet on `link` is for this process and from another.
+    pub fn admits(&self, link: Link) -> bool {
+        self.own.contains(&link.local) && !self.own.contains(&link.remote)
+    }
+
+    pub fn members(&self) -> &BTreeSet<ValidatorId> {
+        &self.members
+    }
+
+    pub fn get_mut(&mut self, id: &ValidatorId) -> Option<&mut Peer> {
+        self.peers.get_mut(id)
+    }
+
+    pub fn claimed(&self, id: &ValidatorId) -> Sequence {
+        self.peers.get(id).map(Peer::claimed).unwrap_or_default()
+    }
+
+    pub fn followers(&self) -> Vec<ValidatorId> {
+        self.peers.iter().filter(|(_, peer)| peer.following.is_some()).map(|(id, _)| *id).collect()
+    }
+
+    /// Notes a packet's header. Returns the guest that had to be forgotten to make room.
+    pub fn hear(
+        &mut self,
+        id: ValidatorId,
+        sequence: Sequence,
+        clock: Clock,
+    ) -> Option<ValidatorId> {
+        let crowded =
+            self.peers.len() >= self.members.len() + self.seeds.len() + self.limits.guests;
+        let forgotten = (crowded && !self.peers.contains_key(&id)).then(|| self.forget_a_guest());
+        let peer = self.peers.entry(id).or_insert(Peer::NEW);
+        peer.claimed = peer.claimed.max(Some(sequence));
+        (peer.heard, peer.heard_this_epoch) = (clock.now, true);
+        peer.probe.hurry(clock);
+        forgotten.flatten()
+    }
+
+    fn forget_a_guest(&mut self) -> Option<ValidatorId> {
+        let guests = self
+            .peers
+            .iter()
+            .filter(|(id, _)| !self.members.contains(id) && !self.seeds.contains(id));
+        let quietest = *guests.min_by_key(|(_, peer)| peer.heard)?.0;
+        self.peers.remove(&quietest).map(|_| quietest)
+    }
+
+    /// Moves to a new committee, and tells its members. Returns those who were not on the last one, and
+    /// the guests that are forgotten because they were silent for a whole epoch.
+    pub fn enter(
+        &mut self,
+        epoch: &EpochCommittee,
+        io: &mut Io,
+    ) -> (Vec<ValidatorId>, Vec<ValidatorId>) {
+        let members =
+            epoch.committee().members().map(|(_, id, _)| *id).filter(|id| !self.own.contains(id));
+        let last = std::mem::replace(&mut self.members, members.collect());
+        let mut forgotten = Vec::new();
+        self.peers.retain(|id, peer| {
+            let listed = [&last, &self.members, &self.seeds].iter().any(|set| set.contains(id));
+            let kept = std::mem::take(&mut peer.heard_this_epoch) || listed;
+            forgotten.extend((!kept).then_some(*id));
+            kept
+        });
+        for id in last.union(&self.members) {
+            self.peers.entry(*id).or_insert(Peer::NEW);
+            io.post.touch(self.link(*id));
+        }
+        (self.members.difference(&last).copied().collect(), forgotten)
+    }
+
+    /// Whether the budget of this peer allows serving it more.
+    pub fn may_serve(&self, id: &ValidatorId, clock: Clock) -> bool {
+        let burst = Duration::from_secs(1) / BURSTS_A_SECOND as u32;
+        self.peers.get(id).is_some_and(|peer| peer.indebted_until < clock.now.saturating_add(burst))
+    }
+
+    pub fn charge(&mut self, id: &ValidatorId, size: usize, clock: Clock) {
+        let nanos = size as u64 * 1_000_000_000 / self.limits.serving.max(1) as u64;
+        if let Some(peer) = self.peers.get_mut(id) {
+            peer.indebted_until =
+                peer.indebted_until.max(clock.now).saturating_add(Duration::from_nanos(nanos));
+        }
+    }
+
+    /// The peers that claimed to be past `sequence` a whole tick ago, in rotation from `after`.
+    pub fn ahead(
+        &self,
+        sequence: Sequence,
+        after: ValidatorId,
+    ) -> impl Iterator<Item = ValidatorId> {
+        self.rotation(after).filter(move |(_, peer)| peer.ticked > sequence).map(|(id, _)| *id)
+    }
+
+    fn rotation(&self, after: ValidatorId) -> impl Iterator<Item = (&ValidatorId, &Peer)> {
+        self.peers
+            .range((Bound::Excluded(after), Bound::Unbounded))
+            .chain(self.peers.range(..=after))
+    }
+
+    pub fn tick(&mut self, sequence: Sequence, io: &mut Io) {
+        let settled = std::mem::replace(&mut self.ticked, sequence);
+        for (id, peer) in &mut self.peers {
+            peer.ticked = peer.claimed();
+            if peer.claimed < Some(settled) {
+                if io.retry(&mut peer.probe) {
+                    io.post.send(Link { local: self.primary, remote: *id }, &Frame::Probe);
+                }
+            } else if peer.claimed != Some(sequence) {
+                io.wake_at(io.clock.now);
+            }
+        }
+        if self.heartbeat.0 <= io.clock.now {
+            let next = self.rotation(self.heartbeat.1).next().map(|(id, _)| *id);
+            next.inspect(|id| io.post.send(self.link(*id), &Frame::Probe));
+            self.heartbeat = (io.clock.after_heartbeat(), next.unwrap_or(self.primary));
+        }
+        io.wake_at(self.heartbeat.0);
+    }
+}

@@ -1,0 +1,73 @@
+//! Packing one step's frames into packets.
+
+use std::collections::BTreeMap;
+
+use certify::ValidatorId;
+use log_core::Digest;
+
+use super::wire::{Frame, Header, Packet};
+
+/// A packet takes no further frame once it is this large. The largest frame then still fits.
+const FULL: usize = 4 << 20;
+
+/// One of this process's identifiers, and a peer's.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) struct Link {
+    pub local: ValidatorId,
+    pub remote: ValidatorId,
+}
+
+#[derive(Default)]
+pub(crate) struct Post {
+    open: BTreeMap<Link, Vec<u8>>,
+    closed: Vec<(Link, Vec<u8>)>,
+}
+
+impl Post {
+    pub fn send(&mut self, link: Link, frame: &Frame) {
+        let bytes = self.packet(link);
+        frame.append_to(bytes);
+        if bytes.len() >= FULL {
+            self.cut(link);
+        }
+    }
+
+    /// Sends `digests` in as many frames as they need.
+    pub fn send_digests(
+        &mut self,
+        link: Link,
+        frame: fn(Vec<Digest>) -> Frame,
+        digests: &[Digest],
+    ) {
+        digests
+            .chunks(Frame::MAX_DIGESTS)
+            .for_each(|chunk| self.send(link, &frame(chunk.to_vec())));
+    }
+
+    /// Makes sure that a packet goes out on `link`, if only a header.
+    pub fn touch(&mut self, link: Link) {
+        self.packet(link);
+    }
+
+    /// Makes the next frame on `link` start a new packet.
+    pub fn cut(&mut self, link: Link) {
+        self.closed.extend(self.open.remove_entry(&link));
+    }
+
+    pub fn into_packets(self, header: Header) -> Vec<Packet> {
+        let header = header.with([]);
+        let packets = self.closed.into_iter().chain(self.open).map(|(link, mut bytes)| {
+            bytes[..Header::SIZE].copy_from_slice(&header);
+            Packet { from: link.local, to: link.remote, bytes }
+        });
+        packets.collect()
+    }
+
+    fn packet(&mut self, link: Link) -> &mut Vec<u8> {
+        self.open.entry(link).or_insert_with(|| {
+            let mut bytes = Vec::with_capacity(256);
+            bytes.resize(Header::SIZE, 0);
+            bytes
+        })
+    }
+}

@@ -1,0 +1,105 @@
+//! Serving the certified log to anyone who asks.
+
+use std::collections::VecDeque;
+
+use certify::Sequence;
+
+use super::{peers::Peers, post::Link, wire::Frame};
+use crate::{Error, Segment, Warning, io::Io, storage::archive};
+
+/// An answer is full at this many segments, and a follower is sent at most this many beyond its word.
+pub(super) const FULL_COUNT: u64 = 128;
+/// An answer is also full at this size. With one more segment it still fits one packet.
+pub(super) const FULL_SIZE: usize = 2 << 20;
+/// This many of the latest segments are served without reading and hashing them again.
+const CACHED: usize = 4;
+
+#[derive(Default)]
+pub(crate) struct Server {
+    latest: VecDeque<Segment>,
+    /// Whether some follower may be owed a segment.
+    owing: bool,
+}
+
+impl Server {
+    pub fn add(&mut self, segment: Segment) {
+        if self.latest.len() == CACHED {
+            self.latest.pop_front();
+        }
+        self.latest.push_back(segment);
+        self.owing = true;
+    }
+
+    /// Answers a request with one packet of the segments from `first` to at most `last`.
+    pub fn answer(
+        &self,
+        link: Link,
+        (first, last): (Sequence, Sequence),
+        peers: &mut Peers,
+        io: &mut Io,
+    ) -> Result<(), Error> {
+        io.post.cut(link);
+        let mut size = 0;
+        for sequence in (first.0.max(1)..=last.0).take(FULL_COUNT as usize) {
+            if size >= FULL_SIZE || !peers.may_serve(&link.remote, io.clock) {
+                break;
+            }
+            let Some(sent) = self.send(link, Sequence(sequence), peers, io)? else { break };
+            size += sent;
+        }
+        Ok(())
+    }
+
+    /// Notes that a follower has joined or has reported progress.
+    pub fn remind(&mut self) {
+        self.owing = true;
+    }
+
+    /// Sends each follower what it lacks up to `last`.
+    pub fn push(&mut self, last: Sequence, peers: &mut Peers, io: &mut Io) -> Result<(), Error> {
+        if !std::mem::take(&mut self.owing) {
+            return Ok(());
+        }
+        for id in peers.followers() {
+            while let Some(peer) = peers.get_mut(&id)
+                && let Some(sent) = peer.following.map(|sent| sent.max(peer.claimed()))
+                && sent < last.min(peer.claimed().plus(FULL_COUNT))
+            {
+                if !peers.may_serve(&id, io.clock) {
+                    self.owing = true;
+                    io.wake_at(io.clock.now);
+                    break;
+                }
+                let following =
+                    self.send(peers.link(id), sent.next(), peers, io)?.map(|_| sent.next());
+                peers.get_mut(&id).into_iter().for_each(|peer| peer.following = following);
+            }
+        }
+        Ok(())
+    }
+
+    /// Returns the size of the segment, or `None` if it is lost: no request may stop the process.
+    fn send(
+        &self,
+        link: Link,
+        sequence: Sequence,
+        peers: &mut Peers,
+        io: &mut Io,
+    ) -> Result<Option<usize>, Error> {
+        let segment = match self.latest.iter().find(|segment| segment.sequence() == sequence) {
+            Some(segment) => segment.clone(),
+            None => match archive::expect(io.disk.store(), sequence) {
+                Err(Error::Damaged(key)) => {
+                    peers.charge(&link.remote, FULL_SIZE, io.clock);
+                    io.output.warnings.push(Warning::CannotServe(key));
+                    return Ok(None);
+                }
+                other => other?,
+            },
+        };
+        let size = segment.size();
+        peers.charge(&link.remote, size, io.clock);
+        io.post.send(link, &Frame::Segment(segment));
+        Ok(Some(size))
+    }
+}

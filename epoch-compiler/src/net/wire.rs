@@ -1,0 +1,160 @@
+//! What crosses a link. A driver needs only [`Packet`]; the rest is for tests that play a faulty peer,
+//! and for tools that read traffic.
+//!
+//! A packet is a 17-byte [`Header`] and then postcard [`Frame`]s, one after another.
+
+use std::sync::Arc;
+
+use certify::{Epoch, EpochCommittee, Sequence, ValidatorId, Vote};
+use log_core::{Batch, Digest};
+use serde::{Deserialize, Serialize};
+use stake::PermissionedId;
+
+use crate::{ChainId, Identity, Segment, chain::system::Finish};
+
+const VERSION: u8 = 1;
+
+/// Bytes on their way from one identifier to another.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Packet {
+    /// The sender. On receipt the link must have authenticated it.
+    pub from: ValidatorId,
+    /// The receiver.
+    pub to: ValidatorId,
+    /// At most [`MAX_SIZE`](Self::MAX_SIZE) of them.
+    pub bytes: Vec<u8>,
+}
+
+impl Packet {
+    /// No packet is larger, and a larger one is ignored.
+    pub const MAX_SIZE: usize = 10 << 20;
+
+    /// The header and the frames, up to the first that does not decode. `None` if the packet is too
+    /// large, or is of another version.
+    pub fn read(&self) -> Option<(Header, impl Iterator<Item = Frame>)> {
+        let body =
+            self.bytes.strip_prefix(&[VERSION]).filter(|_| self.bytes.len() <= Self::MAX_SIZE)?;
+        let (chain, body) = body.split_first_chunk()?;
+        let (sequence, mut body) = body.split_first_chunk()?;
+        let frames = std::iter::from_fn(move || {
+            let frame;
+            (frame, body) = postcard::take_from_bytes(body).ok()?;
+            Some(frame)
+        });
+        Some((Header { chain: *chain, sequence: Sequence(u64::from_be_bytes(*sequence)) }, frames))
+    }
+}
+
+/// The start of every packet: the version (1), then these fields.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Header {
+    /// The first bytes of the chain's id.
+    pub chain: [u8; 8],
+    /// The sender's last certified checkpoint, big-endian.
+    pub sequence: Sequence,
+}
+
+impl Header {
+    pub(crate) const SIZE: usize = 17;
+
+    /// The header of a process on this chain.
+    pub fn new(chain: &ChainId, sequence: Sequence) -> Self {
+        Self { chain: std::array::from_fn(|index| chain.0.0[index]), sequence }
+    }
+
+    /// A packet's bytes.
+    pub fn with<'a>(&self, frames: impl IntoIterator<Item = &'a Frame>) -> Vec<u8> {
+        let mut bytes = [&[VERSION][..], &self.chain, &self.sequence.0.to_be_bytes()].concat();
+        frames.into_iter().for_each(|frame| frame.append_to(&mut bytes));
+        bytes
+    }
+}
+
+/// One thing that a process says to another.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub enum Frame {
+    /// A message of the inner protocol, in the stream from one member to another.
+    Message {
+        /// Streams begin anew in each epoch.
+        epoch: Epoch,
+        /// The number of the stream's previous message, or zero.
+        after: u64,
+        /// The number of this one. Numbers rise, and skip those that went to others.
+        number: u64,
+        /// The message.
+        envelope: Envelope,
+    },
+    /// The stream's messages up to this number are in the sender's journal.
+    Ack(Epoch, u64),
+    /// Asks for the batches that a message named.
+    Fetch(Vec<Digest>),
+    /// Answers a `Fetch`.
+    Fetched(Batch),
+    /// The sender's own vote.
+    Vote(Vote),
+    /// A batch that the sender sealed.
+    Batch(Batch),
+    /// Batches that have been pending at the sender for long.
+    Offer(Vec<Digest>),
+    /// Asks for offered batches.
+    Want(Vec<Digest>),
+    /// Answers a `Want`.
+    Wanted(Batch),
+    /// Asks for a packet in return, for the sake of its header.
+    Probe,
+    /// Asks for segments, from this one on.
+    Request(Sequence),
+    /// Asks for every segment after the one in the header, as each becomes final.
+    Follow,
+    /// Ends a `Follow`.
+    Unfollow,
+    /// Part of the certified log.
+    Segment(Segment),
+}
+
+impl Frame {
+    /// The most digests in a `Fetch`, an `Offer` or a `Want`.
+    pub const MAX_DIGESTS: usize = 4096;
+
+    pub(crate) fn append_to(&self, bytes: &mut Vec<u8>) {
+        postcard::to_io(self, bytes).expect("frames are plain data, and a vector takes any number");
+    }
+}
+
+/// The batch that holds this member's FINISH for this epoch.
+pub fn finish(epoch: &EpochCommittee, member: &Identity) -> Batch {
+    Finish::issue(epoch, member)
+}
+
+/// A message of the inner protocol, hollowed of its batches.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Envelope {
+    /// Its sender, which the link's sender must own.
+    pub from: PermissionedId,
+    /// Its receiver, or `None` for every id behind the link.
+    pub to: Option<PermissionedId>,
+    /// The message in postcard, with an empty batch in place of each that the protocol showed.
+    #[serde(with = "log_core::bytes")]
+    pub body: Arc<[u8]>,
+    /// The digests of those batches, in order.
+    pub batches: Vec<Digest>,
+}
+
+impl Envelope {
+    /// The longest body.
+    pub const MAX_BODY: usize = 4 << 20;
+    /// The most batches.
+    pub const MAX_BATCHES: usize = 16_384;
+    /// The most that the sizes of the batches add up to.
+    pub const MAX_PAYLOAD: usize = 128 << 20;
+
+    pub(crate) fn fits(&self) -> bool {
+        self.body.len() <= Self::MAX_BODY && self.batches.len() <= Self::MAX_BATCHES
+    }
+
+    /// Roughly the memory it takes.
+    pub(crate) fn size(&self) -> usize {
+        256 + self.body.len() + size_of_val(self.batches.as_slice())
+    }
+}

@@ -1,0 +1,63 @@
+//! What each process chooses for itself.
+
+use std::sync::Arc;
+
+use certify::{SecretKey, ValidatorId, Verdicts};
+
+/// One of the paper's identifiers, with the key that signs for it.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Identity {
+    /// The id that links authenticate and stake is bonded to.
+    pub id: ValidatorId,
+    /// The signing key that the stake function lists for it.
+    pub signing_key: SecretKey,
+}
+
+impl Identity {
+    /// An identity. Never run one in two processes: they would sign conflicting things.
+    pub fn new(id: ValidatorId, signing_key: SecretKey) -> Self {
+        Self { id, signing_key }
+    }
+}
+
+/// The settings of one process.
+#[derive(Clone)]
+#[non_exhaustive]
+pub struct Options {
+    /// Its identifiers. It validates an epoch for each that is a member, and otherwise follows.
+    pub identities: Vec<Identity>,
+    /// Peers to keep in touch with besides the committee, for when all it knows of have left.
+    pub seeds: Vec<ValidatorId>,
+    /// Its budgets.
+    pub limits: Limits,
+    /// For simulators: a memory of valid signatures that several processes share.
+    pub verdicts: Option<Arc<dyn Verdicts>>,
+}
+
+impl Options {
+    /// The defaults, for a process with these identifiers.
+    pub fn new(identities: impl IntoIterator<Item = Identity>) -> Self {
+        let identities = identities.into_iter().collect();
+        Self { identities, seeds: Vec::new(), limits: Limits::default(), verdicts: None }
+    }
+}
+
+/// Budgets, in bytes unless stated. A *guest* is a peer outside the current committee.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Limits {
+    /// Pending transactions of this process's clients; 4 MiB by default. Each peer may have twice as
+    /// much in the pool, and all guests together sixteen times.
+    pub pool: usize,
+    /// How many guests are remembered; 1,024 by default.
+    pub guests: usize,
+    /// Log and batches served to one peer each second; 128 MiB by default.
+    pub serving: usize,
+}
+
+impl Default for Limits {
+    fn default() -> Self {
+        Self { pool: 4 << 20, guests: 1024, serving: 128 << 20 }
+    }
+}

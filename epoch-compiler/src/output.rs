@@ -1,0 +1,151 @@
+//! What a step produces.
+
+use std::time::Duration;
+
+use certify::{Checkpoint, Epoch, EpochCommittee, Succession, ValidatorId};
+use log_core::{Batch, Position};
+use stake::MapError;
+
+use crate::{Key, Packet, Segment, Store, StoreError};
+
+/// A step's output, which rests on writes that are not durable yet. The only way to it is through
+/// [`sync`](Self::sync), so nothing can be sent, acknowledged or reported too early.
+#[derive(Debug)]
+#[must_use = "nothing leaves the validator until this is synced"]
+pub struct Unsynced {
+    pub(crate) output: Output,
+    pub(crate) wrote: bool,
+}
+
+impl Unsynced {
+    /// Makes the step's writes to `store` durable, and gives the output. Sync each step before the
+    /// next. After an error, open the validator again.
+    pub fn sync(self, store: &mut dyn Store) -> Result<Output, StoreError> {
+        if self.wrote {
+            store.sync()?;
+        }
+        Ok(self.output)
+    }
+}
+
+/// What to send and report. Everything it rests on is durable.
+#[derive(Debug, Default)]
+#[non_exhaustive]
+pub struct Output {
+    /// To send over authenticated, private links, which may lose, repeat and reorder them.
+    pub packets: Vec<Packet>,
+    /// Submitted transactions that will now be finalized, whatever happens to this process, as long as
+    /// it comes back.
+    pub accepted: Vec<Batch>,
+    /// What the log has grown by, in order.
+    pub finalized: Vec<Finalized>,
+    /// The epoch that this process has entered. One that it passed through by sync is left out.
+    pub entered: Vec<EpochStart>,
+    /// What an operator should hear of.
+    pub warnings: Vec<Warning>,
+}
+
+/// A fully certified extension of the log.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Finalized {
+    /// The position of its first entry.
+    pub start: Position,
+    /// Its entries and their certificate.
+    pub segment: Segment,
+    /// If it closes an epoch, what governs the next.
+    pub succession: Option<Succession>,
+}
+
+/// An epoch, as a process enters it.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct EpochStart {
+    /// Its number and members.
+    pub committee: EpochCommittee,
+    /// Whether this process runs the protocol in it.
+    pub validating: bool,
+    /// The paper's ℓ: the inner protocol's bound, and what the compiler adds.
+    pub liveness_bound: Duration,
+    /// How long each member waits before it issues FINISH.
+    pub length: Duration,
+}
+
+/// Something amiss that does not stop the process.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[non_exhaustive]
+pub enum Warning {
+    /// No new committee could be chosen.
+    #[error("epoch {epoch} keeps the last committee, because {cause}")]
+    CommitteeKept {
+        /// The epoch that has the old committee.
+        epoch: Epoch,
+        /// Why.
+        cause: MapError,
+    },
+    /// The genesis asks for epochs shorter than ℓ + Δ. Given once.
+    #[error(
+        "epochs last {length:?}, less than ℓ + Δ = {full:?}, so finality within 2Δ + 2ℓ is not guaranteed"
+    )]
+    ShortEpochs {
+        /// The length asked for.
+        length: Duration,
+        /// ℓ + Δ.
+        full: Duration,
+    },
+    /// This process cannot tell what it has signed. Its journal is left as it is until the epoch
+    /// ends, so mending the cause and restarting undoes this.
+    #[error("signing nothing in epoch {epoch}, which counts as a fault until the next: {cause}")]
+    NotSigning {
+        /// The epoch that it sits out.
+        epoch: Epoch,
+        /// Why.
+        cause: Damage,
+    },
+    /// The committee lists another signing key than this process holds.
+    #[error("validator {id} is a member of epoch {epoch}, but this process lacks its signing key")]
+    WrongKey {
+        /// The epoch.
+        epoch: Epoch,
+        /// The identifier that sits it out.
+        id: ValidatorId,
+    },
+    /// The inner protocol sent a message that no link takes, which breaks its contract.
+    #[error(
+        "the inner protocol sent a message that is too large or cannot be encoded; it is dropped"
+    )]
+    Unsendable,
+    /// Part of the stored log is lost. Peers that ask for it turn to others.
+    #[error("a peer asked for {0}, which is missing or damaged")]
+    CannotServe(Key),
+    /// A stored batch of this process's clients cannot be read. After a crash, that is a write which
+    /// was cut short and never reported as accepted.
+    #[error("dropped an unreadable batch from the stored pool")]
+    UnreadableBatch,
+}
+
+/// Why a validator cannot go on signing in an epoch.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[non_exhaustive]
+pub enum Damage {
+    /// The journal is damaged, or comes from an older backup.
+    #[error("the journal has {found} intact records, and the signer's record counts {expected}")]
+    ShortJournal {
+        /// How many can be read.
+        found: u64,
+        /// How many were durable.
+        expected: u64,
+    },
+    /// The protocol has changed, or is not deterministic.
+    #[error("replaying journal record {0} gives other outputs than it first did")]
+    ReplayDiffers(u64),
+    /// The signer's record is lost.
+    #[error("the signer's record is missing or damaged")]
+    NoSignerRecord,
+    /// The log comes from an older backup.
+    #[error("the signer's record is from the later epoch {0}")]
+    SignedLater(Epoch),
+    /// The protocol is not consistent, or too much weight is faulty.
+    #[error("it decided {0:?}, which is not what a quorum certified")]
+    Conflict(Box<Checkpoint>),
+}

@@ -1,0 +1,67 @@
+//! Crash recovery: giving the protocol its journalled inputs again.
+
+use std::time::Duration;
+
+use super::journal::Event;
+use super::{Around, Simulation, streams::Ends};
+use crate::{Damage, Error, StakeFunction, storage::archive};
+
+impl Simulation {
+    /// Replays the journal, and checks that it leads to all that this process may have said and signed.
+    pub(super) fn replay<S: StakeFunction>(
+        &mut self,
+        around: &mut Around<S>,
+    ) -> Result<Result<(), Damage>, Error> {
+        while let Some((number, record)) = self.journal.next(&around.io.disk)? {
+            for event in record.events {
+                if self.repeat(record.time, event, around)?.is_none() {
+                    return Ok(Err(self.journal.shortened_to(number)));
+                }
+                self.absorb(around)?;
+            }
+            if self.outputs.finish() != record.outputs {
+                return Ok(Err(Damage::ReplayDiffers(number)));
+            }
+            self.resumed.1 = record.time;
+        }
+        if let Err(damage) = self.journal.check() {
+            return Ok(Err(damage));
+        }
+        let Some(drafted) = self.journal.drafted() else { return Ok(Ok(())) };
+        let stands = if drafted.sequence <= around.chain.sequence() {
+            *archive::expect(around.io.disk.store(), drafted.sequence)?.certificate.checkpoint()
+                == drafted
+        } else {
+            around.chain.drafts().any(|draft| *draft == drafted)
+        };
+        Ok(if stands { Ok(()) } else { Err(Damage::Conflict(Box::new(drafted))) })
+    }
+
+    /// `None` if a batch that the event names is lost.
+    fn repeat<S>(
+        &mut self,
+        time: Duration,
+        event: Event,
+        around: &mut Around<S>,
+    ) -> Result<Option<()>, Error> {
+        let mut find = |digest| self.streams.stash.get(digest, &around.io.disk);
+        Ok(match &event {
+            Event::Feed { batch, yours } => find(batch)?.map(|batch| {
+                self.engine.feed(time, &batch, *yours);
+                around.pool.hold(batch, *yours, around.io.clock);
+            }),
+            Event::Deliver { seat, number, envelope } => {
+                let batches: Option<Vec<_>> =
+                    envelope.batches.iter().map(find).collect::<Result<_, _>>()?;
+                batches.zip(self.epoch.committee().owner(envelope.from)).map(|(batches, peer)| {
+                    self.streams.skip_to(Ends { seat: *seat, peer }, *number);
+                    self.engine.deliver(time, self.ids_of(*seat), envelope, batches);
+                })
+            }
+            Event::Advance => {
+                self.engine.advance(time);
+                Some(())
+            }
+        })
+    }
+}

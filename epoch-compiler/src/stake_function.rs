@@ -1,0 +1,51 @@
+//! The paper's S(L, id).
+
+use certify::{Epoch, MemberKeys, ValidatorId};
+use serde::{Serialize, de::DeserializeOwned};
+use stake::Stake;
+
+use crate::ChainId;
+
+/// Who holds stake after a log: a fold over its transactions. [`Ledger`](crate::ledger::Ledger) is
+/// one; implement this to have other rules.
+///
+/// Every method must be deterministic and must not panic, and equal states must encode to equal
+/// bytes (use ordered maps): the closing of each epoch certifies a digest of the encoding. The state
+/// is cloned and encoded once an epoch.
+pub trait StakeFunction: Clone + Serialize + DeserializeOwned + Send + 'static {
+    /// Why a transaction can never be valid.
+    type Invalid: std::error::Error;
+
+    /// The check that needs no state, such as of a signature. A transaction that fails it is refused
+    /// to clients and left out of the log.
+    fn check(chain: &ChainId, transaction: &[u8]) -> Result<(), Self::Invalid>;
+
+    /// Folds in the next transaction, which has passed [`check`](Self::check). A faulty leader can
+    /// repeat one from beyond the duplicate window, so a repeat must be harmless.
+    fn apply(&mut self, transaction: &[u8]);
+
+    /// Called after the last transaction of `epoch`.
+    fn close_epoch(&mut self, _epoch: Epoch) {}
+
+    /// Who may validate next, in any order. If they make no committee, the last one stays.
+    fn candidates(&self) -> Vec<Candidate>;
+}
+
+/// A validator that may sit on a committee.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Candidate {
+    /// Its stable id.
+    pub id: ValidatorId,
+    /// Its stake. With none it is left out.
+    pub stake: Stake,
+    /// Its keys.
+    pub keys: MemberKeys,
+}
+
+impl Candidate {
+    /// A candidate.
+    pub fn new(id: ValidatorId, stake: Stake, keys: MemberKeys) -> Self {
+        Self { id, stake, keys }
+    }
+}

@@ -1,0 +1,95 @@
+//! Typed records on a store.
+//!
+//! A record is a version byte, a postcard value, and the CRC-32 of both (little-endian). A batch is
+//! stored in its own encoding, which has a version, and is checked against its digest.
+
+use std::ops::RangeInclusive;
+
+use log_core::{Batch, Digest};
+use serde::{Serialize, de::DeserializeOwned};
+
+use super::{Key, Store, Table};
+use crate::Error;
+
+const VERSION: u8 = 1;
+
+/// What is found under a key.
+pub(crate) enum Read<T> {
+    Intact(T),
+    Missing,
+    Damaged,
+}
+
+impl<T> Read<T> {
+    pub fn intact(self) -> Option<T> {
+        if let Self::Intact(value) = self { Some(value) } else { None }
+    }
+}
+
+pub(crate) struct Disk<'a> {
+    store: &'a mut dyn Store,
+    wrote: bool,
+}
+
+impl<'a> Disk<'a> {
+    pub fn new(store: &'a mut dyn Store) -> Self {
+        Self { store, wrote: false }
+    }
+
+    pub fn store(&self) -> &dyn Store {
+        self.store
+    }
+
+    /// Whether anything has been put. A removal that is undone by a crash is simply made again.
+    pub fn wrote(&self) -> bool {
+        self.wrote
+    }
+
+    pub fn write(&mut self, key: Key, value: &impl Serialize) -> Result<(), Error> {
+        let mut bytes =
+            postcard::to_extend(value, vec![VERSION]).map_err(|_| Error::Unencodable)?;
+        bytes.extend(crc32fast::hash(&bytes).to_le_bytes());
+        self.wrote = true;
+        Ok(self.store.put(key, bytes.into())?)
+    }
+
+    pub fn write_batch(&mut self, key: Key, batch: &Batch) -> Result<(), Error> {
+        self.wrote = true;
+        Ok(self.store.put(key, batch.encode())?)
+    }
+
+    pub fn remove(&mut self, range: RangeInclusive<Key>) -> Result<(), Error> {
+        Ok(self.store.remove(range)?)
+    }
+
+    /// Removes the records of `table` whose number is less than `number`.
+    pub fn remove_before(&mut self, table: Table, number: u64) -> Result<(), Error> {
+        number.checked_sub(1).map_or(Ok(()), |last| self.remove(Key::span(table, 0..=last)))
+    }
+}
+
+impl dyn Store + '_ {
+    pub(crate) fn read<T: DeserializeOwned>(&self, key: Key) -> Result<Read<T>, Error> {
+        let Some(bytes) = self.get(&key)? else { return Ok(Read::Missing) };
+        let checked = bytes
+            .split_last_chunk()
+            .filter(|(body, crc)| crc32fast::hash(body).to_le_bytes() == **crc);
+        match checked {
+            Some(([VERSION, value @ ..], _)) => {
+                Ok(postcard::from_bytes(value).map_or(Read::Damaged, Read::Intact))
+            }
+            Some(([version, ..], _)) => Err(Error::Version { key, version: *version }),
+            _ => Ok(Read::Damaged),
+        }
+    }
+
+    /// The batch under `key`, if it is there and has this digest.
+    pub(crate) fn read_batch(&self, key: Key, digest: &Digest) -> Result<Option<Batch>, Error> {
+        let batch = self.get(&key)?.and_then(|bytes| Batch::decode(bytes).ok());
+        Ok(batch.filter(|batch| batch.digest() == *digest))
+    }
+
+    pub(crate) fn keys_of(&self, table: Table) -> Result<Vec<Key>, Error> {
+        Ok(self.keys(Key::span(table, 0..=u64::MAX))?)
+    }
+}

@@ -1,0 +1,107 @@
+//! The key-value store that a driver supplies.
+
+use std::{collections::BTreeMap, fmt, ops::RangeInclusive, sync::Arc};
+
+use log_core::Digest;
+
+/// A failure of the medium, such as a full disk.
+pub type StoreError = std::io::Error;
+
+/// The kinds of record. A store may keep each kind its own way.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+#[non_exhaustive]
+pub enum Table {
+    /// The state at the start of the last two epochs, by epoch.
+    Epochs,
+    /// Certificates, by sequence. Never removed.
+    Segments,
+    /// The log's entries, by sequence and place. Never removed.
+    LogBatches,
+    /// Accepted transactions that are not final yet.
+    Pool,
+    /// How far this process has signed. Never restore it from a backup.
+    Signer,
+    /// This epoch's inputs to the inner protocol.
+    Journal,
+    /// The batches that the journal names.
+    JournalBatches,
+    /// Messages that a peer has long left unacknowledged.
+    Outbox,
+}
+
+/// The name of a record. Keys are ordered by their fields.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct Key {
+    /// The kind of record.
+    pub table: Table,
+    /// An epoch or a sequence.
+    pub number: u64,
+    /// What tells apart the records with that number.
+    pub part: Digest,
+}
+
+impl Key {
+    pub(crate) fn at(table: Table, number: u64, place: u128) -> Self {
+        let mut part = Digest::default();
+        part.0[..16].copy_from_slice(&place.to_be_bytes());
+        Self { table, number, part }
+    }
+
+    /// Every key of `table` with one of these numbers.
+    pub fn span(table: Table, numbers: RangeInclusive<u64>) -> RangeInclusive<Self> {
+        let last = Self { table, number: *numbers.end(), part: Digest([0xff; 32]) };
+        Self::at(table, *numbers.start(), 0)..=last
+    }
+}
+
+impl fmt::Display for Key {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        write!(f, "record {}/{:.32} of the table {:?}", self.number, self.part, self.table)
+    }
+}
+
+/// An ordered map that survives crashes.
+///
+/// Reads see every earlier write. After a crash the store holds every write before the last
+/// [`sync`](Self::sync), and then *some prefix* of the later ones, in order; the last value of that
+/// prefix may be torn. Values carry their own versions and checksums.
+pub trait Store {
+    /// The value under `key`.
+    fn get(&self, key: &Key) -> Result<Option<Arc<[u8]>>, StoreError>;
+    /// The keys in a range, in order. Used only at start-up, on small tables.
+    fn keys(&self, range: RangeInclusive<Key>) -> Result<Vec<Key>, StoreError>;
+    /// Sets the value under `key`.
+    fn put(&mut self, key: Key, value: Arc<[u8]>) -> Result<(), StoreError>;
+    /// Removes the keys in a range, which lies within one table.
+    fn remove(&mut self, range: RangeInclusive<Key>) -> Result<(), StoreError>;
+    /// Makes every write so far durable.
+    fn sync(&mut self) -> Result<(), StoreError>;
+}
+
+/// A store in memory, for tests and benchmarks. It outlives a validator, but not its process.
+#[derive(Clone, Debug, Default)]
+pub struct MemoryStore(BTreeMap<Key, Arc<[u8]>>);
+
+impl Store for MemoryStore {
+    fn get(&self, key: &Key) -> Result<Option<Arc<[u8]>>, StoreError> {
+        Ok(self.0.get(key).cloned())
+    }
+
+    fn keys(&self, range: RangeInclusive<Key>) -> Result<Vec<Key>, StoreError> {
+        Ok(self.0.range(range).map(|(key, _)| *key).collect())
+    }
+
+    fn put(&mut self, key: Key, value: Arc<[u8]>) -> Result<(), StoreError> {
+        self.0.insert(key, value);
+        Ok(())
+    }
+
+    fn remove(&mut self, range: RangeInclusive<Key>) -> Result<(), StoreError> {
+        self.keys(range)?.iter().for_each(|key| _ = self.0.remove(key));
+        Ok(())
+    }
+
+    fn sync(&mut self) -> Result<(), StoreError> {
+        Ok(())
+    }
+}

@@ -1,0 +1,101 @@
+//! Every wait in the compiler, as a multiple of Δ, and the bound ℓ that they add up to.
+
+use std::time::Duration;
+
+use crate::{EpochLength, Params};
+
+/// A message of the inner protocol takes one Δ, and two more if its batches must be fetched.
+const MESSAGE: u32 = 3;
+/// The first wait for an answer: there, the peer's next tick, back, and one to spare. It is also how
+/// long a pending batch waits before it is offered to others, less one tick.
+const PATIENCE: u32 = 4;
+/// The longest wait between repeats, and the period of the heartbeat.
+const LONGEST: u32 = 16;
+
+/// What the compiler adds to the inner protocol's bound, apart from sync's rounds.
+const OVERHEAD: u32 = {
+    let sealing = 2;
+    // Whatever was lost before GST is repeated at a tick, acknowledged, and followed by the rest.
+    let repeating = LONGEST + 1 + PATIENCE + MESSAGE;
+    let voting = 1;
+    // One whose votes fall short is probed, and waits two ticks before it asks for the certificate.
+    let noticing = LONGEST + 1 + 1 + 2;
+    sealing + repeating + voting + noticing
+};
+
+/// The delay bound that the inner protocol is given.
+pub(crate) fn inner_delta(delta: Duration) -> Duration {
+    delta.saturating_mul(MESSAGE)
+}
+
+/// The paper's ℓ, given the inner protocol's. Sync asks twice as many peers each round until one
+/// answers, so it takes logarithmically many rounds.
+pub(crate) fn liveness_bound(inner: Duration, delta: Duration, members: usize) -> Duration {
+    let rounds = members.ilog2() + 2;
+    inner.saturating_add(delta.saturating_mul(OVERHEAD + rounds * (PATIENCE + 1)))
+}
+
+/// How long an epoch lasts before FINISH, and the paper's ℓ + Δ.
+pub(crate) fn epoch_length(params: &Params, liveness_bound: Duration) -> (Duration, Duration) {
+    let full = liveness_bound.saturating_add(params.delta);
+    match params.epoch_length {
+        EpochLength::Full => (full, full),
+        EpochLength::AtLeast(length) => (length.max(full), full),
+        EpochLength::Exactly(length) => (length, full),
+    }
+}
+
+/// The time of one step. Whatever is not urgent is looked at in *ticks*, at least Δ apart.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Clock {
+    pub now: Duration,
+    pub delta: Duration,
+}
+
+impl Clock {
+    pub fn after(self, deltas: u32) -> Duration {
+        self.now.saturating_add(self.delta.saturating_mul(deltas))
+    }
+
+    pub fn after_patience(self) -> Duration {
+        self.after(PATIENCE)
+    }
+
+    pub fn after_heartbeat(self) -> Duration {
+        self.after(LONGEST)
+    }
+}
+
+/// When to repeat something that has had no answer. The waits double up to a limit.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Retry {
+    due: Duration,
+    wait: u32,
+}
+
+impl Retry {
+    pub const AT_ONCE: Self = Self { due: Duration::ZERO, wait: PATIENCE / 2 };
+
+    pub fn start(clock: Clock) -> Self {
+        Self { due: clock.after_patience(), wait: PATIENCE }
+    }
+
+    pub fn due(&self) -> Duration {
+        self.due
+    }
+
+    /// Whether it is time to repeat. If so, the next wait begins.
+    pub fn fires(&mut self, clock: Clock) -> bool {
+        let fires = self.due <= clock.now;
+        if fires {
+            self.wait = (self.wait * 2).min(LONGEST);
+            self.due = clock.after(self.wait);
+        }
+        fires
+    }
+
+    /// Goes back to short waits, without putting off the next repeat.
+    pub fn hurry(&mut self, clock: Clock) {
+        *self = Self { due: self.due.min(clock.after_patience()), ..Self::AT_ONCE };
+    }
+}

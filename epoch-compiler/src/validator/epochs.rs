@@ -1,0 +1,119 @@
+//! Leaving one epoch and entering the next.
+
+use std::sync::Arc;
+
+use certify::ValidatorId;
+use log_core::Hasher;
+use stake::{MapError, MemberIndex, Roster};
+
+use super::{Role, Validator};
+use crate::simulation::{Around, Plan, Simulation};
+use crate::{Damage, EpochStart, Error, Identity, StakeFunction, Table, Warning};
+use crate::{certifier::Certifier, io::Io, timing, wire::Frame};
+
+impl<S: StakeFunction> Validator<S> {
+    /// Called when the chain has just moved to the next epoch.
+    pub(super) fn close_epoch(&mut self, kept: Option<MapError>, io: &mut Io) -> Result<(), Error> {
+        let epoch = self.chain.epoch.epoch();
+        io.output.warnings.extend(kept.map(|cause| Warning::CommitteeKept { epoch, cause }));
+        self.stop_simulation(Role::Entering);
+        self.chain.save_snapshot(&mut io.disk)?;
+        self.pool.hand_over(&self.chain, io)
+    }
+
+    /// The paper's `stop_simulation`: every local id quits.
+    fn stop_simulation(&mut self, role: Role) {
+        self.role = role;
+        self.pool.release_all();
+    }
+
+    /// Quits the epoch and follows, which is safe whatever this process has signed.
+    pub(super) fn sit_out(&mut self, cause: Damage, io: &mut Io) {
+        io.output.warnings.push(Warning::NotSigning { epoch: self.chain.epoch.epoch(), cause });
+        self.stop_simulation(Role::Following);
+        self.sync.follow(self.upstream(), &self.peers, io);
+    }
+
+    /// The paper's `start_simulation`.
+    pub(super) fn start_simulation(&mut self, io: &mut Io) -> Result<(), Error> {
+        let committee = self.chain.epoch.clone();
+        for table in [Table::Journal, Table::JournalBatches, Table::Outbox] {
+            io.disk.remove_before(table, committee.epoch().0)?;
+        }
+        self.greet(io);
+        let roster = Arc::new(Roster::new(committee.committee(), committee.epoch().0));
+        let liveness_bound = self.protocol.liveness_bound(&roster, io.clock.delta);
+        let (length, full) = timing::epoch_length(&self.chain.params, liveness_bound);
+        if length < full && !std::mem::replace(&mut self.warned_of_short_epochs, true) {
+            io.output.warnings.push(Warning::ShortEpochs { length, full });
+        }
+
+        let seats = self.seats(io);
+        if seats.is_empty() {
+            self.role = Role::Following;
+            self.sync.follow(self.upstream(), &self.peers, io);
+        } else {
+            let plan = Plan { protocol: &*self.protocol, roster, seats: &seats, length };
+            match Simulation::start(
+                plan,
+                &mut Around { chain: &mut self.chain, pool: &mut self.pool, io },
+            )? {
+                Ok(simulation) => {
+                    let certifier = Certifier::new(&committee, seats, self.chain.sequence());
+                    self.role = Role::Validating(Box::new(simulation), Box::new(certifier));
+                    self.sync.follow(None, &self.peers, io);
+                }
+                Err(damage) => {
+                    self.chain.drop_drafts();
+                    self.sit_out(damage, io);
+                }
+            }
+        }
+        for (link, frame) in self.early.take(committee.epoch()) {
+            self.handle(link, frame, io)?;
+        }
+        let validating = matches!(self.role, Role::Validating(..));
+        io.output.entered.push(EpochStart { committee, validating, liveness_bound, length });
+        Ok(())
+    }
+
+    /// Gets in touch with the committee, and gives its newcomers this process's pending transactions.
+    fn greet(&mut self, io: &mut Io) {
+        let (newcomers, forgotten) = self.peers.enter(&self.chain.epoch, io);
+        forgotten.iter().for_each(|guest| self.early.forget(guest));
+        for frame in self.pool.own().cloned().map(Frame::Batch) {
+            newcomers.iter().for_each(|member| io.post.send(self.peers.link(*member), &frame));
+        }
+    }
+
+    /// The paper's `current_validators`: the members that this process can sign for.
+    fn seats(&self, io: &mut Io) -> Vec<(MemberIndex, Identity)> {
+        let epoch = &self.chain.epoch;
+        let mut seats = Vec::new();
+        for identity in &self.identities {
+            let Some(member) = epoch.committee().member(&identity.id) else { continue };
+            if epoch
+                .members()
+                .keys(member)
+                .is_some_and(|keys| keys.signing == identity.signing_key.public())
+            {
+                seats.push((member, identity.clone()));
+            } else {
+                io.output
+                    .warnings
+                    .push(Warning::WrongKey { epoch: epoch.epoch(), id: identity.id });
+            }
+        }
+        seats
+    }
+
+    /// The member to follow in this epoch. Followers spread evenly over the committee.
+    fn upstream(&self) -> Option<ValidatorId> {
+        let hash = Hasher::new("upstream")
+            .bytes(&self.peers.primary().0)
+            .digest(&self.chain.epoch.id().0)
+            .finish();
+        let draw = usize::from(u16::from_be_bytes([hash.0[0], hash.0[1]]));
+        self.peers.members().iter().nth(draw.checked_rem(self.peers.members().len())?).copied()
+    }
+}

@@ -1,0 +1,68 @@
+//! Collecting clients' transactions into batches.
+
+use std::time::Duration;
+
+use log_core::{Batch, BatchBuilder, Digest};
+
+use crate::{Refusal, StakeFunction, chain::Chain, io::Io};
+
+/// A batch is sealed at once while fewer than this many of this process's batches are pending. Otherwise
+/// it grows until it is large, the log moves on, or Δ has passed.
+const PENDING_BEFORE_WAITING: usize = 2;
+const LARGE: usize = Batch::MAX_SIZE / 4;
+
+/// The log does not move while a batch is open, so its anchor is the log's length.
+#[derive(Default)]
+pub(super) struct Intake {
+    open: BatchBuilder,
+    sealed: Vec<Batch>,
+    deadline: Option<Duration>,
+    /// Whether there are transactions that no step has seen.
+    unseen: bool,
+}
+
+impl Intake {
+    pub fn size(&self) -> usize {
+        let open = if self.open.is_empty() { 0 } else { self.open.size() };
+        open + self.sealed.iter().map(Batch::size).sum::<usize>()
+    }
+
+    pub fn deadline(&self) -> Option<Duration> {
+        if self.unseen { Some(Duration::ZERO) } else { self.deadline }
+    }
+
+    pub fn push<S: StakeFunction>(
+        &mut self,
+        transaction: &[u8],
+        chain: &Chain<S>,
+    ) -> Result<Digest, Refusal> {
+        if self.open.size() + transaction.len() > LARGE {
+            self.seal(chain.len());
+        }
+        let id =
+            self.open.push_unless(transaction, |id| match S::check(&chain.id, transaction) {
+                Err(invalid) => Some(Refusal::Invalid(invalid.to_string())),
+                Ok(()) => chain.position(id).map(Refusal::Final),
+            })?;
+        self.unseen = true;
+        Ok(id)
+    }
+
+    /// The batches that are ready, given how many are `pending`. With `None`, everything is.
+    pub fn take(&mut self, anchor: u64, pending: Option<usize>, io: &Io) -> Vec<Batch> {
+        self.unseen = false;
+        let idle =
+            pending.is_none_or(|pending| pending + self.sealed.len() < PENDING_BEFORE_WAITING);
+        if idle || self.deadline.is_some_and(|deadline| deadline <= io.clock.now) {
+            self.seal(anchor);
+        } else if !self.open.is_empty() {
+            self.deadline.get_or_insert(io.clock.after(1));
+        }
+        std::mem::take(&mut self.sealed)
+    }
+
+    fn seal(&mut self, anchor: u64) {
+        self.deadline = None;
+        self.sealed.extend(Some(self.open.seal(anchor)).filter(|batch| !batch.is_empty()));
+    }
+}

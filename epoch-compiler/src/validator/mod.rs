@@ -1,0 +1,325 @@
+//! The paper's Algorithm 1, as a coordinator over the other modules.
+
+mod epochs;
+mod intake;
+mod receive;
+
+use std::{collections::BTreeSet, time::Duration};
+
+use certify::{Certificate, EpochCommittee, Sequence};
+use log_core::{Batch, Digest, Hasher, Head, Position};
+
+use crate::net::{early::Early, peers::Peers, post::Post, serve::Server, sync::Sync};
+use crate::simulation::{Around, Simulation};
+use crate::storage::{Disk, archive};
+use crate::wire::{Frame, Header};
+use crate::{
+    Error, Finalized, Genesis, Identity, Options, Output, Packet, Refusal, Registry, Segment,
+    StakeFunction, Store, Unsynced,
+};
+use crate::{
+    certifier::Certifier, chain::Chain, io::Io, pool::Pool, registry::Runnable, timing::Clock,
+};
+use intake::Intake;
+
+/// One process of the proof-of-stake protocol. It validates the epochs in which one of its identifiers
+/// is a member, and follows the others.
+///
+/// It has no clock, thread, socket or file of its own. A driver [`open`](Self::open)s it, and then
+/// repeats:
+///
+/// 1. wait for packets, transactions or the [`deadline`](Self::deadline);
+/// 2. [`submit`](Self::submit) the transactions;
+/// 3. [`step`](Self::step) with the packets, as many at once as have come;
+/// 4. [`sync`](Unsynced::sync) the result, send its packets and report the rest.
+///
+/// Times are by any one clock that does not go back, and need not carry over a restart. Every call takes
+/// the same store.
+pub struct Validator<S> {
+    identities: Vec<Identity>,
+    protocol: Box<dyn Runnable>,
+    chain: Chain<S>,
+    intake: Intake,
+    pool: Pool,
+    role: Role,
+    peers: Peers,
+    early: Early,
+    sync: Sync,
+    server: Server,
+    now: Duration,
+    next_tick: Duration,
+    /// What opening has to report, until the first step.
+    opening: Option<Output>,
+    warned_of_short_epochs: bool,
+    stopped: bool,
+}
+
+/// What a process does in the current epoch.
+enum Role {
+    /// The epoch has not been started. A process that syncs through several starts only the last.
+    Entering,
+    Following,
+    Validating(Box<Simulation>, Box<Certifier>),
+}
+
+impl<S: StakeFunction> Validator<S> {
+    /// Opens a process on an empty store, or on the one that it used before. The first step replays the
+    /// journal, and is due at once.
+    pub fn open(
+        genesis: &Genesis<S>,
+        registry: &Registry,
+        options: Options,
+        store: &mut dyn Store,
+        now: Duration,
+    ) -> Result<Self, Error> {
+        let distinct: BTreeSet<_> = options.identities.iter().map(|identity| identity.id).collect();
+        let primary =
+            options.identities.first().filter(|_| distinct.len() == options.identities.len());
+        let primary = primary.ok_or(Error::Identities)?;
+        let protocol = registry.load(&genesis.params)?;
+        let secret = primary.signing_key.derive(&Hasher::new("window seed").finish());
+        let seed = u64::from_le_bytes(std::array::from_fn(|index| secret[index]));
+
+        let mut io = new_io(Clock { now, delta: genesis.params.delta }, store, Output::default());
+        let mut pool = Pool::restore(options.limits.pool, &mut io)?;
+        let anchor = pool.own().map(Batch::anchor).min().unwrap_or(u64::MAX);
+        let mut chain = Chain::restore(genesis, &options, (seed, anchor), &mut io.disk)?;
+        pool.reconcile(None, &chain, &mut io)?;
+        chain.forget();
+        Ok(Self {
+            protocol,
+            chain,
+            intake: Intake::default(),
+            pool,
+            role: Role::Entering,
+            peers: Peers::new(primary.id, &options),
+            early: Early::default(),
+            sync: Sync::new(primary.id),
+            server: Server::default(),
+            now,
+            next_tick: now,
+            opening: Some(io.output),
+            warned_of_short_epochs: false,
+            stopped: false,
+            identities: options.identities,
+        })
+    }
+
+    /// Takes a client's transaction and returns its id. It is safe from a crash once a step lists it as
+    /// [`accepted`](Output::accepted). Submitting it again, here or elsewhere, does no harm.
+    pub fn submit(&mut self, transaction: &[u8]) -> Result<Digest, Refusal> {
+        if !self.pool.has_room_for_clients(self.intake.size()) {
+            return Err(Refusal::Full);
+        }
+        self.intake.push(transaction, &self.chain)
+    }
+
+    /// Takes in packets and does whatever is due. After an error the validator must be opened again.
+    pub fn step(
+        &mut self,
+        now: Duration,
+        packets: impl IntoIterator<Item = Packet>,
+        store: &mut dyn Store,
+    ) -> Result<Unsynced, Error> {
+        if std::mem::replace(&mut self.stopped, true) {
+            return Err(Error::Stopped);
+        }
+        self.now = self.now.max(now);
+        // What a crash left unsynced may have survived, and been relied on in opening.
+        let first = self.opening.is_some();
+        let clock = Clock { now: self.now, delta: self.chain.params.delta };
+        let io = &mut new_io(clock, store, self.opening.take().unwrap_or_default());
+        let mut active = self.deadline_for_work() <= clock.now;
+        if first {
+            self.start_simulation(io)?;
+        }
+        for packet in packets {
+            active = true;
+            self.receive(&packet, io)?;
+        }
+        let ticking = self.next_tick <= clock.now;
+        if ticking {
+            self.tick(io)?;
+        }
+        self.advance(io)?;
+        self.sync.settle(self.chain.sequence(), &self.peers, io);
+        self.server.push(self.chain.sequence(), &mut self.peers, io)?;
+
+        let active = active || io.disk.wrote();
+        let wake = if active { clock.now } else { io.wake }.max(clock.after(1));
+        self.next_tick = if ticking { wake } else { self.next_tick.min(wake) };
+        let mut output = std::mem::take(&mut io.output);
+        output.packets = std::mem::take(&mut io.post).into_packets(self.header());
+        self.stopped = false;
+        Ok(Unsynced { output, wrote: first || io.disk.wrote() })
+    }
+
+    /// When the next step is due if no packet comes. It may be in the past.
+    pub fn deadline(&self) -> Duration {
+        self.next_tick.min(self.deadline_for_work())
+    }
+
+    fn deadline_for_work(&self) -> Duration {
+        let timers = if let Role::Validating(simulation, _) = &self.role {
+            simulation.deadline()
+        } else {
+            None
+        };
+        timers.into_iter().chain(self.intake.deadline()).min().unwrap_or(Duration::MAX)
+    }
+
+    /// The head of the certified log: the paper's `log(p)`.
+    pub fn head(&self) -> Head {
+        self.chain.head()
+    }
+
+    /// The last certified checkpoint.
+    pub fn sequence(&self) -> Sequence {
+        self.chain.sequence()
+    }
+
+    /// The current epoch.
+    pub fn epoch(&self) -> &EpochCommittee {
+        &self.chain.epoch
+    }
+
+    /// The stake function's state after the certified log.
+    pub fn state(&self) -> &S {
+        &self.chain.state
+    }
+
+    /// What checkpoint `sequence` added to the log, if the log reaches that far. A crash can come
+    /// between storing a segment and reporting it, so after a restart a reader catches up from here.
+    pub fn finalized(
+        &self,
+        sequence: Sequence,
+        store: &dyn Store,
+    ) -> Result<Option<Finalized>, Error> {
+        let stored = (Sequence(1)..=self.sequence()).contains(&sequence);
+        stored.then(|| archive::finalized(store, sequence)).transpose()
+    }
+
+    /// How many entries are in batches that wait to be finalized, from any process.
+    pub fn pending(&self) -> usize {
+        self.pool.unsettled().map(Batch::len).sum()
+    }
+
+    /// Roughly how many bytes are in the queues that peers and clients can fill.
+    pub fn buffered(&self) -> usize {
+        let simulation =
+            if let Role::Validating(simulation, _) = &self.role { simulation.size() } else { 0 };
+        simulation
+            + self.intake.size()
+            + self.pool.size()
+            + self.early.size()
+            + self.chain.drafts_size()
+    }
+
+    fn header(&self) -> Header {
+        Header::new(&self.chain.id, self.chain.sequence())
+    }
+
+    /// Batch, order, append, certify, output, until nothing more follows.
+    fn advance(&mut self, io: &mut Io) -> Result<(), Error> {
+        loop {
+            if let Role::Entering = self.role {
+                self.start_simulation(io)?;
+            }
+            self.seal(Some(self.pool.own_count()), io)?;
+            if let Role::Validating(simulation, _) = &mut self.role {
+                simulation
+                    .finish(io.clock.now)
+                    .into_iter()
+                    .try_for_each(|finish| self.publish(finish, io))?;
+            }
+            if let Role::Validating(simulation, certifier) = &mut self.role {
+                simulation.run(&mut Around { chain: &mut self.chain, pool: &mut self.pool, io })?;
+                certifier.sign(self.chain.drafts(), &self.peers, io);
+            }
+            let before = self.chain.sequence();
+            while let Role::Validating(_, certifier) = &mut self.role
+                && let Some(certificate) =
+                    self.chain.first_draft().and_then(|draft| certifier.certify(&draft))
+            {
+                self.finalize(certificate, io)?;
+            }
+            // With timers due again already, the rest can wait for the step that is due at once.
+            let resting =
+                self.deadline_for_work() > io.clock.now || matches!(self.role, Role::Entering);
+            if self.chain.sequence() == before || !resting {
+                return Ok(());
+            }
+        }
+    }
+
+    /// Accepts the clients' batches that are ready, given how many are `pending`, or else all.
+    fn seal(&mut self, pending: Option<usize>, io: &mut Io) -> Result<(), Error> {
+        for batch in self.intake.take(self.chain.len(), pending, io) {
+            io.output.accepted.push(batch.clone());
+            self.publish(batch, io)?;
+        }
+        Ok(())
+    }
+
+    fn publish(&mut self, batch: Batch, io: &mut Io) -> Result<(), Error> {
+        self.push_to_members(&batch, io);
+        self.pool.add_own(batch, io)
+    }
+
+    fn push_to_members(&self, batch: &Batch, io: &mut Io) {
+        let frame = Frame::Batch(batch.clone());
+        self.peers
+            .members()
+            .iter()
+            .for_each(|member| io.post.send(self.peers.link(*member), &frame));
+    }
+
+    /// Outputs the first draft, which `certificate` certifies.
+    fn finalize(&mut self, certificate: Certificate, io: &mut Io) -> Result<(), Error> {
+        self.seal(None, io)?;
+        let start = Position(self.chain.len());
+        let (draft, handover) =
+            self.chain.commit().ok_or(Error::Diverged(certificate.checkpoint().sequence))?;
+        let segment = Segment { certificate, batches: draft.batches };
+        let succession = handover.as_ref().map(|handover| handover.succession.clone());
+        archive::write(&mut io.disk, &segment, succession.as_ref())?;
+        for resealed in self.pool.reconcile(draft.sources.as_deref(), &self.chain, io)? {
+            self.push_to_members(&resealed, io);
+        }
+        self.chain.forget();
+        self.server.add(segment.clone());
+        io.output.finalized.push(Finalized { start, segment, succession });
+        match (handover, &mut self.role) {
+            (Some(handover), _) => self.close_epoch(handover.kept, io)?,
+            (None, Role::Validating(_, certifier)) => certifier.advance(self.chain.sequence(), io),
+            (None, _) => {}
+        }
+        Ok(())
+    }
+
+    /// Repeats whatever has had no answer.
+    fn tick(&mut self, io: &mut Io) -> Result<(), Error> {
+        self.sync.tick(self.chain.sequence(), &self.peers, io);
+        self.peers.tick(self.chain.sequence(), io);
+        let overdue = self.pool.overdue(matches!(self.role, Role::Validating(..)), io);
+        let digests: Vec<_> = overdue.iter().map(|(batch, _)| batch.digest()).collect();
+        for member in self.peers.members() {
+            io.post.send_digests(self.peers.link(*member), Frame::Offer, &digests);
+        }
+        if let Role::Validating(simulation, certifier) = &mut self.role {
+            simulation.streams.tick(io);
+            certifier.tick(&self.peers, io);
+            let around = &mut Around { chain: &mut self.chain, pool: &mut self.pool, io };
+            for (batch, _) in overdue.iter().filter(|(_, now_yours)| *now_yours) {
+                if around.pool.is_held(&batch.digest()) {
+                    simulation.feed(batch, true, around)?;
+                }
+            }
+        }
+        Ok(())
+    }
+}
+
+fn new_io(clock: Clock, store: &mut dyn Store, output: Output) -> Io<'_> {
+    Io { clock, disk: Disk::new(store), post: Post::default(), output, wake: Duration::MAX }
+}

@@ -1,0 +1,176 @@
+//! Handing each frame from a peer to the part that deals with it.
+
+use certify::{Epoch, ValidatorId};
+use log_core::{Batch, Digest};
+
+use super::{Role, Validator};
+use crate::{Damage, Error, Packet, Segment, StakeFunction};
+use crate::{chain::Adopted, io::Io, net::post::Link, pool::Source, wire::Frame};
+
+/// What looking up one digest for a peer is charged, in bytes served.
+const LOOKUP_COST: usize = 256;
+/// What checking one signature that a peer got wrong is charged.
+const SIGNATURE_COST: usize = 64 << 10;
+
+impl<S: StakeFunction> Validator<S> {
+    pub(super) fn receive(&mut self, packet: &Packet, io: &mut Io) -> Result<(), Error> {
+        let link = Link { local: packet.to, remote: packet.from };
+        let Some((header, frames)) = packet.read() else { return Ok(()) };
+        if header.chain != self.header().chain || !self.peers.admits(link) {
+            return Ok(());
+        }
+        self.peers
+            .hear(link.remote, header.sequence, io.clock)
+            .inspect(|guest| self.early.forget(guest));
+        if self.peers.get_mut(&link.remote).is_some_and(|peer| peer.following.is_some()) {
+            self.server.remind();
+        }
+        frames.into_iter().try_for_each(|frame| self.handle(link, frame, io))
+    }
+
+    pub(super) fn handle(&mut self, link: Link, frame: Frame, io: &mut Io) -> Result<(), Error> {
+        match frame {
+            Frame::Message { epoch, .. } | Frame::Ack(epoch, _) => {
+                self.handle_in(epoch, link, frame, io)?
+            }
+            Frame::Vote(vote) => self.handle_in(vote.checkpoint.epoch, link, frame, io)?,
+            Frame::Fetch(digests) => self.serve_batches(link, &digests, Frame::Fetched, io)?,
+            Frame::Want(digests) => self.serve_batches(link, &digests, Frame::Wanted, io)?,
+            Frame::Fetched(batch) => self.supply(&batch, io)?,
+            Frame::Batch(batch) => self.receive_batch(link.remote, batch, false, io)?,
+            Frame::Wanted(batch) => self.receive_batch(link.remote, batch, true, io)?,
+            // A peer in an earlier epoch would offer what is long final.
+            Frame::Offer(_) if self.peers.claimed(&link.remote) < self.chain.opened.0 => {}
+            Frame::Offer(mut digests) => {
+                digests.retain(|digest| self.pool.lacks(digest));
+                io.post.send_digests(link, Frame::Want, &digests);
+            }
+            Frame::Probe => io.post.touch(link),
+            Frame::Request(first) => {
+                self.server.answer(link, (first, self.chain.sequence()), &mut self.peers, io)?
+            }
+            Frame::Follow | Frame::Unfollow => {
+                if let Some(peer) = self.peers.get_mut(&link.remote) {
+                    peer.following = (frame == Frame::Follow).then(|| peer.claimed());
+                    self.server.remind();
+                }
+            }
+            Frame::Segment(segment) => self.receive_segment(link, segment, io)?,
+        }
+        Ok(())
+    }
+
+    /// Handles a frame that belongs to one epoch. One that is early waits for it.
+    fn handle_in(
+        &mut self,
+        epoch: Epoch,
+        link: Link,
+        frame: Frame,
+        io: &mut Io,
+    ) -> Result<(), Error> {
+        let current = self.chain.epoch.epoch();
+        if epoch > current || (epoch == current && matches!(self.role, Role::Entering)) {
+            self.early.keep(link, epoch, frame);
+        } else if let Role::Validating(simulation, certifier) = &mut self.role
+            && epoch == current
+        {
+            match frame {
+                Frame::Message { after, number, envelope, .. } => {
+                    simulation.streams.receive(link, (after, number), &envelope, &self.pool, io)?;
+                }
+                Frame::Ack(_, number) => simulation.streams.acknowledge(link, number, io),
+                Frame::Vote(vote) => certifier.receive(&link.remote, vote),
+                _ => {}
+            }
+        }
+        Ok(())
+    }
+
+    fn supply(&mut self, batch: &Batch, io: &mut Io) -> Result<(), Error> {
+        match &mut self.role {
+            Role::Validating(simulation, _) => simulation.streams.supply(batch, &mut io.disk),
+            _ => Ok(()),
+        }
+    }
+
+    fn receive_batch(
+        &mut self,
+        from: ValidatorId,
+        batch: Batch,
+        relayed: bool,
+        io: &mut Io,
+    ) -> Result<(), Error> {
+        self.supply(&batch, io)?;
+        let source = if self.peers.members().contains(&from) {
+            Source::Member(from)
+        } else {
+            Source::Guest(from)
+        };
+        let owed =
+            relayed && matches!((&self.role, source), (Role::Validating(..), Source::Member(_)));
+        self.pool.add(batch, source, owed, &self.chain, io.clock);
+        Ok(())
+    }
+
+    fn serve_batches(
+        &mut self,
+        link: Link,
+        digests: &[Digest],
+        answer: fn(Batch) -> Frame,
+        io: &mut Io,
+    ) -> Result<(), Error> {
+        for digest in digests.iter().take(Frame::MAX_DIGESTS) {
+            if !self.peers.may_serve(&link.remote, io.clock) {
+                break;
+            }
+            let batch = match (self.pool.get(digest), &mut self.role) {
+                (None, Role::Validating(simulation, _)) => {
+                    simulation.streams.stash.get(digest, &io.disk)?
+                }
+                (pending, _) => pending.cloned(),
+            };
+            self.peers.charge(
+                &link.remote,
+                LOOKUP_COST + batch.as_ref().map_or(0, Batch::size),
+                io.clock,
+            );
+            batch.into_iter().for_each(|batch| io.post.send(link, &answer(batch)));
+        }
+        Ok(())
+    }
+
+    fn receive_segment(&mut self, link: Link, segment: Segment, io: &mut Io) -> Result<(), Error> {
+        let (from, next) = (link.remote, self.chain.sequence().next());
+        if !self.sync.expects(&from) {
+            io.post.send(link, &Frame::Unfollow);
+        }
+        if segment.sequence() > next {
+            self.sync.keep(&from, segment, self.chain.sequence());
+        } else if segment.sequence() == next && self.peers.may_serve(&from, io.clock) {
+            let size = segment.size();
+            if !self.adopt(&segment, io)? {
+                let signatures = segment.certificate.signatures().count();
+                self.peers.charge(&from, size + signatures * SIGNATURE_COST, io.clock);
+                return Ok(());
+            }
+            self.sync.credit(from, size);
+            while let Some(segment) = self.sync.take_next(self.chain.sequence()) {
+                self.adopt(&segment, io)?;
+            }
+        }
+        Ok(())
+    }
+
+    /// The paper's "upon receiving a fully-certified log". Returns whether the segment was one.
+    fn adopt(&mut self, segment: &Segment, io: &mut Io) -> Result<bool, Error> {
+        if segment.certificate.verify(&self.chain.epoch).is_err() {
+            return Ok(false);
+        }
+        match self.chain.adopt(segment)? {
+            Adopted::No => return Ok(false),
+            Adopted::Yes => {}
+            Adopted::Instead(own) => self.sit_out(Damage::Conflict(Box::new(own)), io),
+        }
+        self.finalize(segment.certificate.clone(), io).map(|()| true)
+    }
+}
