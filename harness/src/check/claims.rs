@@ -1,0 +1,61 @@
+//! The claims that runs check, and their verdicts.
+
+use std::fmt;
+
+use serde::{Serialize, Serializer};
+
+/// Something that must hold in a run.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Claim {
+    /// Each output of a correct process extends its last one, across crashes too.
+    NoRollBack,
+    /// The logs of correct processes are consistent, at every step.
+    NoDivergence,
+    /// Every output is fully certified.
+    FullyCertified,
+    /// Every accepted transaction is in the log, exactly once.
+    FinalOnce,
+    /// The chain does not stall, and no correct process stops or sits out an epoch.
+    Progress,
+}
+
+impl fmt::Display for Claim {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        f.write_str(match self {
+            Self::NoRollBack => "no roll-back",
+            Self::NoDivergence => "no divergence",
+            Self::FullyCertified => "every output is fully certified",
+            Self::FinalOnce => "every accepted transaction is final once",
+            Self::Progress => "every correct process keeps going",
+        })
+    }
+}
+
+/// A claim that did not hold. It serializes as the text that it displays.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Failure {
+    /// The claim.
+    pub claim: Claim,
+    /// Where and how it first failed.
+    pub detail: String,
+}
+
+impl Claim {
+    pub(crate) fn failed(self, detail: impl ToString) -> Failure {
+        Failure { claim: self, detail: detail.to_string() }
+    }
+}
+
+impl fmt::Display for Failure {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        write!(f, "{}: {}", self.claim, self.detail)
+    }
+}
+
+impl Serialize for Failure {
+    fn serialize<S: Serializer>(&self, out: S) -> Result<S::Ok, S::Error> {
+        out.collect_str(self)
+    }
+}

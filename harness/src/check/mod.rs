@@ -1,0 +1,270 @@
+//! The checkers. They sit outside the validators, and see only what correct processes output.
+
+mod claims;
+mod consistency;
+mod transactions;
+pub(crate) mod verdicts;
+
+use std::{collections::BTreeSet, path::Path, sync::Arc, time::Duration};
+
+use certify::{EpochCommittee, Sequence};
+use epoch_compiler::{Finalized, Output, Warning};
+
+use crate::report::Short;
+use crate::{EpochSummary, Event, Handover, InputError, Report, export::Export, world::World};
+pub use claims::{Claim, Failure};
+pub(crate) use consistency::Consistency;
+use transactions::{Latencies, Transactions};
+
+/// Watches a run, keeps its verdicts and makes its report.
+pub(crate) struct Observer<'a> {
+    world: &'a World,
+    events: &'a mut dyn FnMut(Event),
+    export: Option<Export>,
+    pub consistency: Consistency,
+    pub transactions: Transactions,
+    checked: Vec<Claim>,
+    failures: Vec<Failure>,
+    notes: BTreeSet<String>,
+    /// For each checkpoint, when its oldest accepted transaction was submitted.
+    pub oldest: Vec<Option<Duration>>,
+    /// The longest ℓ and epoch length so far.
+    pub liveness_bound: Duration,
+    pub epoch_length: Duration,
+    /// When the current epoch opened, and how many transactions were final then.
+    pub opened: (Duration, u64),
+    /// When any process last output something.
+    pub last_output: Duration,
+    last_transaction: Duration,
+    handovers: Latencies,
+}
+
+impl<'a> Observer<'a> {
+    pub fn new(
+        world: &'a World,
+        out: Option<&Path>,
+        events: &'a mut dyn FnMut(Event),
+    ) -> Result<Self, InputError> {
+        // The checker's own memory: it checks each signature once, whoever's certificate holds it.
+        let first =
+            world.first_epoch.clone().with_verdicts(Some(Arc::new(verdicts::Memory::default())));
+        Ok(Self {
+            world,
+            events,
+            export: out.map(|folder| Export::create(folder, &world.genesis)).transpose()?,
+            consistency: Consistency::new(first, world.actors.len()),
+            transactions: Transactions::new(world.actors.len()),
+            checked: vec![
+                Claim::NoRollBack,
+                Claim::NoDivergence,
+                Claim::FullyCertified,
+                Claim::FinalOnce,
+                Claim::Progress,
+            ],
+            failures: Vec::new(),
+            notes: BTreeSet::new(),
+            oldest: Vec::new(),
+            liveness_bound: Duration::ZERO,
+            epoch_length: Duration::ZERO,
+            opened: (Duration::ZERO, 0),
+            last_output: Duration::ZERO,
+            last_transaction: Duration::ZERO,
+            handovers: Latencies::default(),
+        })
+    }
+
+    pub fn fail(&mut self, failure: Failure) {
+        if !self.failures.iter().any(|earlier| earlier.claim == failure.claim) {
+            self.failures.push(failure);
+        }
+    }
+
+    pub fn has_failed(&self) -> bool {
+        !self.failures.is_empty()
+    }
+
+    /// Tells the user something, once.
+    pub fn note(&mut self, note: String) {
+        if self.notes.insert(note.clone()) {
+            (self.events)(Event::Note(note));
+        }
+    }
+
+    /// The paper's 2Δ + 2ℓ.
+    pub fn bound(&self) -> Duration {
+        self.liveness_bound.saturating_add(self.world.delta()).saturating_mul(2)
+    }
+
+    pub fn closed_epochs(&self) -> u64 {
+        self.consistency.epochs().len() as u64 - 1
+    }
+
+    /// Takes in all of a correct process's output but its packets.
+    pub fn observe(&mut self, process: usize, at: Duration, output: &Output) {
+        output.accepted.iter().for_each(|batch| self.transactions.accept(batch));
+        for start in &output.entered {
+            self.liveness_bound = self.liveness_bound.max(start.liveness_bound);
+            self.epoch_length = self.epoch_length.max(start.length);
+        }
+        output.finalized.iter().for_each(|finalized| self.finalize(process, at, finalized));
+        for warning in &output.warnings {
+            let name = &self.world.actors[process].name;
+            match warning {
+                Warning::NotSigning { .. } | Warning::WrongKey { .. } | Warning::Unsendable => {
+                    self.fail(Claim::Progress.failed(format!("{name}: {warning}")));
+                }
+                Warning::ShortEpochs { length, full } if self.closed_epochs() == 0 => {
+                    let (length, full) = (Short(*length), Short(*full));
+                    self.note(format!(
+                        "epochs last {length} and not ℓ + Δ = {full}, which gives up the bound of 2Δ + 2ℓ \
+                         (--epoch-length full keeps it)"
+                    ));
+                }
+                Warning::ShortEpochs { .. } | Warning::UnreadableBatch => {}
+                _ => self.note(warning.to_string()),
+            }
+        }
+    }
+
+    pub fn finalize(&mut self, process: usize, at: Duration, finalized: &Finalized) {
+        // After a failure the one true log is no longer known.
+        if self.has_failed() {
+            return;
+        }
+        self.last_output = at;
+        match self.consistency.output((process, &self.world.actors[process].name), finalized) {
+            Err(failure) => self.fail(failure),
+            Ok(first) => {
+                self.transactions.measure(process, &finalized.segment, at);
+                if first {
+                    self.append(at, finalized);
+                }
+            }
+        }
+    }
+
+    /// Takes in a segment that no process had output before.
+    fn append(&mut self, at: Duration, finalized: &Finalized) {
+        let checkpoint = finalized.segment.certificate.checkpoint();
+        let oldest =
+            self.transactions.append(&finalized.segment).map_err(|failure| self.fail(failure));
+        self.oldest.push(oldest.ok().flatten());
+        if let Ok(Some(_)) = oldest {
+            self.last_transaction = at;
+        }
+        self.export.iter_mut().for_each(|export| export.append(finalized));
+
+        let epochs = &self.consistency.epochs()[..checkpoint.epoch.0 as usize];
+        let (epoch, previous) =
+            (&epochs[epochs.len() - 1], &epochs[epochs.len().saturating_sub(2)]);
+        let before = self.consistency.checkpoint(Sequence(checkpoint.sequence.0 - 1));
+        if before.is_some_and(|before| before.completed()) {
+            self.handovers.record(at.saturating_sub(self.opened.0));
+        }
+        if checkpoint.completed() {
+            (self.events)(Event::Epoch(EpochSummary {
+                epoch: checkpoint.epoch,
+                members: epoch.committee().size(),
+                joined: only_in(epoch, previous, self.world),
+                left: only_in(previous, epoch, self.world),
+                transactions: self.transactions.finalized - self.opened.1,
+                latency: std::mem::take(&mut self.transactions.this_epoch).summary(),
+            }));
+            self.opened = (at, self.transactions.finalized);
+        }
+    }
+
+    /// The correct processes that have not output checkpoint `sequence`.
+    pub fn behind(&self, sequence: Sequence) -> impl Iterator<Item = usize> {
+        let correct =
+            (0..self.world.actors.len()).filter(|process| !self.world.actors[*process].faulty);
+        correct.filter(move |process| self.consistency.reached(*process) < sequence)
+    }
+
+    /// Whether every accepted transaction and every closing is in the log of every correct process.
+    pub fn has_drained(&self) -> bool {
+        let matters = |index: usize| {
+            self.oldest[index].is_some()
+                || self
+                    .consistency
+                    .checkpoint(Sequence(index as u64 + 1))
+                    .is_some_and(|c| c.completed())
+        };
+        self.transactions.finalized == self.transactions.accepted
+            && self
+                .behind(Sequence(
+                    (0..self.oldest.len()).rposition(matters).map_or(0, |i| i as u64 + 1),
+                ))
+                .next()
+                .is_none()
+    }
+
+    /// Fails the run, saying where it stands.
+    pub fn stall(&mut self, why: &str) {
+        let (epoch, sequence) = (self.closed_epochs() + 1, self.consistency.sequence());
+        let behind = self.behind(sequence).map(|process| {
+            format!(
+                "; {} is at checkpoint {}",
+                self.world.actors[process].name,
+                self.consistency.reached(process)
+            )
+        });
+        let behind: String = behind.take(5).collect();
+        self.fail(Claim::Progress.failed(format!(
+            "stalled in epoch {epoch} after checkpoint {sequence}: {why}{behind}"
+        )));
+    }
+
+    pub fn report(mut self) -> Result<Report, InputError> {
+        let Transactions { accepted, finalized, .. } = self.transactions;
+        if finalized < accepted {
+            self.fail(Claim::FinalOnce.failed(format!(
+                "{} of {accepted} were not final when the run ended",
+                accepted - finalized
+            )));
+        }
+        self.export.take().map_or(Ok(()), Export::finish)?;
+        let (handover, seconds) = (self.handovers.summary(), self.last_transaction.as_secs_f64());
+        let closed = &self.consistency.epochs()[..self.closed_epochs().max(1) as usize];
+        let members = |epoch: &EpochCommittee| {
+            epoch.committee().members().map(|(_, id, weight)| (*id, weight)).collect::<Vec<_>>()
+        };
+        let committees = closed.iter().map(members).collect::<BTreeSet<_>>().len();
+        Ok(Report {
+            ok: self.failures.is_empty(),
+            validators: self.world.first_epoch.committee().size(),
+            epochs: self.closed_epochs(),
+            committees,
+            submitted: accepted,
+            finalized,
+            tx_per_s: if seconds > 0.0 {
+                (finalized as f64 / seconds * 100.0).round() / 100.0
+            } else {
+                0.0
+            },
+            latency: self.transactions.overall.summary(),
+            bound: self.bound(),
+            handover: Handover { p50: handover.p50, max: handover.max },
+            head: self.consistency.log().head(),
+            failures: self.failures,
+            checked: self.checked,
+        })
+    }
+}
+
+/// The names of the members of `epoch` that are not in `other`.
+fn only_in(epoch: &EpochCommittee, other: &EpochCommittee, world: &World) -> Vec<String> {
+    let ids = epoch.committee().members().map(|(_, id, _)| id);
+    let mut places: Vec<_> = ids.filter(|id| other.committee().member(id).is_none()).collect();
+    places.sort_by_key(|id| world.places.get(id));
+    places.into_iter().map(|id| world.name(id)).collect()
+}
+
+/// What a panic said.
+pub(crate) fn panic_message(panic: &Box<dyn std::any::Any + Send>) -> String {
+    let text = panic
+        .downcast_ref::<String>()
+        .map(String::as_str)
+        .or(panic.downcast_ref::<&str>().copied());
+    format!("it panicked: {}", text.unwrap_or("no message"))
+}

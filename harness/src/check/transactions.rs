@@ -1,0 +1,113 @@
+//! Follows each client transaction from its submission to the log.
+
+use std::time::Duration;
+
+use epoch_compiler::Segment;
+use hdrhistogram::Histogram;
+use log_core::{Batch, Entry};
+
+use super::{Claim, Failure};
+use crate::{Latency, world::client};
+
+pub(crate) struct Transactions {
+    /// By process and number.
+    slots: Vec<Vec<Slot>>,
+    pub accepted: u64,
+    /// Those that are both accepted and in the log.
+    pub finalized: u64,
+    pub overall: Latencies,
+    pub this_epoch: Latencies,
+}
+
+#[derive(Clone, Copy)]
+struct Slot {
+    submitted_micros: u64,
+    accepted: bool,
+    in_log: bool,
+}
+
+impl Slot {
+    fn submitted(&self) -> Duration {
+        Duration::from_micros(self.submitted_micros)
+    }
+}
+
+impl Transactions {
+    pub fn new(processes: usize) -> Self {
+        let (overall, this_epoch) = Default::default();
+        Self { slots: vec![Vec::new(); processes], accepted: 0, finalized: 0, overall, this_epoch }
+    }
+
+    /// Notes that a process has taken its next `count` transactions.
+    pub fn submit(&mut self, process: usize, count: usize, at: Duration) {
+        let slot = Slot { submitted_micros: at.as_micros() as u64, accepted: false, in_log: false };
+        self.slots[process].extend(std::iter::repeat_n(slot, count));
+    }
+
+    pub fn accept(&mut self, batch: &Batch) {
+        for entry in batch.entries() {
+            if let Some(slot) = self.slot(entry).filter(|slot| !slot.accepted) {
+                slot.accepted = true;
+                self.finalized += u64::from(slot.in_log);
+                self.accepted += 1;
+            }
+        }
+    }
+
+    /// Notes a new segment of the log. Returns when its oldest accepted transaction was submitted.
+    pub fn append(&mut self, segment: &Segment) -> Result<Option<Duration>, Failure> {
+        let mut oldest = None;
+        for entry in segment.entries() {
+            let Some(slot) = self.slot(entry) else { continue };
+            if std::mem::replace(&mut slot.in_log, true) {
+                let detail = format!(
+                    "checkpoint {} repeats the transaction {}",
+                    segment.sequence(),
+                    entry.id()
+                );
+                return Err(Claim::FinalOnce.failed(detail));
+            }
+            if slot.accepted {
+                oldest = Some(slot.submitted().min(oldest.unwrap_or(Duration::MAX)));
+                self.finalized += 1;
+            }
+        }
+        Ok(oldest)
+    }
+
+    /// Measures the latency of the transactions that `process` took and has now output.
+    pub fn measure(&mut self, process: usize, segment: &Segment, at: Duration) {
+        let own =
+            segment.entries().filter_map(client::identify).filter(|(origin, _)| *origin == process);
+        for slot in own.filter_map(|(_, number)| self.slots[process].get(number)) {
+            self.overall.record(at.saturating_sub(slot.submitted()));
+            self.this_epoch.record(at.saturating_sub(slot.submitted()));
+        }
+    }
+
+    fn slot(&mut self, entry: Entry<'_>) -> Option<&mut Slot> {
+        let (process, number) = client::identify(entry)?;
+        self.slots.get_mut(process)?.get_mut(number)
+    }
+}
+
+/// A histogram in microseconds, with the exact maximum.
+pub(crate) struct Latencies(Histogram<u64>, Duration);
+
+impl Default for Latencies {
+    fn default() -> Self {
+        Self(Histogram::new(3).expect("three digits are supported"), Duration::ZERO)
+    }
+}
+
+impl Latencies {
+    pub fn record(&mut self, latency: Duration) {
+        self.0.record(latency.as_micros() as u64).expect("the histogram grows as needed");
+        self.1 = self.1.max(latency);
+    }
+
+    pub fn summary(&self) -> Latency {
+        let at = |quantile| Duration::from_micros(self.0.value_at_quantile(quantile)).min(self.1);
+        Latency { p50: at(0.5), p99: at(0.99), max: self.1 }
+    }
+}

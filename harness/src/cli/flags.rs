@@ -1,0 +1,96 @@
+//! The flags that describe a chain and its workload.
+
+use std::num::{NonZeroU64, NonZeroUsize};
+use std::{path::PathBuf, time::Duration};
+
+use clap::Args;
+use serde::de::{Deserialize, IntoDeserializer, value};
+use stake::Mapping;
+
+use crate::{Churn, EpochLength, InputError, Rate, Scenario, StakeFile};
+
+#[derive(Args, Clone, Default)]
+pub(super) struct ChainFlags {
+    /// The inner protocol: tendermint or pbft, unless this binary has its own [default: the first]
+    #[arg(long, value_name = "NAME")]
+    protocol: Option<String>,
+    /// This many validators with equal stakes [default: seven uneven ones]
+    #[arg(long, value_name = "N", conflicts_with = "stake")]
+    validators: Option<usize>,
+    /// Take names and stakes from a CometBFT /validators response; keys are generated
+    #[arg(long, value_name = "FILE")]
+    stake: Option<PathBuf>,
+    /// Keep only the N heaviest validators of the file
+    #[arg(long, value_name = "N", requires = "stake", conflicts_with = "validators")]
+    top: Option<NonZeroUsize>,
+    /// How stake becomes permissioned ids: weighted or per-unit [default: weighted]
+    #[arg(long, value_parser = mapping)]
+    mapping: Option<Mapping>,
+    /// How stake moves between epochs [default: drift]
+    #[arg(long)]
+    churn: Option<Churn>,
+    /// Add this many processes that never hold stake
+    #[arg(long, value_name = "N")]
+    followers: Option<usize>,
+    /// Stop the load once this many epochs have closed
+    #[arg(long, value_name = "N", conflicts_with = "duration")]
+    epochs: Option<NonZeroU64>,
+    /// Stop the load after this long, such as 10s
+    #[arg(long, value_name = "TIME", value_parser = humantime::parse_duration)]
+    duration: Option<Duration>,
+    /// Client transactions a second, over all processes
+    #[arg(long, value_name = "N|max")]
+    rate: Option<Rate>,
+    /// The size of each [default: 128]
+    #[arg(long, value_name = "BYTES")]
+    tx_size: Option<usize>,
+    /// Δ, the bound on a message's delay
+    #[arg(long, value_name = "TIME", value_parser = humantime::parse_duration)]
+    delta: Option<Duration>,
+    /// How long an epoch lasts; full is the paper's ℓ + Δ
+    #[arg(long, value_name = "TIME|full")]
+    epoch_length: Option<EpochLength>,
+}
+
+#[derive(Args, Clone, Default)]
+pub(super) struct OutputFlags {
+    /// Print one JSON object on standard output, and nothing else there
+    #[arg(long)]
+    pub json: bool,
+    /// Write genesis.json, certificates.jsonl and log.hex to this folder
+    #[arg(long, value_name = "DIR")]
+    pub out: Option<PathBuf>,
+}
+
+fn mapping(text: &str) -> Result<Mapping, value::Error> {
+    Mapping::deserialize(text.into_deserializer())
+}
+
+impl ChainFlags {
+    /// The validators of `--stake`, cut to `--top`.
+    pub fn stake_file(&self) -> Result<Option<StakeFile>, InputError> {
+        let mut file = self.stake.as_deref().map(StakeFile::read).transpose()?;
+        file.iter_mut().zip(self.top).for_each(|(file, top)| file.validators.truncate(top.get()));
+        Ok(file)
+    }
+
+    /// Sets in `scenario` whatever was given.
+    pub fn apply(&self, file: Option<&StakeFile>, scenario: &mut Scenario) {
+        if file.is_some() || self.validators.is_some() {
+            scenario.validators = self.validators;
+            (scenario.names, scenario.stakes) =
+                file.into_iter().flat_map(|file| file.validators.clone()).unzip();
+        }
+        if self.epochs.is_some() || self.duration.is_some() {
+            (scenario.epochs, scenario.duration) = (self.epochs, self.duration);
+        }
+        scenario.protocol = self.protocol.clone().or(scenario.protocol.take());
+        scenario.mapping = self.mapping.unwrap_or(scenario.mapping);
+        scenario.churn = self.churn.unwrap_or(scenario.churn);
+        scenario.followers = self.followers.unwrap_or(scenario.followers);
+        scenario.rate = self.rate.or(scenario.rate);
+        scenario.tx_size = self.tx_size.unwrap_or(scenario.tx_size);
+        scenario.delta = self.delta.or(scenario.delta);
+        scenario.epoch_length = self.epoch_length.or(scenario.epoch_length);
+    }
+}

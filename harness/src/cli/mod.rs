@@ -1,0 +1,96 @@
+//! The command line.
+
+mod flags;
+
+use std::{fmt::Display, io::Write, process::ExitCode};
+
+use clap::{Args, Parser, Subcommand};
+use serde::Serialize;
+
+use crate::{Catalog, Event, InputError, Scenario, StakeFile};
+use flags::{ChainFlags, OutputFlags};
+
+/// Runs a permissioned BFT protocol as a proof-of-stake chain, and checks what it outputs.
+///
+/// With no command it runs a built-in chain for ten seconds. It exits with 0 if every check held, 1 if
+/// one failed, and 2 on bad input.
+#[derive(Parser)]
+#[command(name = "pos-harness", version)]
+struct Cli {
+    #[command(subcommand)]
+    command: Option<Command>,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Run a chain in real time, with one thread a validator
+    Run(RunFlags),
+}
+
+#[derive(Args, Default)]
+struct RunFlags {
+    #[command(flatten)]
+    chain: ChainFlags,
+    #[command(flatten)]
+    output: OutputFlags,
+}
+
+/// The whole `pos-harness` command line, for the protocols in `catalog`.
+pub fn main(catalog: &Catalog) -> ExitCode {
+    let outcome = match Cli::parse().command {
+        None => run(catalog, &RunFlags::default()),
+        Some(Command::Run(flags)) => run(catalog, &flags),
+    };
+    match outcome {
+        Ok(held) => ExitCode::from(u8::from(!held)),
+        Err(error) => {
+            tell(format_args!("error: {error}"));
+            ExitCode::from(2)
+        }
+    }
+}
+
+fn run(catalog: &Catalog, RunFlags { chain, output }: &RunFlags) -> Result<bool, InputError> {
+    let mut scenario = Scenario::default();
+    chain.apply(read_stakes(chain)?.as_ref(), &mut scenario);
+    let report =
+        crate::run(catalog, &scenario, output.out.as_deref(), &mut |event| output.show(event))?;
+    output.conclude(&report);
+    Ok(report.ok)
+}
+
+fn read_stakes(flags: &ChainFlags) -> Result<Option<StakeFile>, InputError> {
+    let file = flags.stake_file()?;
+    file.iter()
+        .flat_map(|file| &file.warnings)
+        .for_each(|warning| tell(format_args!("warning: {warning}")));
+    Ok(file)
+}
+
+impl OutputFlags {
+    fn show(&self, event: Event) {
+        match event {
+            Event::Note(note) => tell(format_args!("note: {note}")),
+            Event::Epoch(_) if self.json => {}
+            Event::Epoch(epoch) => print(epoch),
+        }
+    }
+
+    fn conclude(&self, report: &(impl Serialize + Display)) {
+        if self.json {
+            print(serde_json::to_string(report).expect("a report is plain data"));
+        } else {
+            print(format_args!("\n{report}"));
+        }
+    }
+}
+
+/// A line on standard output. A reader that has gone away is no reason to stop.
+fn print(line: impl Display) {
+    _ = writeln!(std::io::stdout(), "{line}");
+}
+
+/// A line on standard error.
+fn tell(line: impl Display) {
+    _ = writeln!(std::io::stderr(), "{line}");
+}

@@ -1,0 +1,40 @@
+//! Bad input.
+
+use std::path::PathBuf;
+
+use epoch_compiler::GenesisError;
+
+/// Why a run cannot start, or cannot be written out.
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum InputError {
+    /// A setting has a value that cannot be used.
+    #[error("--{flag}: {reason}")]
+    Setting {
+        /// The setting, as its flag is named.
+        flag: &'static str,
+        /// What is wrong with it.
+        reason: String,
+    },
+    /// A file cannot be read, understood or written.
+    #[error("{}: {reason}", path.display())]
+    File {
+        /// The file.
+        path: PathBuf,
+        /// What is wrong with it.
+        reason: String,
+    },
+    /// The settings make no chain.
+    #[error(transparent)]
+    Genesis(#[from] GenesisError),
+}
+
+impl InputError {
+    pub(crate) fn setting(flag: &'static str, reason: impl ToString) -> Self {
+        Self::Setting { flag, reason: reason.to_string() }
+    }
+
+    pub(crate) fn file(path: impl Into<PathBuf>, reason: impl ToString) -> Self {
+        Self::File { path: path.into(), reason: reason.to_string() }
+    }
+}

@@ -1,0 +1,5 @@
+//! The `pos-harness` command.
+
+fn main() -> std::process::ExitCode {
+    harness::main(&harness::Catalog::reference())
+}

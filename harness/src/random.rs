@@ -1,0 +1,25 @@
+//! Seeded randomness that is the same on every platform.
+
+use std::time::Duration;
+
+use log_core::Hasher;
+use rand::{RngExt, SeedableRng, rngs::Xoshiro256PlusPlus};
+
+pub(crate) type Rng = Xoshiro256PlusPlus;
+
+/// A generator of its own for each `purpose`, so that drawing more for one changes no other.
+pub(crate) fn rng(seed: u64, purpose: &str, index: u64) -> Rng {
+    Rng::from_seed(Hasher::new(purpose).number(seed).number(index).finish().0)
+}
+
+/// A duration from zero to `most`.
+pub(crate) fn up_to(rng: &mut Rng, most: Duration) -> Duration {
+    Duration::from_nanos(rng.random_range(0..=u64::try_from(most.as_nanos()).unwrap_or(u64::MAX)))
+}
+
+/// A duration up to `unit` times a power of two that is at most `2^doublings`, so that every scale is
+/// as likely as any other.
+pub(crate) fn at_any_scale(rng: &mut Rng, unit: Duration, doublings: u32) -> Duration {
+    let most = unit * (1 << rng.random_range(0..=doublings));
+    up_to(rng, most)
+}

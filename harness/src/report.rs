@@ -1,0 +1,163 @@
+//! What a run reports.
+
+use std::{fmt, time::Duration};
+
+use certify::Epoch;
+use log_core::Head;
+use serde::{Serialize, Serializer};
+
+use crate::{Claim, Failure};
+
+/// The outcome of a run. It serializes as `--json` prints it.
+#[derive(Clone, Debug, PartialEq, Serialize)]
+#[non_exhaustive]
+pub struct Report {
+    /// Whether every check held.
+    pub ok: bool,
+    /// The first failure of each check that did not.
+    pub failures: Vec<Failure>,
+    /// The members of the first committee.
+    pub validators: usize,
+    /// The epochs that closed.
+    pub epochs: u64,
+    /// Their committees that are distinct in members or weights; 1 if no epoch closed.
+    pub committees: usize,
+    /// Client transactions that a correct process accepted.
+    pub submitted: u64,
+    /// Those of them that are in the log.
+    pub finalized: u64,
+    /// Finalized transactions a second, from the start to the last of them.
+    pub tx_per_s: f64,
+    /// From submission to finality at the process that took the transaction.
+    #[serde(rename = "latency_ms")]
+    pub latency: Latency,
+    /// 2Δ + 2ℓ, for the epoch with the longest ℓ.
+    #[serde(rename = "bound_ms", serialize_with = "milliseconds")]
+    pub bound: Duration,
+    /// From the first finalization of an epoch's closing to the first finalization in the next.
+    #[serde(rename = "handover_ms")]
+    pub handover: Handover,
+    /// The final log.
+    pub head: Head,
+    /// The claims that were checked.
+    #[serde(skip)]
+    pub checked: Vec<Claim>,
+}
+
+/// Percentiles of latency, to three digits. All are zero if nothing was measured.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize)]
+#[non_exhaustive]
+pub struct Latency {
+    /// The median.
+    #[serde(serialize_with = "milliseconds")]
+    pub p50: Duration,
+    /// The 99th percentile.
+    #[serde(serialize_with = "milliseconds")]
+    pub p99: Duration,
+    /// The longest.
+    #[serde(serialize_with = "milliseconds")]
+    pub max: Duration,
+}
+
+/// How long changes of epoch took. Both are zero if there was none.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize)]
+#[non_exhaustive]
+pub struct Handover {
+    /// The median.
+    #[serde(serialize_with = "milliseconds")]
+    pub p50: Duration,
+    /// The longest.
+    #[serde(serialize_with = "milliseconds")]
+    pub max: Duration,
+}
+
+fn milliseconds<S: Serializer>(duration: &Duration, out: S) -> Result<S::Ok, S::Error> {
+    out.serialize_f64(duration.as_micros() as f64 / 1000.0)
+}
+
+/// What a run tells as it goes.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub enum Event {
+    /// Something to know about the run.
+    Note(String),
+    /// An epoch has closed.
+    Epoch(EpochSummary),
+}
+
+/// One closed epoch.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct EpochSummary {
+    /// Its number.
+    pub epoch: Epoch,
+    /// How many members it had.
+    pub members: usize,
+    /// Those who were not in the epoch before.
+    pub joined: Vec<String>,
+    /// Those who were, and are not in this one.
+    pub left: Vec<String>,
+    /// The client transactions that it finalized.
+    pub transactions: u64,
+    /// The latencies measured while it lasted.
+    pub latency: Latency,
+}
+
+/// A duration to about three digits.
+pub(crate) struct Short(pub Duration);
+
+impl fmt::Display for Short {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        f.pad(&match self.0.as_secs_f64() {
+            seconds if seconds >= 100.0 => format!("{seconds:.0} s"),
+            seconds if seconds >= 1.0 => format!("{seconds:.1} s"),
+            seconds if seconds >= 0.1 => format!("{:.0} ms", seconds * 1e3),
+            seconds => format!("{:.1} ms", seconds * 1e3),
+        })
+    }
+}
+
+impl fmt::Display for EpochSummary {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        let Self { epoch, members, transactions, latency, .. } = self;
+        write!(f, "epoch {epoch:>3}: {members} validators, {transactions:>6} transactions")?;
+        if latency.max > Duration::ZERO {
+            write!(f, ", latency p50 {} p99 {}", Short(latency.p50), Short(latency.p99))?;
+        }
+        for (verb, names) in [("joined", &self.joined), ("left", &self.left)] {
+            match names.len() {
+                0 => {}
+                1..=4 => write!(f, "; {verb} {}", names.join(" "))?,
+                count => write!(f, "; {verb} {} and {} more", names[..3].join(" "), count - 3)?,
+            }
+        }
+        Ok(())
+    }
+}
+
+impl fmt::Display for Report {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        let Self { epochs, committees, submitted, finalized, tx_per_s, head, .. } = self;
+        let [p50, p99, max] = [self.latency.p50, self.latency.p99, self.latency.max].map(Short);
+        writeln!(f, "epochs        {epochs} closed, {committees} different committees")?;
+        writeln!(f, "transactions  {finalized} of {submitted} final, {tx_per_s} a second")?;
+        writeln!(
+            f,
+            "latency       p50 {p50}, p99 {p99}, max {max} (2Δ + 2ℓ is {})",
+            Short(self.bound)
+        )?;
+        writeln!(
+            f,
+            "handover      p50 {}, max {}",
+            Short(self.handover.p50),
+            Short(self.handover.max)
+        )?;
+        writeln!(f, "log           {} entries, root {}", head.len, head.root)?;
+        self.checked.iter().try_for_each(|claim| {
+            match self.failures.iter().find(|f| f.claim == *claim) {
+                Some(failure) => write!(f, "\nFAILED  {failure}"),
+                None => write!(f, "\nok      {claim}"),
+            }
+        })
+    }
+}

@@ -1,0 +1,162 @@
+//! Running a scenario in real time: one thread a validator, joined by channels that carry packets.
+
+mod process;
+
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::path::Path;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
+use std::time::{Duration, Instant};
+
+use crossbeam_channel::{Receiver, Sender, bounded};
+use epoch_compiler::Packet;
+use parking_lot::Mutex;
+use stake::Mapping;
+
+use crate::check::{Observer, panic_message};
+use crate::report::Short;
+use crate::world::{Setting, Treasurer, World};
+use crate::{Catalog, Claim, EpochLength, Event, InputError, Rate, Report, Scenario};
+use process::{News, Process};
+
+const CHANNEL_CAPACITY: usize = 8192;
+const DEFAULT_DURATION: Duration = Duration::from_secs(10);
+/// A run has stalled once it is this late, or 2Δ + 2ℓ late if that is in between.
+const PATIENCE: [Duration; 2] = [Duration::from_secs(5), Duration::from_secs(30)];
+
+struct Shared<'a> {
+    world: &'a World,
+    rate: Rate,
+    tx_size: usize,
+    started: Instant,
+    links: Vec<Sender<Packet>>,
+    treasurer: Mutex<Treasurer>,
+    unloading: AtomicBool,
+    over: AtomicBool,
+    /// Every process has long had the log up to this checkpoint.
+    prunable: AtomicU64,
+}
+
+/// Runs `scenario` in real time, with real signatures that each validator checks for itself. It tells
+/// `events` how it goes, and writes the genesis, the certificates and the log to the folder `out`.
+pub fn run(
+    catalog: &Catalog,
+    scenario: &Scenario,
+    out: Option<&Path>,
+    events: &mut dyn FnMut(Event),
+) -> Result<Report, InputError> {
+    scenario.check()?;
+    let listing = catalog.find(scenario.protocol.as_deref())?;
+    let (setting, rate) = defaults(scenario);
+    let world = &World::new(scenario, listing, &setting)?;
+    let mut observer = Observer::new(world, out, events)?;
+    let (name, size) = (listing.spec.name, world.first_epoch.committee().size());
+    observer.note(format!(
+        "{name}, {size} validators on {} threads, Δ = {}",
+        world.actors.len(),
+        Short(setting.delta)
+    ));
+
+    let (links, inboxes): (Vec<_>, Vec<_>) =
+        world.actors.iter().map(|_| bounded(CHANNEL_CAPACITY)).unzip();
+    let shared = &Shared {
+        world,
+        rate,
+        tx_size: scenario.tx_size,
+        started: Instant::now(),
+        links,
+        treasurer: Mutex::default(),
+        unloading: AtomicBool::new(false),
+        over: AtomicBool::new(false),
+        prunable: AtomicU64::new(0),
+    };
+    std::thread::scope(|scope| {
+        let (news, all_news) = bounded(CHANNEL_CAPACITY);
+        for (place, inbox) in inboxes.into_iter().enumerate() {
+            let process = Process { place, shared, inbox, news: news.clone() };
+            scope.spawn(move || {
+                match catch_unwind(AssertUnwindSafe(|| process.run(&listing.registry))) {
+                    Ok(Ok(())) => {}
+                    Ok(Err(error)) => process.tell(News::Stopped(error.to_string())),
+                    Err(panic) => process.tell(News::Stopped(panic_message(&panic))),
+                }
+            });
+        }
+        // The threads must be told to end even if the caller's `events` panics.
+        let watched =
+            catch_unwind(AssertUnwindSafe(|| watch(scenario, shared, &all_news, &mut observer)));
+        shared.over.store(true, Ordering::Relaxed);
+        watched.unwrap_or_else(|panic| std::panic::resume_unwind(panic));
+    });
+    observer.report()
+}
+
+/// Defaults for two cores. A decision costs about the square of the number of ids, and all share them.
+fn defaults(scenario: &Scenario) -> (Setting, Rate) {
+    let stakes = scenario.first_stakes();
+    let units = stakes.iter().fold(0, |sum: u128, stake| sum.saturating_add(stake.0));
+    let ids = if scenario.mapping == Mapping::Weighted {
+        stakes.len() as u32
+    } else {
+        units.min(2000) as u32
+    };
+    let natural = (Duration::from_micros(100) * ids * ids).max(Duration::from_millis(50));
+    let length = EpochLength::Exactly((natural * 4).max(Duration::from_secs(1)));
+    let setting = Setting {
+        delta: scenario.delta.unwrap_or(natural),
+        epoch_length: scenario.epoch_length.unwrap_or(length),
+        faulty: 0.0,
+    };
+    (
+        setting,
+        scenario.rate.unwrap_or(Rate::PerSecond((400_000 / (ids * ids).max(1)).clamp(10, 1000))),
+    )
+}
+
+/// Observes the run until it has drained, failed or stalled.
+fn watch(
+    scenario: &Scenario,
+    shared: &Shared,
+    news: &Receiver<(usize, News)>,
+    observer: &mut Observer,
+) {
+    let processes = shared.links.len();
+    let (mut unloaded, mut unloading_since, mut common) = (0, None, (Duration::ZERO, 0));
+    while !observer.has_failed() && (unloaded < processes || !observer.has_drained()) {
+        match news.recv_timeout(Duration::from_millis(20)) {
+            Ok((place, News::Step { started, submitted, ended, output })) => {
+                observer.transactions.submit(place, submitted, started);
+                observer.observe(place, ended, &output);
+            }
+            Ok((_, News::Unloaded)) => unloaded += 1,
+            Ok((place, News::Stopped(cause))) => {
+                observer.fail(
+                    Claim::Progress
+                        .failed(format!("{} stopped: {cause}", shared.world.actors[place].name)),
+                );
+            }
+            Err(_) => {}
+        }
+        let now = shared.started.elapsed();
+        let done = match scenario.epochs {
+            Some(epochs) => observer.closed_epochs() >= epochs.get(),
+            None => now >= scenario.duration.unwrap_or(DEFAULT_DURATION),
+        };
+        if done {
+            shared.unloading.store(true, Ordering::Relaxed);
+            unloading_since.get_or_insert(now);
+        }
+        if now >= common.0 {
+            shared.prunable.store(common.1, Ordering::Relaxed);
+            let reached = (0..processes).map(|process| observer.consistency.reached(process).0);
+            common = (now + shared.world.delta() * 10, reached.min().unwrap_or(0));
+        }
+        // Large committees are slow here, and their Δ says by how much.
+        let patience =
+            observer.bound().clamp(PATIENCE[0], PATIENCE[1].max(shared.world.delta() * 100));
+        if now > observer.opened.0.saturating_add(observer.epoch_length).saturating_add(patience) {
+            observer.stall(&format!("the epoch is {} overdue", Short(patience)));
+        } else if unloading_since.is_some_and(|since| now > since + patience) {
+            observer.stall(&format!("the run has not drained in {}", Short(patience)));
+        }
+    }
+}

@@ -1,0 +1,135 @@
+//! One validator's thread.
+
+use std::sync::atomic::Ordering;
+use std::time::Duration;
+
+use crossbeam_channel::{Receiver, Sender};
+use epoch_compiler::{Error, Key, MemoryStore, Output, Packet, Registry, Store, Table, Validator};
+
+use super::Shared;
+use crate::{Rate, world::client::Client};
+
+/// The most packets in one step, and the most transactions.
+const PACKETS_A_STEP: usize = 1024;
+const TRANSACTIONS_A_STEP: usize = 4096;
+/// How often a thread looks whether the run is over.
+const POLL: Duration = Duration::from_millis(50);
+
+/// What a thread tells the observer.
+pub(super) enum News {
+    /// `submitted` transactions were taken at `started`, and `output` was ready at `ended`.
+    Step {
+        started: Duration,
+        submitted: usize,
+        ended: Duration,
+        output: Output,
+    },
+    /// It will accept no more transactions.
+    Unloaded,
+    Stopped(String),
+}
+
+pub(super) struct Process<'a> {
+    pub place: usize,
+    pub shared: &'a Shared<'a>,
+    pub inbox: Receiver<Packet>,
+    pub news: Sender<(usize, News)>,
+}
+
+impl Process<'_> {
+    pub fn run(&self, registry: &Registry) -> Result<(), Error> {
+        let Shared { world, started, .. } = self.shared;
+        let mut options = world.options(self.place);
+        // Followers must keep up with the fastest run.
+        options.limits.serving = 4 << 30;
+        let mut store = MemoryStore::default();
+        let mut validator =
+            Validator::open(&world.genesis, registry, options, &mut store, started.elapsed())?;
+        let mut client = Client::new(self.place, self.shared.tx_size);
+        let (mut sent, mut accepted, mut loading, mut refused) = (0, 0, true, false);
+
+        while !self.shared.over.load(Ordering::Relaxed) {
+            let next_client =
+                self.due(sent).filter(|_| loading && !refused).unwrap_or(Duration::MAX);
+            let wait = validator.deadline().min(next_client).saturating_sub(started.elapsed());
+            let first = self.inbox.recv_timeout(wait.min(POLL)).ok();
+            let now = started.elapsed();
+            let unloading = self.shared.unloading.load(Ordering::Relaxed);
+            let before = sent;
+            refused = false;
+            while !unloading
+                && !refused
+                && sent - before < TRANSACTIONS_A_STEP
+                && self.due(sent).is_some_and(|due| due <= now)
+            {
+                refused = client.submit(&mut validator).is_err();
+                sent += usize::from(!refused);
+            }
+
+            let packets = first.into_iter().chain(self.inbox.try_iter()).take(PACKETS_A_STEP);
+            let mut output = validator.step(now, packets, &mut store)?.sync(&mut store)?;
+            let packets = std::mem::take(&mut output.packets);
+            if !output.entered.is_empty() && !unloading {
+                self.shared.treasurer.lock().serve(world, &output.entered, &mut validator);
+            }
+            if !output.finalized.is_empty() {
+                refused = false;
+                self.prune(&mut store)?;
+            }
+            let entries = output.accepted.iter().flat_map(|batch| batch.entries());
+            accepted += entries
+                .filter_map(crate::world::client::identify)
+                .filter(|(p, _)| *p == self.place)
+                .count();
+            self.tell(News::Step {
+                started: now,
+                submitted: sent - before,
+                ended: started.elapsed(),
+                output,
+            });
+            if unloading && accepted == sent && std::mem::take(&mut loading) {
+                self.tell(News::Unloaded);
+            }
+            for packet in packets {
+                // A full channel loses the packet, as a congested link would.
+                world
+                    .places
+                    .get(&packet.to)
+                    .into_iter()
+                    .zip([packet])
+                    .for_each(|(to, p)| _ = self.shared.links[*to].try_send(p));
+            }
+        }
+        Ok(())
+    }
+
+    /// When this process's transaction with this number is due. The processes take turns.
+    fn due(&self, number: usize) -> Option<Duration> {
+        let turn = (number * self.shared.links.len() + self.place) as u64;
+        match self.shared.rate {
+            Rate::PerSecond(rate) => Duration::from_secs(turn).checked_div(rate),
+            Rate::Max => Some(Duration::ZERO),
+        }
+    }
+
+    /// Drops the log that every process has, so that a long run fits in memory.
+    fn prune(&self, store: &mut MemoryStore) -> Result<(), Error> {
+        let prunable = 0..=self.shared.prunable.load(Ordering::Relaxed);
+        store.remove(Key::span(Table::LogBatches, prunable.clone()))?;
+        Ok(store.remove(Key::span(Table::Segments, prunable))?)
+    }
+
+    pub fn tell(&self, news: News) {
+        let idle = matches!(&news, News::Step { submitted: 0, output, .. } if is_silent(output));
+        if !idle {
+            _ = self.news.send((self.place, news));
+        }
+    }
+}
+
+fn is_silent(output: &Output) -> bool {
+    output.accepted.is_empty()
+        && output.finalized.is_empty()
+        && output.entered.is_empty()
+        && output.warnings.is_empty()
+}

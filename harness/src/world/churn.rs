@@ -1,0 +1,117 @@
+//! The staking transactions that move stake, one an epoch.
+
+use std::collections::BTreeMap;
+
+use certify::{Epoch, ValidatorId};
+use epoch_compiler::ledger::{Account, Action, Ledger, Transaction};
+use epoch_compiler::{EpochStart, Validator};
+use rand::{RngExt, seq::IndexedRandom};
+use stake::Stake;
+
+use super::{World, allowance};
+use crate::{Churn, random, random::Rng};
+
+/// How many members submit each transaction, so that it outlives a crash.
+const COPIES: usize = 2;
+
+/// Hands each epoch's staking transaction to the first correct members that enter the epoch.
+#[derive(Default)]
+pub(crate) struct Treasurer {
+    handed_out: BTreeMap<Epoch, (Option<Vec<u8>>, usize)>,
+}
+
+impl Treasurer {
+    pub fn serve(
+        &mut self,
+        world: &World,
+        entered: &[EpochStart],
+        validator: &mut Validator<Ledger>,
+    ) {
+        for start in entered.iter().filter(|start| start.validating) {
+            let make = || (world.staking(validator.state()), 0);
+            let (transaction, copies) =
+                self.handed_out.entry(start.committee.epoch()).or_insert_with(make);
+            if let Some(transaction) = transaction.as_ref().filter(|_| *copies < COPIES) {
+                *copies += usize::from(validator.submit(transaction).is_ok());
+            }
+        }
+    }
+}
+
+impl World {
+    /// The treasury's next transaction. It depends only on the treasury's bonds and nonce.
+    fn staking(&self, ledger: &Ledger) -> Option<Vec<u8>> {
+        let treasury: &Account = ledger.account(&ValidatorId::of(&self.treasury.public()))?;
+        let ids = || self.actors.iter().filter(|actor| actor.staker).map(|actor| actor.identity.id);
+        let now: Vec<_> = ids().map(|id| treasury.bonded(&id).0).collect();
+        let next = match self.churn {
+            Churn::None => return None,
+            Churn::Drift => {
+                self.drift(&now, &mut random::rng(self.seed, "drift", treasury.nonce()))
+            }
+            Churn::Replace => self.replace(now.len(), treasury.nonce() as usize + 1),
+        };
+        let changes = ids().zip(now.iter().zip(next)).filter(|(_, (now, next))| *now != next);
+        let actions = changes.map(|(validator, (now, next))| match next.checked_sub(*now) {
+            Some(more) => Action::Bond { validator, amount: Stake(more) },
+            None => Action::Unbond { validator, amount: Stake(now - next) },
+        });
+        Some(
+            Transaction { nonce: treasury.nonce(), actions: actions.collect() }
+                .sign(&self.chain, &self.treasury),
+        )
+    }
+
+    fn drift(&self, now: &[u128], rng: &mut Rng) -> Vec<u128> {
+        let mut next = now.to_vec();
+        let (members, spares): (Vec<_>, Vec<_>) = (0..now.len()).partition(|place| now[*place] > 0);
+        for _ in 0..members.len().div_ceil(2) {
+            let [from, to] = [(); 2].map(|()| members[rng.random_range(0..members.len())]);
+            let amount = (next[from] / 10).max(1).min(next[from] - 1);
+            self.shift(&mut next, from, to, amount);
+        }
+        if let Some((leaver, joiner)) =
+            members.iter().min_by_key(|place| next[**place]).zip(spares.choose(rng))
+        {
+            let amount = next[*leaver];
+            self.shift(&mut next, *leaver, *joiner, amount);
+        }
+        if next == now {
+            self.top_up(&mut next, 1);
+        }
+        next
+    }
+
+    /// Moves stake, unless that would give faulty validators too much.
+    fn shift(&self, stakes: &mut [u128], from: usize, to: usize, amount: u128) {
+        let faulty: u128 =
+            stakes.iter().zip(&self.actors).filter(|(_, a)| a.faulty).map(|(s, _)| s).sum();
+        let allowed =
+            allowance(Stake(stakes.iter().sum()), self.faulty, self.genesis.params.resilience);
+        if self.actors[from].faulty || !self.actors[to].faulty || faulty + amount <= allowed.0 {
+            stakes[from] -= amount;
+            stakes[to] += amount;
+        }
+    }
+
+    /// The `turn`th committee. When a group comes round again, its weights are not quite the same.
+    fn replace(&self, stakers: usize, turn: usize) -> Vec<u128> {
+        let (size, mut next) = (self.stakes.len(), vec![0; stakers]);
+        let groups = stakers / size;
+        next[turn % groups * size..]
+            .iter_mut()
+            .zip(&self.stakes)
+            .for_each(|(next, stake)| *next = stake.0);
+        self.top_up(&mut next, (turn / groups % 8) as u128);
+        next
+    }
+
+    /// Gives a correct member more stake.
+    fn top_up(&self, stakes: &mut [u128], amount: u128) {
+        let mut members = stakes.iter_mut().zip(&self.actors);
+        members
+            .find(|(stake, actor)| **stake > 0 && !actor.faulty)
+            .into_iter()
+            .for_each(|(s, _)| *s += amount);
+    }
+}

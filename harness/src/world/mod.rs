@@ -1,0 +1,218 @@
+//! The chain that a scenario describes: its processes, their keys, and its genesis.
+
+mod churn;
+pub(crate) mod client;
+
+use std::{collections::BTreeMap, time::Duration};
+
+use certify::{EpochCommittee, MemberKeys, SecretKey, ValidatorId};
+use epoch_compiler::ledger::{Ledger, LedgerParams};
+use epoch_compiler::{ChainId, Genesis, GenesisError, Identity, Options};
+use log_core::Hasher;
+use rand::seq::SliceRandom;
+use stake::{MapError, Mapping, Resilience, Stake, Thresholds, Weight};
+
+use crate::catalog::Listing;
+use crate::{Churn, EpochLength, InputError, Scenario, random};
+pub(crate) use churn::Treasurer;
+
+/// Validators in waiting, under `drift`.
+const SPARES: usize = 2;
+/// Under `replace`, committees come round again once there would be more processes than this.
+const MOST_REPLACEMENTS: usize = 32;
+
+/// One process.
+#[derive(Clone)]
+pub(crate) struct Actor {
+    pub name: String,
+    pub identity: Identity,
+    pub faulty: bool,
+    /// Whether it may ever hold stake.
+    pub staker: bool,
+}
+
+/// What a driver chooses where the scenario does not.
+pub(crate) struct Setting {
+    pub delta: Duration,
+    pub epoch_length: EpochLength,
+    /// The share of stake that faulty validators may hold.
+    pub faulty: f64,
+}
+
+pub(crate) struct World {
+    pub actors: Vec<Actor>,
+    pub places: BTreeMap<ValidatorId, usize>,
+    pub genesis: Genesis<Ledger>,
+    pub chain: ChainId,
+    pub first_epoch: EpochCommittee,
+    /// It owns every bond, so that one transaction can change a whole committee.
+    treasury: SecretKey,
+    stakes: Vec<Stake>,
+    churn: Churn,
+    seed: u64,
+    faulty: f64,
+}
+
+impl World {
+    pub fn new(
+        scenario: &Scenario,
+        listing: &Listing,
+        setting: &Setting,
+    ) -> Result<Self, InputError> {
+        let stakes = scenario.first_stakes();
+        let overflow = || InputError::setting("stake", "the total is over 2^128 - 1");
+        let total = stakes
+            .iter()
+            .try_fold(Stake(0), |sum, stake| sum.checked_add(*stake))
+            .ok_or_else(overflow)?;
+        let allowed = allowance(total, setting.faulty, listing.spec.resilience);
+        let actors = cast(scenario, &stakes, allowed);
+        let treasury = key(scenario.seed, "treasury", 0);
+
+        let mut ledger_params = LedgerParams::default();
+        ledger_params.unbonding_epochs = 1;
+        let (mut ledger, owner) = (Ledger::new(ledger_params), ValidatorId::of(&treasury.public()));
+        let reserve = total.0.saturating_mul(3).saturating_add(1 << 20).min(u128::MAX - total.0);
+        if scenario.churn != Churn::None && reserve / 3 < total.0 {
+            return Err(InputError::setting(
+                "churn",
+                "moving stake needs a total under 2^126; use --churn none",
+            ));
+        }
+        ledger.fund(owner, Stake(reserve)).map_err(|_| overflow())?;
+        for (place, Actor { identity, .. }) in
+            actors.iter().enumerate().filter(|(_, actor)| actor.staker)
+        {
+            ledger.register(identity.id, MemberKeys::new(identity.signing_key.public()));
+            stakes
+                .get(place)
+                .map_or(Ok(()), |stake| ledger.bond(owner, identity.id, *stake))
+                .map_err(|_| overflow())?;
+        }
+
+        let mut params = (listing.params)("harness", setting.delta)?;
+        params.mapping = scenario.mapping;
+        params.window = scenario.window.unwrap_or(params.window);
+        if let EpochLength::Exactly(length) = setting.epoch_length {
+            params.epoch_length = epoch_compiler::EpochLength::Exactly(length);
+        }
+        let genesis = Genesis::new(params, ledger);
+        let first_epoch = genesis.first_epoch().map_err(|error| match error {
+            GenesisError::Committee(
+                cause @ MapError::TooManyIds { mapping: Mapping::PerUnit, .. },
+            ) => {
+                InputError::setting("mapping", format!("{cause}; use weighted, or smaller stakes"))
+            }
+            other => other.into(),
+        })?;
+        listing
+            .registry
+            .liveness_bound(&genesis.params, &stake::Roster::new(first_epoch.committee(), 1))?;
+        Ok(Self {
+            places: actors
+                .iter()
+                .enumerate()
+                .map(|(place, actor)| (actor.identity.id, place))
+                .collect(),
+            actors,
+            chain: genesis.id()?,
+            genesis,
+            first_epoch,
+            treasury,
+            stakes,
+            churn: scenario.churn,
+            seed: scenario.seed,
+            faulty: setting.faulty,
+        })
+    }
+
+    /// The options of one process. Its seeds are all who may hold stake.
+    pub fn options(&self, actor: usize) -> Options {
+        let mut options = Options::new([self.actors[actor].identity.clone()]);
+        options.seeds = self
+            .actors
+            .iter()
+            .filter(|actor| actor.staker)
+            .map(|actor| actor.identity.id)
+            .collect();
+        options
+    }
+
+    pub fn name(&self, id: &ValidatorId) -> String {
+        self.places
+            .get(id)
+            .map_or_else(|| format!("{id:.8}"), |place| self.actors[*place].name.clone())
+    }
+
+    pub fn delta(&self) -> Duration {
+        self.genesis.params.delta
+    }
+}
+
+fn key(seed: u64, purpose: &str, index: usize) -> SecretKey {
+    SecretKey::from_seed(Hasher::new(purpose).number(seed).number(index as u64).finish().0)
+}
+
+/// The most stake that may be faulty. A share up to the resilience is kept strictly under it.
+fn allowance(total: Stake, share: f64, resilience: Resilience) -> Stake {
+    let (numerator, denominator) = resilience.fraction();
+    let millionths = (share * 1e6).round() as u128;
+    let asked = total.0 / 1_000_000 * millionths + total.0 % 1_000_000 * millionths / 1_000_000;
+    let tolerated =
+        Thresholds::new(Weight(total.0), resilience).map_or(0, |thresholds| thresholds.faulty().0);
+    let within = share * f64::from(denominator) <= f64::from(numerator);
+    Stake(if within { asked.min(tolerated) } else { asked })
+}
+
+/// The first validators, then those who take over from them, then the followers.
+fn cast(scenario: &Scenario, stakes: &[Stake], allowed: Stake) -> Vec<Actor> {
+    let size = stakes.len();
+    let stakers = match scenario.churn {
+        Churn::Drift if size >= 4 => size + SPARES,
+        Churn::Replace => {
+            let wanted =
+                scenario.epochs.map_or(4, |epochs| epochs.get().saturating_add(1).min(8) as usize);
+            size * wanted.min(MOST_REPLACEMENTS / size).max(2)
+        }
+        _ => size,
+    };
+    let actor = |place: usize| {
+        let id = ValidatorId::of(&key(scenario.seed, "identity", place).public());
+        // Names come from a file, and end up on a terminal.
+        let listed = scenario
+            .names
+            .get(place)
+            .map(|name| name.chars().take(12).flat_map(char::escape_debug).collect());
+        let unlisted = || {
+            if place < stakers {
+                format!("v{}", place + 1)
+            } else {
+                format!("f{}", place - stakers + 1)
+            }
+        };
+        let identity = Identity::new(id, key(scenario.seed, "signing key", place));
+        Actor {
+            name: listed.unwrap_or_else(unlisted),
+            identity,
+            faulty: false,
+            staker: place < stakers,
+        }
+    };
+    let mut actors: Vec<_> = (0..stakers + scenario.followers).map(actor).collect();
+
+    let mut rng = random::rng(scenario.seed, "faulty validators", 0);
+    let groups = if scenario.churn == Churn::Replace { stakers / size } else { 1 };
+    for group in actors.chunks_mut(size).take(groups) {
+        let (mut order, mut left) = ((0..size).collect::<Vec<_>>(), allowed);
+        order.shuffle(&mut rng);
+        for place in order {
+            if let Some(rest) = left.checked_sub(stakes[place]) {
+                (group[place].faulty, left) = (true, rest);
+            }
+        }
+    }
+    if scenario.churn == Churn::Drift && stakers > size {
+        actors[stakers - 1].faulty = actors.iter().any(|actor| actor.faulty);
+    }
+    actors
+}
