@@ -115,7 +115,8 @@ pub struct Params {
     pub resilience: Resilience,
     /// `weighted` by default.
     pub mapping: Mapping,
-    /// The most permissioned ids in an epoch; 1,024 by default.
+    /// The most permissioned ids in an epoch; 1,024 by default. Under `weighted`, only that many of the
+    /// heaviest validators are members.
     pub max_ids: u32,
     /// W: no transaction appears twice within this many entries; 2^20 by default. Each process keeps
     /// about 50 bytes for each.
@@ -136,7 +137,7 @@ impl Params {
             epoch_length: EpochLength::Full,
             resilience: P::SPEC.resilience,
             mapping: Mapping::Weighted,
-            max_ids: 1024,
+            max_ids: P::SPEC.max_ids.min(1024),
             window: const { NonZeroU64::new(1 << 20).unwrap() },
         })
     }

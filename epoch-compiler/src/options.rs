@@ -52,7 +52,8 @@ pub struct Limits {
     pub pool: usize,
     /// How many guests are remembered; 1,024 by default.
     pub guests: usize,
-    /// Log and batches served to one peer each second; 128 MiB by default.
+    /// Log and batches served to one peer each second, and to all guests together eight times as much;
+    /// 128 MiB by default. It also limits what one member's messages make this process store or read.
     pub serving: usize,
 }
 

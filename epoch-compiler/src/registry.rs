@@ -78,6 +78,9 @@ fn load<P: Protocol>(params: &Params) -> Result<Box<dyn Runnable>, String> {
     if params.protocol.max_weight > P::SPEC.max_weight {
         return Err(format!("takes a total weight of at most {}", P::SPEC.max_weight));
     }
+    if params.max_ids > P::SPEC.max_ids {
+        return Err(format!("takes at most {} ids", P::SPEC.max_ids));
+    }
     let config = postcard::from_bytes(&params.protocol.config);
     let config = config.map_err(|cause| format!("cannot read its config: {cause}"))?;
     Ok(Box::new(Configured::<P>(Arc::new(config))))

@@ -55,6 +55,8 @@ impl Stable {
     }
 
     pub(crate) fn is_proven(&self, referee: &Referee) -> bool {
-        self.sequence == 0 || referee.check(&self.quorum, Self::topic(self.sequence), self.log)
+        // Junk in an unchecked first checkpoint would be copied into a new view, and make it too large.
+        *self == Self::default()
+            || referee.check(&self.quorum, Self::topic(self.sequence), self.log)
     }
 }

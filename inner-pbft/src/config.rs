@@ -13,6 +13,9 @@ pub(crate) const WINDOW: u64 = 2 * CHECKPOINT_PERIOD;
 /// Blocks that a primary has proposed and not executed. Batches that wait share the next block.
 pub(crate) const PIPELINE: u64 = 4;
 
+/// With more replicas, a new view with a full window of certificates might not fit one message.
+pub(crate) const MAX_IDS: u32 = 1500;
+
 /// Message delays that a backup waits for its oldest batch.
 pub(crate) const REQUEST_TIMEOUT: u32 = 16;
 /// Message delays that a backup waits for a new view.

@@ -9,7 +9,7 @@ use quit_enhance::{
 };
 
 use crate::checkpoints::Checkpoints;
-use crate::config::{CHECKPOINT_PERIOD, Config, PIPELINE};
+use crate::config::{CHECKPOINT_PERIOD, Config, MAX_IDS, PIPELINE};
 use crate::message::{Certified, History, Message, NewView, Phase, Place, Stable, ViewChange};
 use crate::{new_view::ViewChanges, slot::Slot, view::View};
 
@@ -42,7 +42,7 @@ pub struct Pbft {
 impl Protocol for Pbft {
     type Config = Config;
     type Message = Message;
-    const SPEC: Spec = Spec::new("pbft", 1).responsive().quiet_when_idle();
+    const SPEC: Spec = Spec::new("pbft", 1).max_ids(MAX_IDS).responsive().quiet_when_idle();
 
     fn liveness_bound(config: &Config, roster: &Roster, delta: Duration) -> Duration {
         config.liveness_bound(roster, delta)

@@ -193,3 +193,29 @@ fn hundreds_of_failed_views_end_in_prompt_progress() {
     cluster.run(42 * DELTA);
     assert!(ids.iter().all(|id| cluster.decisions(*id) == [[batch(1)]]));
 }
+
+#[test]
+fn junk_in_a_view_change_does_not_reach_the_new_view() {
+    let (mut cluster, [faulty, primary, ..]) = four();
+    let stable = Stable {
+        quorum: quorum(&[faulty; 50], Stable::topic(0), Digest::default()),
+        ..Stable::default()
+    };
+    let history = History { stable, prepared: vec![] };
+    let signature = sign(faulty, &history.summary().statement(1));
+    cluster.quit(faulty);
+    cluster.inject(
+        faulty,
+        primary,
+        Message::ViewChange(Box::new(ViewChange { view: 1, history, signature })),
+    );
+    cluster.feed(&batch(1));
+    run_for_the_bound(&mut cluster);
+    let start = cluster.sent().into_iter().find_map(|(_, message)| match message {
+        Message::NewView(start) => Some(start),
+        _ => None,
+    });
+    let start = start.unwrap();
+    assert!(start.summaries.iter().all(|(id, ..)| *id != faulty));
+    assert_eq!(start.history, History::default());
+}

@@ -23,6 +23,12 @@ pub(crate) struct Shared {
     pub backlog: Backlog,
 }
 
+impl Shared {
+    pub fn leader(&self, height: u64, round: u64) -> PermissionedId {
+        self.setup.roster.leader((height - 1).wrapping_add(round))
+    }
+}
+
 pub(crate) struct Height {
     pub number: u64,
     pub round: u64,
@@ -97,7 +103,7 @@ impl Height {
         cx: &mut Cx,
     ) {
         let proposes =
-            from == self.leader(round, shared) && self.at(round, shared).proposal.is_none();
+            from == shared.leader(self.number, round) && self.at(round, shared).proposal.is_none();
         let proposal = match body {
             Body::Vote(phase, value, signature) => {
                 shared.referee.add(self.at(round, shared).votes(phase), from, value, signature);
@@ -205,7 +211,7 @@ impl Height {
         if busy {
             self.schedule(Timeout::Propose, shared, cx);
         }
-        if self.done.proposed || self.leader(self.round, shared) != shared.setup.id {
+        if self.done.proposed || shared.leader(self.number, self.round) != shared.setup.id {
             return;
         }
         let body = match &self.valid {
@@ -304,10 +310,6 @@ impl Height {
 
     fn say(&self, body: Body, cx: &mut Cx) {
         cx.broadcast(Message::Round { height: self.number, round: self.round, body });
-    }
-
-    fn leader(&self, round: u64, shared: &Shared) -> PermissionedId {
-        shared.setup.roster.leader((self.number - 1).wrapping_add(round))
     }
 
     fn at(&mut self, round: u64, shared: &Shared) -> &mut Round {

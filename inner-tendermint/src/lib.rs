@@ -2,6 +2,7 @@
 #![forbid(unsafe_code)]
 
 mod config;
+mod early;
 mod height;
 mod machine;
 pub mod message;

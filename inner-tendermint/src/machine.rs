@@ -1,26 +1,24 @@
 //! One height after another.
 
-use std::{collections::BTreeMap, time::Duration};
+use std::time::Duration;
 
 use quit_enhance::parts::{Backlog, Herald, Referee};
 use quit_enhance::{Batch, Context, Input, PermissionedId, Protocol, Roster, Setup, Spec};
 
 use crate::config::{Config, HERALD, Timeout};
+use crate::early::Early;
 use crate::height::{Height, Shared};
-use crate::message::{Body, Certified, Message, Phase};
+use crate::message::{Certified, Message, Phase};
 
 /// For how many later heights the first round's messages are kept. Anything further ahead pauses its
 /// sender, so a sender forwards a decision before it says anything that far past it.
 const HEIGHTS_AHEAD: u64 = 3;
-/// A proposal, two votes, a lock and an ending.
-const MESSAGES_A_ROUND: usize = 5;
 
 /// One id of the protocol.
 pub struct Tendermint {
     shared: Shared,
     height: Height,
-    /// First-round messages of later heights, by height and sender.
-    early: BTreeMap<u64, BTreeMap<PermissionedId, Vec<Body>>>,
+    early: Early,
     herald: Herald<Message>,
 }
 
@@ -36,7 +34,7 @@ impl Protocol for Tendermint {
     fn start(config: &Config, setup: Setup, cx: &mut Context<Message>) -> Self {
         let (herald, referee) = (Herald::new(&setup, HERALD), Referee::new(&setup));
         let shared = Shared { config: *config, setup, referee, backlog: Backlog::default() };
-        Self { shared, height: Height::new(1, cx), early: BTreeMap::new(), herald }
+        Self { shared, height: Height::new(1, cx), early: Early::default(), herald }
     }
 
     fn step(&mut self, input: Input<Message>, cx: &mut Context<Message>) {
@@ -95,10 +93,7 @@ impl Tendermint {
                 return self.height.decision(round, &mut self.shared);
             }
             Message::Round { height, round: 0, body } if height - current <= HEIGHTS_AHEAD => {
-                let kept = self.early.entry(height).or_default().entry(from).or_default();
-                if kept.len() < MESSAGES_A_ROUND {
-                    kept.push(body);
-                }
+                self.early.keep(from, height, body, &self.shared);
             }
             Message::Round { .. } => cx.pause(from, message),
         }
@@ -114,10 +109,8 @@ impl Tendermint {
         self.herald.keep(height, Message::Decision { height, proof }, cx);
         self.herald.flush(height.saturating_sub(HEIGHTS_AHEAD), cx);
         self.height = Height::new(height + 1, cx);
-        for (from, bodies) in self.early.remove(&(height + 1)).unwrap_or_default() {
-            bodies
-                .into_iter()
-                .for_each(|body| self.height.receive(from, 0, body, &self.shared, cx));
+        for (from, body) in self.early.take(height + 1) {
+            self.height.receive(from, 0, body, &self.shared, cx);
         }
     }
 }

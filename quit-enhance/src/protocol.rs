@@ -23,7 +23,8 @@ use crate::{Batch, Context, PermissionedId, Resilience, Roster, Setup, Weight};
 /// - Every message between correct ids arrives once, privately, with its true sender, and in the
 ///   order sent. After GST it takes at most [`Setup::delta`].
 /// - A batch given to one correct id is given to every correct id that has not decided it, after GST
-///   within three times [`Setup::delta`]. A batch may come more than once.
+///   within three times [`Setup::delta`]. A batch may come more than once. If it comes to an id
+///   that has decided it, it comes again to all, and must be decided again.
 /// - Messages are never relayed. A protocol that assumes gossip forwards its own certificates.
 /// - Any batch may be decided, even twice, and even if the host never saw it: the host filters.
 ///
@@ -92,13 +93,15 @@ pub struct Spec {
     pub resilience: Resilience,
     /// The largest total weight it takes.
     pub max_weight: Weight,
+    /// The most ids it takes.
+    pub max_ids: u32,
     /// Whether every id must weigh one.
     pub unit_weights: bool,
     /// Whether it waits on no timer when all are correct.
     pub responsive: bool,
     /// Whether its liveness bound holds only with high probability.
     pub probabilistic: bool,
-    /// Whether it sends nothing when there is nothing to order.
+    /// Whether it sends nothing when there is nothing to order and all are correct.
     pub quiet_when_idle: bool,
 }
 
@@ -110,6 +113,7 @@ impl Spec {
             version,
             resilience: Resilience::THIRD,
             max_weight: Weight(u128::MAX),
+            max_ids: u32::MAX,
             unit_weights: false,
             responsive: false,
             probabilistic: false,
@@ -125,6 +129,11 @@ impl Spec {
     /// Sets [`max_weight`](#structfield.max_weight).
     pub const fn max_weight(self, max_weight: Weight) -> Self {
         Self { max_weight, ..self }
+    }
+
+    /// Sets [`max_ids`](#structfield.max_ids).
+    pub const fn max_ids(self, max_ids: u32) -> Self {
+        Self { max_ids, ..self }
     }
 
     /// Sets [`unit_weights`](#structfield.unit_weights).

@@ -1,6 +1,7 @@
 //! The paper's `map_stake`: from a distribution to a committee and its permissioned ids.
 
-use core::fmt;
+use alloc::{borrow::Cow, vec::Vec};
+use core::{cmp::Reverse, fmt};
 
 use serde::{Deserialize, Serialize};
 
@@ -76,23 +77,35 @@ pub enum MapError {
 
 /// Makes the committee for a distribution, in time and memory proportional to its validators.
 ///
-/// Under `weighted`, a total over the limit is scaled: every stake is divided by the same number and
-/// rounded down, and those left with nothing are not members. [`Committee::tolerated_stake`] tells
-/// what that costs.
+/// Under `weighted`, only the heaviest `max_ids` validators are members (of equals, the lower ids), so
+/// that nobody can prevent a committee by spreading dust. A total over the limit is scaled: every stake
+/// is divided by the same number and rounded down, and those left with nothing are not members.
+/// [`Committee::tolerated_stake`] tells what both cost.
 pub fn map_stake<Id: Ord + Clone>(
     distribution: &Distribution<Id>,
     rules: &Rules,
 ) -> Result<Committee<Id>, MapError> {
-    let total = distribution.total().0;
+    let weighted = rules.mapping == Mapping::Weighted;
+    let most = if weighted { rules.max_ids as usize } else { usize::MAX };
+    let chosen = heaviest(distribution.stakes(), most);
+    let total: u128 = chosen.iter().map(|(_, stake)| stake.0).sum();
     if total == 0 || rules.max_weight.0 == 0 {
         return Err(MapError::Empty);
     }
-    let (unit, limit) = match rules.mapping {
-        Mapping::Weighted => (total.div_ceil(rules.max_weight.0), rules.max_ids.into()),
-        Mapping::PerUnit => (1, rules.max_weight.0.min(rules.max_ids.into())),
-    };
+    let unit = if weighted { total.div_ceil(rules.max_weight.0) } else { 1 };
     let scaled = |stake: &Stake| if unit == 1 { stake.0 } else { stake.0 / unit };
-    let members = distribution.stakes().iter().filter(|(_, stake)| stake.0 >= unit);
+    let members = chosen.iter().filter(|(_, stake)| stake.0 >= unit);
     let members = members.map(|(id, stake)| (id.clone(), Weight(scaled(stake))));
+    let limit = rules.max_weight.0.min(rules.max_ids.into());
     Committee::assemble(members, rules.mapping, rules.resilience, Stake(unit), limit)
+}
+
+/// The `most` heaviest of `stakes`, still in the order of their ids.
+fn heaviest<Id: Ord + Clone>(stakes: &[(Id, Stake)], most: usize) -> Cow<'_, [(Id, Stake)]> {
+    if stakes.len() <= most {
+        return Cow::Borrowed(stakes);
+    }
+    let mut ranks: Vec<_> = stakes.iter().map(|(id, stake)| (Reverse(*stake), id)).collect();
+    let first_left_out = *ranks.select_nth_unstable(most).1;
+    stakes.iter().filter(|(id, stake)| (Reverse(*stake), id) < first_left_out).cloned().collect()
 }

@@ -22,10 +22,12 @@ impl<S: StakeFunction> Chain<S> {
     /// back to the anchor, none that passes was ever there. A batch whose anchor is older is dropped
     /// whole, and its sealer seals again whatever is not final. That is why no delay can make a correct
     /// process bring a transaction back.
+    ///
+    /// An anchor past the end of the log passes. Dropping such a batch would let a faulty leader spend,
+    /// in advance, the digest of one that a correct process is about to seal.
     fn filter_transactions(&mut self, tip: &Tip, batch: &Batch) -> Option<Batch> {
-        let len = tip.frontier.len();
-        let floor = self.floor(len);
-        if !(floor..=len).contains(&batch.anchor()) {
+        let floor = self.floor(tip.frontier.len());
+        if batch.anchor() < floor {
             return None;
         }
         let passed = batch.filter(batch.anchor(), |id, entry| {

@@ -156,8 +156,8 @@ impl<S: StakeFunction> Chain<S> {
         }
         let mut tip = self.certified.clone();
         tip.frontier.extend(segment.ids());
-        let batches: Vec<_> = segment.batches.iter().filter(|b| !b.is_empty()).cloned().collect();
-        if tip.frontier.head() != certified.head || size_of_batches(&batches) > Segment::MAX_SIZE {
+        let batches = segment.batches.clone();
+        if tip.frontier.head() != certified.head {
             return Ok(Adopted::No);
         }
         for issuer in batches.iter().filter_map(|b| system::Finish::read(b)?.issuer(&self.epoch)) {

@@ -32,6 +32,12 @@ impl Segment {
         self.batches.iter().flat_map(Batch::entries)
     }
 
+    /// Whether it is within the limit and has no padding, which would pass for progress.
+    pub(crate) fn is_well_formed(&self) -> bool {
+        !self.batches.iter().any(Batch::is_empty)
+            && size_of_batches(&self.batches) <= Self::MAX_SIZE
+    }
+
     /// Roughly the memory it takes.
     pub(crate) fn size(&self) -> usize {
         size_of_batches(&self.batches) + 256 + 65 * self.certificate.signatures().count()

@@ -103,8 +103,11 @@ fn credit(to: &mut Stake, amount: Stake) {
 ///
 /// A [`Transaction`] whose nonce is not the account's next does nothing. One that has the right nonce and
 /// fails, say for lack of funds, uses up the nonce and does nothing else, so it cannot be replayed when
-/// the funds are there. An account exists once it has received something; until then it can do nothing,
-/// so filling the ledger is not free. Bytes that are not a ledger transaction pass as data.
+/// the funds are there. An account exists once it has received something; until then it can do nothing.
+/// Bytes that are not a ledger transaction pass as data.
+///
+/// There are no fees, so anyone with one unit can make any number of accounts. A public chain needs a
+/// stake function that charges for them.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Ledger {
@@ -187,7 +190,7 @@ impl Ledger {
                     *bonded = bonded.checked_sub(*amount)?;
                 }
                 Action::Register(_) if std::mem::replace(&mut registered, true) => return None,
-                Action::Register(_) => {}
+                Action::Register(_) | Action::Salt(_) => {}
             }
         }
         Some(())
@@ -213,6 +216,7 @@ impl Ledger {
                 credit(bond.unbonding.entry(release).or_default(), amount);
             }
             Action::Register(keys) => account.keys = Some(*keys),
+            Action::Salt(_) => {}
         }
     }
 }

@@ -43,6 +43,9 @@ pub enum Action {
     },
     /// Makes this account a validator with these keys, once. A protocol key may have 1,024 bytes.
     Register(Box<MemberKeys>),
+    /// Does nothing but change the transaction's id. One that reached the log before its turn did nothing
+    /// and cannot be submitted again; with another salt it can.
+    Salt(u64),
 }
 
 /// Actions of one account that take effect together or not at all.

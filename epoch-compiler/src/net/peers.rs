@@ -8,15 +8,15 @@ use std::{ops::Bound, time::Duration};
 
 use certify::{EpochCommittee, Sequence, ValidatorId};
 
-use super::{post::Link, wire::Frame};
+use super::{budget::Budget, post::Link, wire::Frame};
 use crate::timing::{Clock, Retry};
 use crate::{Limits, Options, io::Io};
 
-/// A peer may be served this share of a second's budget at once.
-const BURSTS_A_SECOND: usize = 8;
+/// All guests together are served as much as this many peers.
+const GUEST_SHARES: usize = 8;
 
 pub(crate) struct Peers {
-    /// The identifier that speaks for this process where any would do.
+    /// The identifier that speaks for this process where any would do: a member, if it has one.
     primary: ValidatorId,
     own: BTreeSet<ValidatorId>,
     seeds: BTreeSet<ValidatorId>,
@@ -27,6 +27,7 @@ pub(crate) struct Peers {
     /// This process's last checkpoint, as it was at the last tick.
     ticked: Sequence,
     heartbeat: (Duration, ValidatorId),
+    guests_budget: Budget,
 }
 
 pub(crate) struct Peer {
@@ -37,10 +38,9 @@ pub(crate) struct Peer {
     heard: Duration,
     heard_this_epoch: bool,
     probe: Retry,
-    /// When what it has been served is paid off.
-    indebted_until: Duration,
-    /// If it follows this process, the last segment that it was sent.
-    pub following: Option<Sequence>,
+    budget: Budget,
+    /// If it follows this process, the identifier that it follows and the last segment it was sent.
+    pub following: Option<(ValidatorId, Sequence)>,
 }
 
 impl Peer {
@@ -50,7 +50,7 @@ impl Peer {
         heard: Duration::ZERO,
         heard_this_epoch: false,
         probe: Retry::AT_ONCE,
-        indebted_until: Duration::ZERO,
+        budget: Budget::FULL,
         following: None,
     };
 
@@ -75,6 +75,7 @@ impl Peers {
             members,
             ticked: Sequence(0),
             heartbeat,
+            guests_budget: Budget::FULL,
         }
     }
 
@@ -143,6 +144,11 @@ impl Peers {
         let members =
             epoch.committee().members().map(|(_, id, _)| *id).filter(|id| !self.own.contains(id));
         let last = std::mem::replace(&mut self.members, members.collect());
+        self.primary = *self
+            .own
+            .iter()
+            .find(|id| epoch.committee().member(id).is_some())
+            .unwrap_or(&self.primary);
         let mut forgotten = Vec::new();
         self.peers.retain(|id, peer| {
             let listed = [&last, &self.members, &self.seeds].iter().any(|set| set.contains(id));
@@ -159,25 +165,29 @@ impl Peers {
 
     /// Whether the budget of this peer allows serving it more.
     pub fn may_serve(&self, id: &ValidatorId, clock: Clock) -> bool {
-        let burst = Duration::from_secs(1) / BURSTS_A_SECOND as u32;
-        self.peers.get(id).is_some_and(|peer| peer.indebted_until < clock.now.saturating_add(burst))
+        self.peers.get(id).is_some_and(|peer| peer.budget.allows(clock))
+            && (self.members.contains(id) || self.guests_budget.allows(clock))
     }
 
     pub fn charge(&mut self, id: &ValidatorId, size: usize, clock: Clock) {
-        let nanos = size as u64 * 1_000_000_000 / self.limits.serving.max(1) as u64;
-        if let Some(peer) = self.peers.get_mut(id) {
-            peer.indebted_until =
-                peer.indebted_until.max(clock.now).saturating_add(Duration::from_nanos(nanos));
+        let rate = self.limits.serving;
+        self.peers.entry(*id).and_modify(|peer| peer.budget.charge(size, rate, clock));
+        if !self.members.contains(id) {
+            self.guests_budget.charge(size, rate.saturating_mul(GUEST_SHARES), clock);
         }
     }
 
-    /// The peers that claimed to be past `sequence` a whole tick ago, in rotation from `after`.
+    /// The peers that claimed to be past `sequence` a whole tick ago, in rotation from `after`. Members
+    /// come first, since anyone can be a guest.
     pub fn ahead(
         &self,
         sequence: Sequence,
         after: ValidatorId,
     ) -> impl Iterator<Item = ValidatorId> {
-        self.rotation(after).filter(move |(_, peer)| peer.ticked > sequence).map(|(id, _)| *id)
+        let ahead =
+            self.rotation(after).filter(|(_, peer)| peer.ticked > sequence).map(|(id, _)| *id);
+        let (members, guests): (Vec<_>, Vec<_>) = ahead.partition(|id| self.members.contains(id));
+        members.into_iter().chain(guests)
     }
 
     fn rotation(&self, after: ValidatorId) -> impl Iterator<Item = (&ValidatorId, &Peer)> {

@@ -38,11 +38,13 @@ impl Server {
         peers: &mut Peers,
         io: &mut Io,
     ) -> Result<(), Error> {
-        io.post.cut(link);
         let mut size = 0;
         for sequence in (first.0.max(1)..=last.0).take(FULL_COUNT as usize) {
             if size >= FULL_SIZE || !peers.may_serve(&link.remote, io.clock) {
                 break;
+            }
+            if size == 0 {
+                io.post.cut(link);
             }
             let Some(sent) = self.send(link, Sequence(sequence), peers, io)? else { break };
             size += sent;
@@ -62,7 +64,8 @@ impl Server {
         }
         for id in peers.followers() {
             while let Some(peer) = peers.get_mut(&id)
-                && let Some(sent) = peer.following.map(|sent| sent.max(peer.claimed()))
+                && let Some((local, sent)) =
+                    peer.following.map(|(local, sent)| (local, sent.max(peer.claimed())))
                 && sent < last.min(peer.claimed().plus(FULL_COUNT))
             {
                 if !peers.may_serve(&id, io.clock) {
@@ -70,8 +73,9 @@ impl Server {
                     io.wake_at(io.clock.now);
                     break;
                 }
-                let following =
-                    self.send(peers.link(id), sent.next(), peers, io)?.map(|_| sent.next());
+                let following = self
+                    .send(Link { local, remote: id }, sent.next(), peers, io)?
+                    .map(|_| (local, sent.next()));
                 peers.get_mut(&id).into_iter().for_each(|peer| peer.following = following);
             }
         }

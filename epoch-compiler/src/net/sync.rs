@@ -23,7 +23,8 @@ pub(crate) struct Sync {
     upstream: Option<ValidatorId>,
     /// The last checkpoint that the upstream has been told of.
     reported: Sequence,
-    overtaking: BTreeMap<Sequence, Segment>,
+    /// Each with its size.
+    overtaking: BTreeMap<Sequence, (usize, Segment)>,
 }
 
 struct Request {
@@ -70,16 +71,16 @@ impl Sync {
     pub fn keep(&mut self, from: &ValidatorId, segment: Segment, sequence: Sequence) {
         if self.upstream == Some(*from)
             && segment.sequence() <= sequence.plus(FULL_COUNT)
-            && self.overtaking.values().map(Segment::size).sum::<usize>() < REORDERING
+            && self.overtaking.values().map(|(size, _)| size).sum::<usize>() < REORDERING
         {
-            self.overtaking.insert(segment.sequence(), segment);
+            self.overtaking.insert(segment.sequence(), (segment.size(), segment));
         }
     }
 
     /// The kept segment that follows `sequence`.
     pub fn take_next(&mut self, sequence: Sequence) -> Option<Segment> {
         self.overtaking = self.overtaking.split_off(&sequence.next());
-        self.overtaking.remove(&sequence.next())
+        self.overtaking.remove(&sequence.next()).map(|(_, segment)| segment)
     }
 
     /// Notes that a segment of this size from `from` was appended.

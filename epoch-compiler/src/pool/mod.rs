@@ -55,8 +55,9 @@ impl Pending {
     }
 }
 
-fn key(digest: Digest) -> Key {
-    Key { table: Table::Pool, number: 0, part: digest }
+/// Keys are in the order of arrival, so that a restart keeps a client's nonces in order.
+fn key(arrival: u64, digest: Digest) -> Key {
+    Key { table: Table::Pool, number: arrival, part: digest }
 }
 
 impl Pool {
@@ -72,7 +73,10 @@ impl Pool {
             own: 0,
         };
         for key in io.disk.store().keys_of(Table::Pool)? {
-            if let Some(batch) = io.disk.store().read_batch(key, &key.part)? {
+            if pool.arrivals.contains_key(&key.part) {
+                io.disk.remove(key..=key)?;
+            } else if let Some(batch) = io.disk.store().read_batch(key, &key.part)? {
+                pool.next_arrival = key.number;
                 pool.insert(batch, Source::Own, false, io.clock);
             } else {
                 io.output.warnings.push(Warning::UnreadableBatch);
@@ -122,13 +126,17 @@ impl Pool {
 
     /// Takes on a batch that this process sealed. Transactions are written to disk.
     pub fn add_own(&mut self, batch: Batch, io: &mut Io) -> Result<(), Error> {
-        let earlier =
-            self.arrivals.get(&batch.digest()).copied().and_then(|arrival| self.take(arrival));
-        if batch.kind() == Kind::Client && !earlier.as_ref().is_some_and(Pending::is_promised) {
-            io.disk.write_batch(key(batch.digest()), &batch)?;
+        let arrival = self.arrivals.get(&batch.digest()).copied();
+        if arrival.and_then(|arrival| self.entries.get(&arrival)).is_some_and(Pending::is_promised)
+        {
+            return Ok(());
         }
-        self.insert(batch, Source::Own, false, io.clock).held =
-            earlier.is_some_and(|earlier| earlier.held);
+        let held =
+            arrival.and_then(|arrival| self.take(arrival)).is_some_and(|earlier| earlier.held);
+        if batch.kind() == Kind::Client {
+            io.disk.write_batch(key(self.next_arrival, batch.digest()), &batch)?;
+        }
+        self.insert(batch, Source::Own, false, io.clock).held = held;
         Ok(())
     }
 
@@ -250,7 +258,7 @@ impl Pool {
         let Some(pending) = self.entries.get_mut(&arrival) else { return Ok(()) };
         if pending.is_promised() {
             self.own -= 1;
-            let key = key(pending.batch.digest());
+            let key = key(arrival, pending.batch.digest());
             disk.remove(key..=key)?;
         }
         pending.settled = true;

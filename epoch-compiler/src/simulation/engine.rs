@@ -121,7 +121,7 @@ fn hollow<P: Protocol>(
 }
 
 fn fill<P: Protocol>(envelope: &Envelope, batches: Vec<Batch>) -> Option<P::Message> {
-    let mut message = postcard::from_bytes(&envelope.body).ok()?;
+    let Ok((mut message, [])) = postcard::take_from_bytes(&envelope.body) else { return None };
     let (mut batches, mut enough) = (batches.into_iter(), true);
     P::visit_batches(&mut message, &mut |hole| match batches.next() {
         Some(batch) => *hole = batch,

@@ -8,6 +8,7 @@ use log_core::Digest;
 
 use super::outbox::WINDOW;
 use crate::net::{
+    budget::Budget,
     post::Link,
     wire::{Envelope, Frame},
 };
@@ -26,6 +27,8 @@ pub(super) struct Inbox {
     /// Batches that waiting messages name, and that have been asked of the sender.
     missing: BTreeSet<Digest>,
     fetch: Retry,
+    /// For what the sender makes this process store and read.
+    pub budget: Budget,
 }
 
 impl Inbox {
@@ -40,6 +43,7 @@ impl Inbox {
             unacknowledged: 0,
             missing,
             fetch: Retry::AT_ONCE,
+            budget: Budget::FULL,
         }
     }
 

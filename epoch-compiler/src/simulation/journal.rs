@@ -53,14 +53,27 @@ pub(super) struct Journal {
     /// How many records must be there.
     durable: u64,
     guarded: bool,
+    /// Whether one of the signer's two keys is damaged.
+    torn_guard: bool,
+}
+
+fn slots(disk: &Disk) -> Result<[Read<SignerRecord>; 2], Error> {
+    let read = |slot| disk.store().read(Key::at(Table::Signer, slot, 0));
+    Ok([read(0)?, read(1)?])
+}
+
+/// Clears a signer's record that is beyond reading, once the epoch that it guarded has closed.
+pub(crate) fn clear_lost_guard(disk: &mut Disk) -> Result<(), Error> {
+    let lost = slots(disk)?.iter().all(|slot| matches!(slot, Read::Damaged));
+    if lost { disk.remove(Key::span(Table::Signer, 0..=1)) } else { Ok(()) }
 }
 
 impl Journal {
     /// Opens the journal of `epoch` at its first record.
     pub fn open(epoch: Epoch, disk: &Disk) -> Result<Result<Self, Damage>, Error> {
-        let read = |slot| disk.store().read::<SignerRecord>(Key::at(Table::Signer, slot, 0));
-        let slots = [read(0)?, read(1)?];
-        if slots.iter().all(|slot| matches!(slot, Read::Damaged)) {
+        let slots = slots(disk)?;
+        let damaged_slots = slots.iter().filter(|slot| matches!(slot, Read::Damaged)).count();
+        if damaged_slots == 2 {
             return Ok(Err(Damage::NoSignerRecord));
         }
         let last = slots.into_iter().filter_map(Read::intact).max_by_key(|record| record.serial);
@@ -75,6 +88,7 @@ impl Journal {
             state,
             durable: current.map_or(0, |c| c.records),
             guarded: current.is_some(),
+            torn_guard: damaged_slots == 1,
         }))
     }
 
@@ -87,12 +101,22 @@ impl Journal {
     }
 
     /// Once every record has been read: whether what ended them was only an unsynced tail.
-    pub fn check(&self) -> Result<(), Damage> {
-        if self.state.records < self.durable {
-            return Err(self.shortened_to(self.state.records));
-        }
-        // A crash can cut off the signer's record of the first journal record, but of no later one.
-        if !self.guarded && self.state.records > 1 { Err(Damage::NoSignerRecord) } else { Ok(()) }
+    pub fn check(&self, disk: &Disk) -> Result<Result<(), Damage>, Error> {
+        // A crash tears one write at most, and can cut off the signer's record of only the first.
+        let torn = disk.store().get(&self.key())?.is_some();
+        Ok(if self.state.records < self.durable || (torn && self.torn_guard) {
+            Err(self.shortened_to(self.state.records))
+        } else if !self.guarded && self.state.records > 1 {
+            Err(Damage::NoSignerRecord)
+        } else {
+            Ok(())
+        })
+    }
+
+    /// Clears away what a crash left half done, so that what the next leaves does not add up to damage.
+    pub fn mend(&mut self, disk: &mut Disk) -> Result<(), Error> {
+        disk.remove(self.key()..=self.key())?;
+        if self.is_empty() && !self.torn_guard { Ok(()) } else { self.guard(None, disk) }
     }
 
     pub fn shortened_to(&self, found: u64) -> Damage {
@@ -117,10 +141,13 @@ impl Journal {
     /// Brings the signer's record up to date, with the last draft if there is one.
     pub fn guard(&mut self, drafted: Option<Checkpoint>, disk: &mut Disk) -> Result<(), Error> {
         let drafted = drafted.or(self.state.drafted);
-        if (self.state.records, drafted) == (self.durable, self.state.drafted) && self.guarded {
+        if (self.state.records, drafted) == (self.durable, self.state.drafted)
+            && self.guarded
+            && !self.torn_guard
+        {
             return Ok(());
         }
-        (self.durable, self.guarded) = (self.state.records, true);
+        (self.durable, self.guarded, self.torn_guard) = (self.state.records, true, false);
         (self.state.serial, self.state.drafted) = (self.state.serial + 1, drafted);
         disk.write(Key::at(Table::Signer, self.state.serial % 2, 0), &self.state)
     }

@@ -22,6 +22,7 @@ use crate::{Damage, Error, Identity, Segment, StakeFunction, Warning};
 use crate::{io::Io, pool::Pool, registry::Runnable};
 use engine::Emitted;
 pub(crate) use engine::{Engine, Ids};
+pub(crate) use journal::clear_lost_guard;
 use journal::{Event, Journal, Record};
 use streams::{Arrival, Streams};
 
@@ -39,6 +40,8 @@ pub(crate) struct Plan<'a> {
     /// This process's members.
     pub seats: &'a [(MemberIndex, Identity)],
     pub length: Duration,
+    /// The bytes a second that one member's messages may cost.
+    pub rate: usize,
 }
 
 /// The other parts that the simulation works on.
@@ -84,7 +87,7 @@ impl Simulation {
         let mut simulation = Self {
             decided: setups.iter().map(|setup| (setup.id, around.chain.opened.0)).collect(),
             engine: plan.protocol.start(setups),
-            streams: Streams::new(&epoch, &seats),
+            streams: Streams::new(&epoch, &seats, plan.rate),
             epoch,
             journal,
             events: Vec::new(),

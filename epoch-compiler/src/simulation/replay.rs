@@ -24,17 +24,21 @@ impl Simulation {
             }
             self.resumed.1 = record.time;
         }
-        if let Err(damage) = self.journal.check() {
+        if let Err(damage) = self.journal.check(&around.io.disk)? {
             return Ok(Err(damage));
         }
-        let Some(drafted) = self.journal.drafted() else { return Ok(Ok(())) };
-        let stands = if drafted.sequence <= around.chain.sequence() {
-            *archive::expect(around.io.disk.store(), drafted.sequence)?.certificate.checkpoint()
-                == drafted
-        } else {
-            around.chain.drafts().any(|draft| *draft == drafted)
-        };
-        Ok(if stands { Ok(()) } else { Err(Damage::Conflict(Box::new(drafted))) })
+        if let Some(drafted) = self.journal.drafted() {
+            let stands = if drafted.sequence <= around.chain.sequence() {
+                *archive::expect(around.io.disk.store(), drafted.sequence)?.certificate.checkpoint()
+                    == drafted
+            } else {
+                around.chain.drafts().any(|draft| *draft == drafted)
+            };
+            if !stands {
+                return Ok(Err(Damage::Conflict(Box::new(drafted))));
+            }
+        }
+        self.journal.mend(&mut around.io.disk).map(Ok)
     }
 
     /// `None` if a batch that the event names is lost.

@@ -35,6 +35,16 @@ impl Stash {
             .inspect(|batch| self.remember(batch)))
     }
 
+    pub fn is_cached(&self, digest: &Digest) -> bool {
+        *digest == Batch::default().digest() || self.cache.contains_key(digest)
+    }
+
+    /// Whether `get` is likely to find it. This reads no batch.
+    pub fn lists(&self, digest: &Digest, disk: &Disk) -> Result<bool, Error> {
+        let key = self.key(*digest);
+        Ok(self.is_cached(digest) || !disk.store().keys(key..=key)?.is_empty())
+    }
+
     /// Never writes over an intact copy, which a crash could then tear.
     pub fn keep(&mut self, batch: &Batch, disk: &mut Disk) -> Result<(), Error> {
         if self.get(&batch.digest(), disk)?.is_none() {

@@ -33,10 +33,12 @@ pub(crate) struct Streams {
     stirred: BTreeSet<Ends>,
     /// Inboxes that may be waiting for a batch.
     fetching: BTreeSet<Ends>,
+    /// The bytes a second in each inbox's budget.
+    rate: usize,
 }
 
 impl Streams {
-    pub(super) fn new(epoch: &EpochCommittee, seats: &[MemberIndex]) -> Self {
+    pub(super) fn new(epoch: &EpochCommittee, seats: &[MemberIndex], rate: usize) -> Self {
         let members = || epoch.committee().members().map(|(member, id, _)| (member, *id));
         let (mut outboxes, mut inboxes) = (BTreeMap::new(), BTreeMap::new());
         for (seat, local) in members().filter(|(member, _)| seats.contains(member)) {
@@ -49,7 +51,7 @@ impl Streams {
         }
         let (stash, stirred, fetching) =
             (Stash::new(epoch.epoch()), BTreeSet::new(), BTreeSet::new());
-        Self { epoch: epoch.clone(), stash, outboxes, inboxes, stirred, fetching }
+        Self { epoch: epoch.clone(), stash, outboxes, inboxes, stirred, fetching, rate }
     }
 
     pub fn size(&self) -> usize {
@@ -83,7 +85,7 @@ impl Streams {
             for digest in &envelope.batches {
                 match pool.get(digest) {
                     Some(batch) => self.stash.keep(batch, &mut io.disk)?,
-                    None if self.stash.get(digest, &io.disk)?.is_none() => missing.push(*digest),
+                    None if !self.stash.lists(digest, &io.disk)? => missing.push(*digest),
                     None => {}
                 }
             }
@@ -99,19 +101,21 @@ impl Streams {
         }
     }
 
-    /// Keeps a batch, whoever sent it, if some message is waiting for it.
-    pub fn supply(&mut self, batch: &Batch, disk: &mut Disk) -> Result<(), Error> {
+    /// Keeps a batch, whoever sent it, if a message is waiting for it and its sender has the budget.
+    /// Otherwise it is asked for again later.
+    pub fn supply(&mut self, batch: &Batch, io: &mut Io) -> Result<(), Error> {
         let mut awaited = false;
         self.fetching.retain(|ends| {
             self.inboxes.get_mut(ends).is_some_and(|inbox| {
-                if inbox.found(&batch.digest()) {
+                if inbox.budget.allows(io.clock) && inbox.found(&batch.digest()) {
+                    inbox.budget.charge(batch.size(), self.rate, io.clock);
                     self.stirred.insert(*ends);
                     awaited = true;
                 }
                 inbox.is_fetching()
             })
         });
-        if awaited { self.stash.keep(batch, disk) } else { Ok(()) }
+        if awaited { self.stash.keep(batch, &mut io.disk) } else { Ok(()) }
     }
 
     pub fn acknowledge(&mut self, link: Link, number: u64, io: &Io) {
@@ -134,10 +138,17 @@ impl Streams {
                 inbox.acknowledge_early(io);
                 break;
             };
-            let (mut batches, mut missing, mut size) = (Vec::new(), Vec::new(), 0);
+            if !inbox.budget.allows(io.clock) {
+                io.wake_at(io.clock.now);
+                return Ok(None);
+            }
+            let (mut batches, mut missing, mut size, mut work) =
+                (Vec::new(), Vec::new(), 0, envelope.size());
             for digest in &envelope.batches {
+                let cached = self.stash.is_cached(digest);
                 match self.stash.get(digest, &io.disk)? {
                     Some(batch) => {
+                        work += if cached { 0 } else { batch.size() };
                         size += batch.size();
                         batches.push(batch);
                     }
@@ -147,6 +158,7 @@ impl Streams {
                     break;
                 }
             }
+            inbox.budget.charge(work, self.rate, io.clock);
             if size > Envelope::MAX_PAYLOAD {
                 inbox.pop();
             } else if missing.is_empty() {

@@ -68,7 +68,7 @@ impl fmt::Display for Key {
 pub trait Store {
     /// The value under `key`.
     fn get(&self, key: &Key) -> Result<Option<Arc<[u8]>>, StoreError>;
-    /// The keys in a range, in order. Used only at start-up, on small tables.
+    /// The keys in a range, in order. The range is one key, or a small table at start-up.
     fn keys(&self, range: RangeInclusive<Key>) -> Result<Vec<Key>, StoreError>;
     /// Sets the value under `key`.
     fn put(&mut self, key: Key, value: Arc<[u8]>) -> Result<(), StoreError>;

@@ -7,7 +7,7 @@ use log_core::Hasher;
 use stake::{MapError, MemberIndex, Roster};
 
 use super::{Role, Validator};
-use crate::simulation::{Around, Plan, Simulation};
+use crate::simulation::{Around, Plan, Simulation, clear_lost_guard};
 use crate::{Damage, EpochStart, Error, Identity, StakeFunction, Table, Warning};
 use crate::{certifier::Certifier, io::Io, timing, wire::Frame};
 
@@ -18,6 +18,7 @@ impl<S: StakeFunction> Validator<S> {
         io.output.warnings.extend(kept.map(|cause| Warning::CommitteeKept { epoch, cause }));
         self.stop_simulation(Role::Entering);
         self.chain.save_snapshot(&mut io.disk)?;
+        clear_lost_guard(&mut io.disk)?;
         self.pool.hand_over(&self.chain, io)
     }
 
@@ -53,7 +54,13 @@ impl<S: StakeFunction> Validator<S> {
             self.role = Role::Following;
             self.sync.follow(self.upstream(), &self.peers, io);
         } else {
-            let plan = Plan { protocol: &*self.protocol, roster, seats: &seats, length };
+            let plan = Plan {
+                protocol: &*self.protocol,
+                roster,
+                seats: &seats,
+                length,
+                rate: self.limits.serving,
+            };
             match Simulation::start(
                 plan,
                 &mut Around { chain: &mut self.chain, pool: &mut self.pool, io },

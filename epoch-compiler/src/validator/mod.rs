@@ -14,8 +14,8 @@ use crate::simulation::{Around, Simulation};
 use crate::storage::{Disk, archive};
 use crate::wire::{Frame, Header};
 use crate::{
-    Error, Finalized, Genesis, Identity, Options, Output, Packet, Refusal, Registry, Segment,
-    StakeFunction, Store, Unsynced,
+    Error, Finalized, Genesis, Identity, Limits, Options, Output, Packet, Refusal, Registry,
+    Segment, StakeFunction, Store, Unsynced,
 };
 use crate::{
     certifier::Certifier, chain::Chain, io::Io, pool::Pool, registry::Runnable, timing::Clock,
@@ -37,6 +37,7 @@ use intake::Intake;
 /// the same store.
 pub struct Validator<S> {
     identities: Vec<Identity>,
+    limits: Limits,
     protocol: Box<dyn Runnable>,
     chain: Chain<S>,
     intake: Intake,
@@ -101,6 +102,7 @@ impl<S: StakeFunction> Validator<S> {
             opening: Some(io.output),
             warned_of_short_epochs: false,
             stopped: false,
+            limits: options.limits,
             identities: options.identities,
         })
     }

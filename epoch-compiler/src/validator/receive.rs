@@ -51,10 +51,11 @@ impl<S: StakeFunction> Validator<S> {
             }
             Frame::Follow | Frame::Unfollow => {
                 if let Some(peer) = self.peers.get_mut(&link.remote) {
-                    peer.following = (frame == Frame::Follow).then(|| peer.claimed());
+                    peer.following = (frame == Frame::Follow).then(|| (link.local, peer.claimed()));
                     self.server.remind();
                 }
             }
+            Frame::Segment(segment) if !segment.is_well_formed() => {}
             Frame::Segment(segment) => self.receive_segment(link, segment, io)?,
         }
         Ok(())
@@ -88,7 +89,7 @@ impl<S: StakeFunction> Validator<S> {
 
     fn supply(&mut self, batch: &Batch, io: &mut Io) -> Result<(), Error> {
         match &mut self.role {
-            Role::Validating(simulation, _) => simulation.streams.supply(batch, &mut io.disk),
+            Role::Validating(simulation, _) => simulation.streams.supply(batch, io),
             _ => Ok(()),
         }
     }

@@ -87,3 +87,15 @@ fn decoding_checks_a_committee() {
         assert_eq!(decode(&text.replace(from, to)), None, "{to}");
     }
 }
+
+#[test]
+fn dust_cannot_prevent_a_weighted_committee() {
+    let mut rules = Rules::new(Mapping::Weighted);
+    rules.max_ids = 3;
+    let committee = committee(&[1, 1, 50, 1, 40, 1], &rules).unwrap();
+    assert!(committee.members().map(|(_, id, weight)| (*id, weight.0)).eq([
+        (0, 1),
+        (2, 50),
+        (4, 40)
+    ]));
+}

@@ -1,0 +1,77 @@
+//! First-round messages of the next few heights.
+
+use std::collections::BTreeMap;
+
+use quit_enhance::PermissionedId;
+
+use crate::height::Shared;
+use crate::message::{Body, Phase};
+
+/// For each height: the leader's proposal, two votes an id, and one checked lock and ending.
+#[derive(Default)]
+pub(crate) struct Early(BTreeMap<u64, BTreeMap<Slot, (PermissionedId, Body)>>);
+
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+enum Slot {
+    Proposal,
+    Vote(u8, PermissionedId),
+    Lock,
+    Ending,
+}
+
+impl Early {
+    pub fn keep(&mut self, from: PermissionedId, height: u64, body: Body, shared: &Shared) {
+        let slot = match &body {
+            Body::Propose(_) | Body::Repropose(_) => Slot::Proposal,
+            Body::Vote(phase, ..) => Slot::Vote(*phase as u8, from),
+            Body::Lock(..) => Slot::Lock,
+            Body::Ending(_) => Slot::Ending,
+        };
+        let sound = |body: &Body| match body {
+            Body::Propose(block) => from == shared.leader(height, 0) && block.is_valid(),
+            Body::Repropose(_) => false,
+            Body::Vote(..) => true,
+            Body::Lock(block, quorum) => {
+                shared.referee.check(quorum, Phase::Prevote.topic(height, 0), block.digest())
+            }
+            Body::Ending(quorum) => {
+                shared.referee.check_any(quorum, Phase::Precommit.topic(height, 0))
+            }
+        };
+        let kept = self.0.entry(height).or_default();
+        if !kept.contains_key(&slot) && sound(&body) {
+            kept.insert(slot, (from, body));
+        }
+    }
+
+    pub fn take(&mut self, height: u64) -> impl Iterator<Item = (PermissionedId, Body)> + use<> {
+        self.0.remove(&height).unwrap_or_default().into_values()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use quit_enhance::parts::{Backlog, Block, Quorum, Referee};
+    use quit_enhance::testing::{batch, setup};
+
+    use super::*;
+    use crate::Config;
+
+    #[test]
+    fn only_the_leader_can_make_it_keep_a_block_and_only_one() {
+        let setup = setup(PermissionedId(0), &[1; 4]);
+        let (config, referee, backlog) =
+            (Config::default(), Referee::new(&setup), Backlog::default());
+        let (shared, mut early) = (Shared { config, setup, referee, backlog }, Early::default());
+        let (block, oversized) =
+            (Block(vec![batch(0)]), Block(vec![batch(0); Block::MAX_BATCHES + 1]));
+        for from in shared.setup.roster.ids() {
+            early.keep(from, 2, Body::Lock(block.clone(), Quorum::default()), &shared);
+            early.keep(from, 2, Body::Ending(Quorum::default()), &shared);
+            for block in [&oversized, &block, &Block(vec![batch(1)])] {
+                early.keep(from, 2, Body::Propose(block.clone()), &shared);
+            }
+        }
+        assert!(early.take(2).eq([(shared.leader(2, 0), Body::Propose(block))]));
+    }
+}
