@@ -8,6 +8,7 @@ use inner_tendermint::Tendermint;
 use quit_enhance::{Protocol, Spec};
 
 use crate::InputError;
+use crate::sim::attacks::{Attack, Censor, Slow, Wrapped, pbft, tendermint};
 
 /// Protocols with their configs. The first is the default.
 #[derive(Clone, Default)]
@@ -21,6 +22,8 @@ pub(crate) struct Listing {
     /// From a chain's name and Δ.
     pub params: Arc<MakeParams>,
     pub registry: Registry,
+    /// Those that run another protocol in its place.
+    pub attacks: Vec<Attack>,
 }
 
 impl Catalog {
@@ -29,9 +32,19 @@ impl Catalog {
         Self::default()
     }
 
-    /// Tendermint and PBFT.
+    /// Tendermint and PBFT, with the attacks on each.
     pub fn reference() -> Self {
-        Self::new().with::<Tendermint>(Default::default()).with::<Pbft>(Default::default())
+        Self::new()
+            .with::<Tendermint>(Default::default())
+            .with_attack::<Wrapped<Tendermint, tendermint::Equivocate>>("equivocate")
+            .with_attack::<Wrapped<Tendermint, tendermint::Forge>>("forge")
+            .with_attack::<Wrapped<Tendermint, Slow<23>>>("slow")
+            .with_attack::<Wrapped<Tendermint, tendermint::FarAhead>>("far-ahead")
+            .with::<Pbft>(Default::default())
+            .with_attack::<Wrapped<Pbft, pbft::Equivocate>>("equivocate")
+            .with_attack::<Wrapped<Pbft, pbft::Forge>>("forge")
+            .with_attack::<Wrapped<Pbft, Slow<145>>>("slow")
+            .with_attack::<Wrapped<Pbft, pbft::FarAhead>>("far-ahead")
     }
 
     /// Adds `P`, under the name in its spec.
@@ -40,7 +53,22 @@ impl Catalog {
             spec: P::SPEC,
             params: Arc::new(move |name, delta| Params::new::<P>(name, &config, delta)),
             registry: Registry::new().with::<P>(),
+            attacks: vec![Attack {
+                decoys: 3,
+                ..Attack::impostor("censor", Registry::new().with::<Wrapped<P, Censor>>())
+            }],
         });
+        self
+    }
+
+    /// Adds an attack in which faulty validators run `Faulty` in place of the protocol with the same spec.
+    ///
+    /// # Panics
+    /// If no such protocol has been added.
+    pub fn with_attack<Faulty: Protocol>(mut self, name: &'static str) -> Self {
+        let listing = self.0.iter_mut().find(|listing| listing.spec == Faulty::SPEC);
+        let attack = Attack::impostor(name, Registry::new().with::<Faulty>());
+        listing.expect("add the protocol before the attacks on it").attacks.push(attack);
         self
     }
 

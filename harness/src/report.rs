@@ -3,7 +3,7 @@
 use std::{fmt, time::Duration};
 
 use certify::Epoch;
-use log_core::Head;
+use log_core::{Digest, Head};
 use serde::{Serialize, Serializer};
 
 use crate::{Claim, Failure};
@@ -39,9 +39,45 @@ pub struct Report {
     pub handover: Handover,
     /// The final log.
     pub head: Head,
+    /// What only a simulation can tell.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub simulated: Option<Simulated>,
     /// The claims that were checked.
     #[serde(skip)]
     pub checked: Vec<Claim>,
+}
+
+/// The figures of a simulated run.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize)]
+#[non_exhaustive]
+pub struct Simulated {
+    /// The scenario's seed.
+    pub seed: u64,
+    /// How much virtual time passed.
+    #[serde(rename = "time_ms", serialize_with = "milliseconds")]
+    pub time: Duration,
+    /// How often a process lost power.
+    pub crashes: u64,
+    /// How many checkpoints were certified.
+    pub checkpoints: u64,
+    /// What correct processes sent.
+    pub traffic: Traffic,
+    /// The most bytes that a correct process had in its queues, at any of its checkpoints.
+    pub peak_buffered: usize,
+    /// A digest of every packet and its arrival. Equal runs have equal ones.
+    pub fingerprint: Digest,
+}
+
+/// Counts of what was sent, with repeats.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize)]
+#[non_exhaustive]
+pub struct Traffic {
+    /// Packets, each with any number of messages.
+    pub packets: u64,
+    /// Messages of the inner protocol.
+    pub protocol_messages: u64,
+    /// All others: votes, batches, acknowledgements, sync, and packets with only a header.
+    pub compiler_messages: u64,
 }
 
 /// Percentiles of latency, to three digits. All are zero if nothing was measured.
@@ -83,6 +119,8 @@ pub enum Event {
     Note(String),
     /// An epoch has closed.
     Epoch(EpochSummary),
+    /// One line of a simulation's trace.
+    Trace(String),
 }
 
 /// One closed epoch.
@@ -153,6 +191,14 @@ impl fmt::Display for Report {
             Short(self.handover.max)
         )?;
         writeln!(f, "log           {} entries, root {}", head.len, head.root)?;
+        if let Some(Simulated { seed, time, crashes, traffic, .. }) = self.simulated {
+            writeln!(
+                f,
+                "simulated     {} with seed {seed}: {} packets, {crashes} crashes",
+                Short(time),
+                traffic.packets
+            )?;
+        }
         self.checked.iter().try_for_each(|claim| {
             match self.failures.iter().find(|f| f.claim == *claim) {
                 Some(failure) => write!(f, "\nFAILED  {failure}"),

@@ -3,11 +3,11 @@
 use std::{fmt, num::NonZeroU64, str::FromStr, time::Duration};
 
 use log_core::Batch;
-use serde::{Deserialize, Serialize};
+use serde::{Deserialize, Deserializer, Serialize, de::Error};
 use stake::{Mapping, Stake};
 
-use crate::InputError;
 use crate::world::client::HEADER;
+use crate::{Faults, InputError};
 
 /// The most validators. Each costs a thread, and each pair a stream.
 pub(crate) const MOST_VALIDATORS: usize = 1000;
@@ -26,6 +26,7 @@ pub struct Scenario {
     /// This many validators with equal stakes, if `stakes` is empty. With neither, seven uneven ones.
     pub validators: Option<usize>,
     /// The stake of each first validator.
+    #[serde(skip_serializing_if = "Vec::is_empty", deserialize_with = "stakes")]
     pub stakes: Vec<Stake>,
     /// Their names, for display.
     #[serde(skip_serializing_if = "Vec::is_empty")]
@@ -52,6 +53,8 @@ pub struct Scenario {
     pub epoch_length: Option<EpochLength>,
     /// W, the reach of the duplicate filter.
     pub window: Option<NonZeroU64>,
+    /// For the simulator only.
+    pub faults: Faults,
 }
 
 impl Default for Scenario {
@@ -72,6 +75,7 @@ impl Default for Scenario {
             delta: None,
             epoch_length: None,
             window: None,
+            faults: Faults::default(),
         }
     }
 }
@@ -114,6 +118,7 @@ impl Scenario {
         if self.epochs.is_some() && self.duration.is_some() {
             return refuse("epochs", "cannot be used with --duration".into());
         }
+        self.faults.check()?;
         check_duration("duration", self.duration)?;
         check_duration("delta", self.delta)?;
         match self.epoch_length {
@@ -193,11 +198,19 @@ impl FromStr for EpochLength {
     }
 }
 
+/// Stakes as numbers, or as strings where they are too large for that.
+fn stakes<'de, D: Deserializer<'de>>(input: D) -> Result<Vec<Stake>, D::Error> {
+    let parse = |word: Word| {
+        word.to_string().parse().map_err(|_| D::Error::custom(format!("{word} is no stake")))
+    };
+    Vec::<Word>::deserialize(input)?.into_iter().map(|word| parse(word).map(Stake)).collect()
+}
+
 /// A setting as a file holds it.
 #[derive(Serialize, Deserialize)]
 #[serde(untagged, expecting = "expected a whole number or a word")]
 enum Word {
-    Number(u32),
+    Number(u64),
     Text(String),
 }
 
@@ -229,7 +242,7 @@ impl TryFrom<Word> for EpochLength {
 impl From<Rate> for Word {
     fn from(rate: Rate) -> Self {
         if let Rate::PerSecond(number) = rate {
-            Self::Number(number)
+            Self::Number(number.into())
         } else {
             Self::Text("max".into())
         }

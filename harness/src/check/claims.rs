@@ -18,6 +18,15 @@ pub enum Claim {
     FinalOnce,
     /// The chain does not stall, and no correct process stops or sits out an epoch.
     Progress,
+    /// Every transaction is final at every correct process within 2Δ + 2ℓ of its submission or GST,
+    /// whichever is later. For a follower that slept, the time counts from its waking.
+    FinalInTime,
+    /// An epoch that opens after GST lasts at least ℓ + Δ.
+    EpochLength,
+    /// No correct validator signs inconsistent checkpoints, or contradicts its own protocol messages.
+    NoDoubleSigning,
+    /// The predicate with this name is true of the log, across epochs.
+    LogProperty(String),
 }
 
 impl fmt::Display for Claim {
@@ -28,6 +37,10 @@ impl fmt::Display for Claim {
             Self::FullyCertified => "every output is fully certified",
             Self::FinalOnce => "every accepted transaction is final once",
             Self::Progress => "every correct process keeps going",
+            Self::FinalInTime => "every transaction is final within 2Δ + 2ℓ",
+            Self::EpochLength => "after GST an epoch lasts at least ℓ + Δ",
+            Self::NoDoubleSigning => "no correct validator signs inconsistent checkpoints",
+            Self::LogProperty(name) => return write!(f, "log property {name:?}"),
         })
     }
 }

@@ -23,7 +23,7 @@ pub(crate) struct Observer<'a> {
     export: Option<Export>,
     pub consistency: Consistency,
     pub transactions: Transactions,
-    checked: Vec<Claim>,
+    pub checked: Vec<Claim>,
     failures: Vec<Failure>,
     notes: BTreeSet<String>,
     /// For each checkpoint, when its oldest accepted transaction was submitted.
@@ -33,8 +33,6 @@ pub(crate) struct Observer<'a> {
     pub epoch_length: Duration,
     /// When the current epoch opened, and how many transactions were final then.
     pub opened: (Duration, u64),
-    /// When any process last output something.
-    pub last_output: Duration,
     last_transaction: Duration,
     handovers: Latencies,
 }
@@ -67,7 +65,6 @@ impl<'a> Observer<'a> {
             liveness_bound: Duration::ZERO,
             epoch_length: Duration::ZERO,
             opened: (Duration::ZERO, 0),
-            last_output: Duration::ZERO,
             last_transaction: Duration::ZERO,
             handovers: Latencies::default(),
         })
@@ -88,6 +85,10 @@ impl<'a> Observer<'a> {
         if self.notes.insert(note.clone()) {
             (self.events)(Event::Note(note));
         }
+    }
+
+    pub fn tell(&mut self, event: Event) {
+        (self.events)(event);
     }
 
     /// The paper's 2Δ + 2ℓ.
@@ -131,7 +132,6 @@ impl<'a> Observer<'a> {
         if self.has_failed() {
             return;
         }
-        self.last_output = at;
         match self.consistency.output((process, &self.world.actors[process].name), finalized) {
             Err(failure) => self.fail(failure),
             Ok(first) => {
@@ -246,6 +246,7 @@ impl<'a> Observer<'a> {
             bound: self.bound(),
             handover: Handover { p50: handover.p50, max: handover.max },
             head: self.consistency.log().head(),
+            simulated: None,
             failures: self.failures,
             checked: self.checked,
         })

@@ -13,7 +13,7 @@ use crate::{Churn, EpochLength, InputError, Rate, Scenario, StakeFile};
 pub(super) struct ChainFlags {
     /// The inner protocol: tendermint or pbft, unless this binary has its own [default: the first]
     #[arg(long, value_name = "NAME")]
-    protocol: Option<String>,
+    pub protocol: Option<String>,
     /// This many validators with equal stakes [default: seven uneven ones]
     #[arg(long, value_name = "N", conflicts_with = "stake")]
     validators: Option<usize>,

@@ -1,6 +1,7 @@
 //! The command line.
 
 mod flags;
+mod sim;
 
 use std::{fmt::Display, io::Write, process::ExitCode};
 
@@ -24,7 +25,9 @@ struct Cli {
 #[derive(Subcommand)]
 enum Command {
     /// Run a chain in real time, with one thread a validator
-    Run(RunFlags),
+    Run(Box<RunFlags>),
+    /// Simulate a chain in virtual time, with faults and attacks that a seed fixes
+    Sim(Box<sim::SimFlags>),
 }
 
 #[derive(Args, Default)]
@@ -40,6 +43,7 @@ pub fn main(catalog: &Catalog) -> ExitCode {
     let outcome = match Cli::parse().command {
         None => run(catalog, &RunFlags::default()),
         Some(Command::Run(flags)) => run(catalog, &flags),
+        Some(Command::Sim(flags)) => flags.run(catalog),
     };
     match outcome {
         Ok(held) => ExitCode::from(u8::from(!held)),
@@ -71,6 +75,7 @@ impl OutputFlags {
     fn show(&self, event: Event) {
         match event {
             Event::Note(note) => tell(format_args!("note: {note}")),
+            Event::Trace(line) => tell(line),
             Event::Epoch(_) if self.json => {}
             Event::Epoch(epoch) => print(epoch),
         }

@@ -15,7 +15,7 @@ use stake::Mapping;
 use crate::check::{Observer, panic_message};
 use crate::report::Short;
 use crate::world::{Setting, Treasurer, World};
-use crate::{Catalog, Claim, EpochLength, Event, InputError, Rate, Report, Scenario};
+use crate::{Catalog, Claim, EpochLength, Event, Faults, InputError, Rate, Report, Scenario};
 use process::{News, Process};
 
 const CHANNEL_CAPACITY: usize = 8192;
@@ -45,16 +45,14 @@ pub fn run(
     events: &mut dyn FnMut(Event),
 ) -> Result<Report, InputError> {
     scenario.check()?;
+    if scenario.faults != Faults::default() {
+        return Err(InputError::setting("attack", "faults and attacks need the simulator"));
+    }
     let listing = catalog.find(scenario.protocol.as_deref())?;
     let (setting, rate) = defaults(scenario);
     let world = &World::new(scenario, listing, &setting)?;
     let mut observer = Observer::new(world, out, events)?;
-    let (name, size) = (listing.spec.name, world.first_epoch.committee().size());
-    observer.note(format!(
-        "{name}, {size} validators on {} threads, Δ = {}",
-        world.actors.len(),
-        Short(setting.delta)
-    ));
+    observer.note(world.describe());
 
     let (links, inboxes): (Vec<_>, Vec<_>) =
         world.actors.iter().map(|_| bounded(CHANNEL_CAPACITY)).unzip();

@@ -13,7 +13,7 @@ use rand::seq::SliceRandom;
 use stake::{MapError, Mapping, Resilience, Stake, Thresholds, Weight};
 
 use crate::catalog::Listing;
-use crate::{Churn, EpochLength, InputError, Scenario, random};
+use crate::{Churn, EpochLength, InputError, Scenario, random, report::Short};
 pub(crate) use churn::Treasurer;
 
 /// Validators in waiting, under `drift`.
@@ -142,6 +142,23 @@ impl World {
         self.places
             .get(id)
             .map_or_else(|| format!("{id:.8}"), |place| self.actors[*place].name.clone())
+    }
+
+    /// The chain in a line.
+    pub fn describe(&self) -> String {
+        let (protocol, committee) =
+            (self.genesis.params.protocol.name(), self.first_epoch.committee());
+        let (size, processes, delta) = (committee.size(), self.actors.len(), Short(self.delta()));
+        let mut text =
+            format!("{protocol}, a committee of {size} among {processes} processes, Δ = {delta}");
+        let faulty: Vec<_> =
+            self.stakes.iter().zip(&self.actors).filter(|(_, actor)| actor.faulty).collect();
+        if !faulty.is_empty() {
+            let total = self.stakes.iter().map(|stake| stake.0 as f64).sum::<f64>();
+            let share = faulty.iter().map(|(stake, _)| stake.0 as f64).sum::<f64>() / total;
+            text += &format!(", {} faulty with {:.1}% of the stake", faulty.len(), share * 100.0);
+        }
+        text
     }
 
     pub fn delta(&self) -> Duration {

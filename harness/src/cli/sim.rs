@@ -1,0 +1,153 @@
+//! `pos-harness sim`.
+
+use std::{ops::Range, path::PathBuf, time::Duration};
+
+use clap::Args;
+use indicatif::{ProgressBar, ProgressStyle};
+
+use super::flags::{ChainFlags, OutputFlags};
+use super::{read_stakes, tell};
+use crate::{Catalog, Failure, InputError, Scenario, Simulator};
+
+/// What `--crashes` sets [`Faults::crashes`](crate::Faults::crashes) to.
+const CRASHES: f64 = 0.002;
+
+#[derive(Args)]
+pub(super) struct SimFlags {
+    /// A scenario in TOML, as --save writes it; flags override it
+    #[arg(value_name = "SCENARIO", conflicts_with = "chaos")]
+    file: Option<PathBuf>,
+    #[command(flatten)]
+    chain: ChainFlags,
+    /// Fixes the whole run [default: 0]
+    #[arg(long, value_name = "N")]
+    seed: Option<u64>,
+    /// Run the seeds from A up to B, without B, on all cores
+    #[arg(long, value_name = "A..B", value_parser = seeds, conflicts_with_all = ["seed", "out", "trace", "save"])]
+    seeds: Option<Range<u64>>,
+    /// Let the seed pick the size, stakes, mapping, churn, faults and attack; flags override it
+    #[arg(long)]
+    chaos: bool,
+    /// δ, a fixed delay for every packet after GST [default: any up to Δ]
+    #[arg(long, value_name = "TIME", value_parser = humantime::parse_duration)]
+    delay: Option<Duration>,
+    /// Until then: any delay, loss, duplication, reordering, partitions and clock drift
+    #[arg(long, value_name = "TIME", value_parser = humantime::parse_duration)]
+    gst: Option<Duration>,
+    /// The chance that a packet is lost, until GST or else until the load stops
+    #[arg(long, value_name = "CHANCE", allow_negative_numbers = true)]
+    loss: Option<f64>,
+    /// Cut the power of correct processes at any write or send, for as long as --loss
+    #[arg(long)]
+    crashes: bool,
+    /// The share of stake that is faulty [default with --attack: 0.33]
+    #[arg(long, value_name = "SHARE", allow_negative_numbers = true)]
+    faulty: Option<f64>,
+    /// silent, twins, censor, withhold, replay, garbage, flood or rush; on the reference protocols also
+    /// equivocate, forge, slow or far-ahead [default: silent]
+    #[arg(long, value_name = "NAME")]
+    attack: Option<String>,
+    /// Print every packet, step and crash on standard error
+    #[arg(long)]
+    trace: bool,
+    /// Also write the scenario to this new file
+    #[arg(long, value_name = "FILE")]
+    save: Option<PathBuf>,
+    #[command(flatten)]
+    output: OutputFlags,
+}
+
+fn seeds(text: &str) -> Result<Range<u64>, &'static str> {
+    let range = || {
+        let (start, end) = text.split_once("..")?;
+        let end = match end.strip_prefix('=') {
+            Some(last) => last.parse::<u64>().ok()?.checked_add(1)?,
+            None => end.parse().ok()?,
+        };
+        Some(start.parse().ok()?..end).filter(|range| !range.is_empty())
+    };
+    range().ok_or("expected a range with some seed in it, such as 0..100")
+}
+
+impl SimFlags {
+    pub fn run(&self, catalog: &Catalog) -> Result<bool, InputError> {
+        let stakes = read_stakes(&self.chain)?;
+        let saved = self.file.as_deref().map(Scenario::load).transpose()?.unwrap_or_default();
+        let make = |seed| {
+            let mut scenario = match self.chaos {
+                true => Scenario::chaos(catalog, self.chain.protocol.as_deref(), seed)?,
+                false => Scenario { seed, ..saved.clone() },
+            };
+            self.chain.apply(stakes.as_ref(), &mut scenario);
+            self.apply(&mut scenario);
+            Ok(scenario)
+        };
+        let simulator = Simulator::new(catalog).trace(self.trace).out(self.output.out.clone());
+        let Some(seeds) = self.seeds.clone() else {
+            let scenario = make(self.seed.unwrap_or(saved.seed))?;
+            self.save
+                .as_deref()
+                .map_or(Ok(()), |path| scenario.check().and_then(|()| scenario.save(path)))?;
+            let report = simulator.run(&scenario, &mut |event| self.output.show(event))?;
+            self.output.conclude(&report);
+            if !report.ok {
+                tell(format_args!(
+                    "reproduce with: {} (add --trace to see it happen)",
+                    command(scenario.seed)
+                ));
+            }
+            return Ok(report.ok);
+        };
+        let style = ProgressStyle::with_template("{wide_bar} {pos}/{len} seeds, {eta} left");
+        let bar = ProgressBar::new(seeds.end - seeds.start)
+            .with_style(style.expect("the template is valid"));
+        let done = |seed, failures: &[Failure]| {
+            bar.inc(1);
+            if let Some(failure) = failures.first() {
+                bar.suspend(|| {
+                    tell(format_args!(
+                        "seed {seed} FAILED {failure}\n  reproduce with: {}",
+                        command(seed)
+                    ))
+                });
+            }
+        };
+        let sweep = simulator.sweep(seeds, make, done);
+        bar.finish_and_clear();
+        sweep.inspect(|sweep| self.output.conclude(sweep)).map(|sweep| sweep.ok)
+    }
+
+    fn apply(&self, scenario: &mut Scenario) {
+        let faults = &mut scenario.faults;
+        faults.delay = self.delay.or(faults.delay);
+        faults.gst = self.gst.or(faults.gst);
+        faults.loss = self.loss.or(faults.loss);
+        faults.faulty = self.faulty.or(faults.faulty);
+        faults.attack = self.attack.clone().or(faults.attack.take());
+        faults.sleep |= !self.chaos && self.file.is_none();
+        if self.crashes && faults.crashes == 0.0 {
+            faults.crashes = CRASHES;
+        }
+        // What chaos picked must give way to what was asked for.
+        if self.chaos && self.delay.is_none() && scenario.delta.is_some() {
+            faults.delay = faults.delay.min(scenario.delta);
+        }
+    }
+}
+
+/// This process's command line, for one seed, and without the flags that write files.
+fn command(seed: u64) -> String {
+    let mut words = std::env::args_os().map(|word| word.to_string_lossy().into_owned());
+    let mut kept = Vec::new();
+    while let Some(word) = words.next() {
+        let flag = word.split('=').next().unwrap_or_default();
+        if !["--seed", "--seeds", "--out", "--save"].contains(&flag) {
+            let plain = !word.is_empty()
+                && word.chars().all(|c| c.is_alphanumeric() || "-_./=".contains(c));
+            kept.push(if plain { word } else { format!("'{}'", word.replace('\'', r"'\''")) });
+        } else if flag == word {
+            words.next();
+        }
+    }
+    format!("{} --seed {seed}", kept.join(" "))
+}

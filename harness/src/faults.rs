@@ -1,0 +1,80 @@
+//! What goes wrong in a simulated run.
+
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+
+use crate::{InputError, scenario::check_duration};
+
+/// The network, the crashes and the attack. The default is a kind network with none.
+///
+/// With a `gst`, everything that is `None` below happens before it, at a moderate rate. Without one,
+/// only what is asked for happens, and it goes on until the load stops; that moment is then GST.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default, deny_unknown_fields, rename_all = "kebab-case")]
+#[non_exhaustive]
+pub struct Faults {
+    /// δ: every packet takes exactly this long after GST. Otherwise each takes any time up to Δ.
+    #[serde(with = "humantime_serde")]
+    pub delay: Option<Duration>,
+    /// Until this time packets may take any time.
+    #[serde(with = "humantime_serde")]
+    pub gst: Option<Duration>,
+    /// The chance that a packet is lost.
+    pub loss: Option<f64>,
+    /// The chance that a packet arrives twice.
+    pub duplication: Option<f64>,
+    /// Whether the network splits, in both directions or in one.
+    pub partitions: Option<bool>,
+    /// Whether clocks run at half to one and a half times the true speed. It needs a `gst`.
+    pub drift: Option<bool>,
+    /// The chance that power fails at each write, sync or sending step of a correct process.
+    pub crashes: f64,
+    /// Whether followers sleep and wake, before GST and after. They then have no clients.
+    pub sleep: bool,
+    /// The share of stake that is faulty. A share up to the protocol's resilience is kept strictly
+    /// under it. By default 0.33 if there is an attack.
+    pub faulty: Option<f64>,
+    /// What the faulty validators do; `silent` by default.
+    pub attack: Option<String>,
+}
+
+impl Faults {
+    pub(crate) fn faulty_share(&self) -> f64 {
+        self.faulty.unwrap_or(if self.attack.is_some() { 0.33 } else { 0.0 })
+    }
+
+    /// Whether anything happens that GST must put an end to.
+    pub(crate) fn is_stormy(&self) -> bool {
+        [self.loss, self.duplication, Some(self.crashes)]
+            .into_iter()
+            .flatten()
+            .any(|chance| chance > 0.0)
+            || self.partitions == Some(true)
+    }
+
+    pub(crate) fn check(&self) -> Result<(), InputError> {
+        check_duration("delay", self.delay)?;
+        check_duration("gst", self.gst.filter(|gst| !gst.is_zero()))?;
+        let chances = [
+            ("loss", self.loss),
+            ("duplication", self.duplication),
+            ("crashes", Some(self.crashes)),
+        ];
+        for (flag, chance) in chances {
+            if chance.is_some_and(|chance| !(0.0..=1.0).contains(&chance)) {
+                return Err(InputError::setting(flag, "must be a chance from 0 to 1, such as 0.1"));
+            }
+        }
+        if !(0.0..1.0).contains(&self.faulty_share()) {
+            return Err(InputError::setting(
+                "faulty",
+                "must be a share from 0 to under 1, such as 0.33",
+            ));
+        }
+        if self.drift == Some(true) && self.gst.is_none() {
+            return Err(InputError::setting("gst", "is needed for clocks to drift"));
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,22 @@
+//! Events in virtual time.
+
+use std::collections::{BTreeMap, VecDeque};
+use std::time::Duration;
+
+/// Gives events back by time, and those of one time in the order they were added.
+pub(crate) struct Agenda<E>(BTreeMap<Duration, VecDeque<E>>);
+
+impl<E> Agenda<E> {
+    pub fn new() -> Self {
+        Self(BTreeMap::new())
+    }
+
+    pub fn add(&mut self, time: Duration, event: E) {
+        self.0.entry(time).or_default().push_back(event);
+    }
+
+    /// The earliest time, with all its events.
+    pub fn next(&mut self) -> Option<(Duration, VecDeque<E>)> {
+        self.0.pop_first()
+    }
+}

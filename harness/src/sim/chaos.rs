@@ -1,0 +1,80 @@
+//! Scenarios that a seed picks.
+
+use std::{num::NonZeroU64, time::Duration};
+
+use rand::{RngExt, seq::IndexedRandom};
+use stake::{Mapping, Stake};
+
+use super::{DEFAULT_DELTA, attacks};
+use crate::random::{self, Rng};
+use crate::{Catalog, Churn, EpochLength, Faults, InputError, Scenario};
+
+fn pick<T: Copy, const N: usize>(rng: &mut Rng, choices: [T; N]) -> T {
+    choices[rng.random_range(0..N)]
+}
+
+impl Scenario {
+    /// A small scenario in which `seed` picks the size, the stakes, the mapping, the churn, the length of
+    /// epochs, the faults and their rates, and the attack. `protocol` is by default the catalog's first.
+    pub fn chaos(catalog: &Catalog, protocol: Option<&str>, seed: u64) -> Result<Self, InputError> {
+        let listing = catalog.find(protocol)?;
+        let rng = &mut random::rng(seed, "chaos", 0);
+        let per_unit = rng.random_ratio(1, 5) || listing.spec.unit_weights;
+        let churn = pick(rng, [Churn::None, Churn::Drift, Churn::Drift, Churn::Replace]);
+        let small = per_unit || churn == Churn::Replace;
+        let size = if small {
+            pick(rng, [1, 2, 3, 4, 4, 4, 4, 5])
+        } else {
+            pick(rng, [1, 2, 3, 4, 4, 4, 4, 5, 5, 6, 7, 7])
+        };
+        let (least, most) = match rng.random_range(0..4) {
+            _ if per_unit => (1, 2),
+            0 => (100, 100),
+            1 => (1, 9),
+            2 => (500, 1500),
+            _ => (1 << 100, 1 << 102),
+        };
+        let short = rng.random_bool(0.5).then(|| DEFAULT_DELTA * pick(rng, [2, 10, 40, 150]));
+        let attacks = attacks::all(listing);
+        let attack = attacks.choose(rng).filter(|_| rng.random_ratio(7, 8));
+        let (numerator, denominator) = listing.spec.resilience.fraction();
+        let share = f64::from(numerator * 1000 / denominator) / 1000.0;
+        Ok(Self {
+            seed,
+            protocol: Some(listing.spec.name.into()),
+            stakes: (0..size).map(|_| Stake(rng.random_range(least..=most))).collect(),
+            mapping: if per_unit { Mapping::PerUnit } else { Mapping::Weighted },
+            churn,
+            followers: pick(rng, [0, 0, 1, 2]),
+            epochs: NonZeroU64::new(if short.is_some() { pick(rng, [2, 3, 4]) } else { 2 }),
+            tx_size: pick(rng, [8, 100, 3000]),
+            epoch_length: short.map(EpochLength::Exactly),
+            window: NonZeroU64::new(pick(rng, [0, 0, 1, 4, 16])),
+            faults: Faults {
+                faulty: attack.map(|_| share),
+                attack: attack.map(|attack| attack.name.into()),
+                ..storm(rng, short)
+            },
+            ..Self::default()
+        })
+    }
+}
+
+/// Faults for a chain whose epochs are this `short`, or full.
+fn storm(rng: &mut Rng, short: Option<Duration>) -> Faults {
+    let longest = short.map_or(DEFAULT_DELTA * pick(rng, [50, 400, 1500]), |length| {
+        length * 2 + DEFAULT_DELTA * 60
+    });
+    let gst = Duration::from_millis(random::up_to(rng, longest).as_millis() as u64);
+    Faults {
+        delay: rng.random_ratio(1, 4).then(|| DEFAULT_DELTA / pick(rng, [1, 10])),
+        gst: Some(gst).filter(|_| rng.random_ratio(9, 10)).or(Some(Duration::ZERO)),
+        loss: Some(pick(rng, [0.0, 0.02, 0.1, 0.3])),
+        duplication: Some(pick(rng, [0.0, 0.05, 0.3])),
+        partitions: Some(rng.random_bool(0.6)),
+        drift: Some(rng.random_bool(0.5)),
+        crashes: pick(rng, [0.0, 0.0, 0.001, 0.004, 0.02]),
+        sleep: rng.random_bool(0.6),
+        ..Faults::default()
+    }
+}

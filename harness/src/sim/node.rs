@@ -1,0 +1,77 @@
+//! One simulated machine.
+
+use std::{sync::Arc, time::Duration};
+
+use certify::Verdicts;
+use epoch_compiler::{Error, Output, Packet, Registry, Validator, ledger::Ledger};
+
+use super::{attacks::Tamper, disk::Disk};
+use crate::world::{World, client::Client};
+
+pub(super) struct Node {
+    pub actor: usize,
+    /// Which half of the network it talks to, if it is a twin.
+    pub twin: Option<bool>,
+    pub registry: Registry,
+    pub tamper: Option<Box<dyn Tamper>>,
+    pub client: Client,
+    /// `None` while it is down.
+    pub validator: Option<Validator<Ledger>>,
+    pub disk: Disk,
+    pub clock: Clock,
+    pub inbox: Vec<Packet>,
+    pub asleep: bool,
+    /// When it is next due to step.
+    pub alarm: Duration,
+    /// How many times in a row it has asked to step again at once.
+    pub restless: u32,
+}
+
+impl Node {
+    pub fn open(
+        &mut self,
+        world: &World,
+        verdicts: &Arc<dyn Verdicts>,
+        now: Duration,
+    ) -> Result<(), Error> {
+        let mut options = world.options(self.actor);
+        options.verdicts = Some(verdicts.clone());
+        let now = self.clock.reading(now);
+        self.validator =
+            Some(Validator::open(&world.genesis, &self.registry, options, &mut self.disk, now)?);
+        Ok(())
+    }
+
+    /// `None` if it is down or asleep.
+    pub fn step(&mut self, now: Duration) -> Option<Result<Output, Error>> {
+        let packets = std::mem::take(&mut self.inbox);
+        let validator = self.validator.as_mut().filter(|_| !self.asleep)?;
+        self.tamper
+            .iter_mut()
+            .for_each(|tamper| packets.iter().for_each(|packet| tamper.hear(packet)));
+        let unsynced = validator.step(self.clock.reading(now), packets, &mut self.disk);
+        Some(unsynced.and_then(|unsynced| Ok(unsynced.sync(&mut self.disk)?)))
+    }
+}
+
+/// A clock that runs at its own speed until GST, and truly from then on.
+pub(super) struct Clock {
+    pub percent: u32,
+    pub gst: Duration,
+}
+
+impl Clock {
+    fn reading(&self, now: Duration) -> Duration {
+        now.min(self.gst) * self.percent / 100 + now.saturating_sub(self.gst)
+    }
+
+    /// The first true time at which it shows `reading`.
+    pub fn when(&self, reading: Duration) -> Duration {
+        match reading.checked_sub(self.reading(self.gst)) {
+            Some(since) => self.gst.saturating_add(since),
+            None => {
+                Duration::from_nanos((reading.as_nanos() * 100).div_ceil(self.percent.into()) as u64)
+            }
+        }
+    }
+}

@@ -1,0 +1,210 @@
+//! One simulated run, from its set-up to its report.
+
+use std::collections::BTreeSet;
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::{sync::Arc, time::Duration};
+
+use certify::Verdicts;
+use epoch_compiler::Packet;
+use log_core::Hasher;
+use rand::RngExt;
+
+use super::node::{Clock, Node};
+use super::{
+    Simulator, agenda::Agenda, attacks::Attack, audit::Audit, disk::Disk, weather::Weather,
+};
+use crate::check::{Observer, panic_message, verdicts::Memory};
+use crate::random::{self, Rng};
+use crate::world::{Treasurer, World, client::Client};
+use crate::{Claim, InputError, Report, Scenario, Simulated, catalog::Listing, report::Short};
+
+/// With short epochs no bound is promised, and a run has stalled after this many times 2Δ + 2ℓ.
+const BOUNDS_TO_DRAIN: u32 = 10;
+
+/// Something that is due to happen. Numbers are those of nodes.
+pub(super) enum Due {
+    Packet(usize, Packet),
+    Alarm(usize),
+    /// With its number, if transactions come at a steady rate.
+    Client(Option<u64>),
+    /// The faulty validators submit transactions of their own.
+    Decoy,
+    Start(usize),
+    /// A follower falls asleep, or wakes.
+    Doze(usize),
+    /// Only the time passes.
+    Nothing,
+}
+
+pub(super) struct Run<'a> {
+    pub scenario: &'a Scenario,
+    pub world: &'a World,
+    pub attack: &'a Attack,
+    pub tracing: bool,
+    pub now: Duration,
+    pub agenda: Agenda<Due>,
+    pub rng: Rng,
+    pub weather: Weather,
+    pub nodes: Vec<Node>,
+    /// The nodes of each actor: none if it is silent, and two if it is twins.
+    pub hosts: Vec<Vec<usize>>,
+    /// Which twin each actor is shown.
+    pub sides: Vec<bool>,
+    /// The nodes to step at this time.
+    pub stirred: BTreeSet<usize>,
+    pub verdicts: Arc<dyn Verdicts>,
+    pub treasurer: Treasurer,
+    pub observer: Observer<'a>,
+    pub audit: Audit<'a>,
+    /// The last epoch that has had its load scheduled.
+    pub loaded: u64,
+    /// When the load stopped.
+    pub unloaded: Option<Duration>,
+    pub fingerprint: Hasher,
+    pub crashes: u64,
+    pub peak_buffered: usize,
+}
+
+impl<'a> Run<'a> {
+    pub fn new(
+        simulator: &'a Simulator,
+        scenario: &'a Scenario,
+        world: &'a World,
+        (listing, attack): (&Listing, &'a Attack),
+        mut observer: Observer<'a>,
+    ) -> Self {
+        let (seed, faults) = (scenario.seed, &scenario.faults);
+        let mut rng = random::rng(seed, "run", 0);
+        let gst =
+            faults.gst.unwrap_or(if faults.is_stormy() { Duration::MAX } else { Duration::ZERO });
+        let (mut nodes, mut hosts) = (Vec::new(), Vec::new());
+        for (place, actor) in world.actors.iter().enumerate() {
+            let copies = if actor.faulty { attack.copies } else { 1 };
+            hosts.push((nodes.len()..nodes.len() + copies).collect());
+            for copy in 0..copies {
+                let rng_for = |purpose| random::rng(seed, purpose, nodes.len() as u64);
+                let drifts = faults.gst.is_some() && faults.drift != Some(false);
+                let percent = if drifts { rng.random_range(50..=150) } else { 100 };
+                let impostor = attack.registry.as_ref().filter(|_| actor.faulty);
+                nodes.push(Node {
+                    actor: place,
+                    twin: (copies == 2).then_some(copy == 1),
+                    registry: impostor.unwrap_or(&listing.registry).clone(),
+                    tamper: attack
+                        .tamper
+                        .filter(|_| actor.faulty)
+                        .map(|make| make(rng_for("attack"))),
+                    client: Client::new(place + copy * world.actors.len(), scenario.tx_size),
+                    validator: None,
+                    disk: Disk::new(rng_for("disk")),
+                    clock: Clock { percent, gst: faults.gst.unwrap_or_default() },
+                    inbox: Vec::new(),
+                    asleep: false,
+                    alarm: Duration::MAX,
+                    restless: 0,
+                });
+            }
+        }
+        Self {
+            scenario,
+            world,
+            attack,
+            tracing: simulator.trace,
+            now: Duration::ZERO,
+            agenda: Agenda::new(),
+            weather: Weather::new(seed, faults, (world.delta(), gst), nodes.len()),
+            sides: world.actors.iter().map(|_| rng.random()).collect(),
+            rng,
+            nodes,
+            hosts,
+            stirred: BTreeSet::new(),
+            verdicts: Arc::new(Memory::default()),
+            treasurer: Treasurer::default(),
+            audit: Audit::new(world, &simulator.properties, &mut observer),
+            observer,
+            loaded: 0,
+            unloaded: None,
+            fingerprint: Hasher::new("run"),
+            crashes: 0,
+            peak_buffered: 0,
+        }
+    }
+
+    pub fn finish(mut self) -> Result<Report, InputError> {
+        if let Err(panic) = catch_unwind(AssertUnwindSafe(|| self.play())) {
+            self.observer.fail(Claim::Progress.failed(format!(
+                "at {} {}",
+                Short(self.now),
+                panic_message(&panic)
+            )));
+        }
+        let simulated = Simulated {
+            seed: self.scenario.seed,
+            time: self.now,
+            crashes: self.crashes,
+            checkpoints: self.observer.consistency.sequence().0,
+            traffic: self.audit.traffic,
+            peak_buffered: self.peak_buffered,
+            fingerprint: self.fingerprint.finish(),
+        };
+        Ok(Report { simulated: Some(simulated), ..self.observer.report()? })
+    }
+
+    fn play(&mut self) {
+        for (number, node) in self.nodes.iter().enumerate() {
+            self.agenda.add(Duration::ZERO, Due::Start(number));
+            if self.scenario.faults.sleep && !self.world.actors[node.actor].staker {
+                self.agenda.add(
+                    random::at_any_scale(&mut self.rng, self.world.delta(), 8),
+                    Due::Doze(number),
+                );
+            }
+        }
+        self.scenario.faults.gst.into_iter().for_each(|gst| self.agenda.add(gst, Due::Nothing));
+        self.start_load();
+        while !self.observer.has_failed() && !self.is_over() {
+            let Some((now, due)) = self.agenda.next() else {
+                return self.observer.stall("nothing is left to happen");
+            };
+            self.now = now;
+            due.into_iter().for_each(|due| self.handle(due));
+            while let Some(node) = self.stirred.pop_first() {
+                self.step(node);
+            }
+            self.watch();
+        }
+        self.audit.finish(&mut self.observer);
+    }
+
+    /// A transaction is accepted within Δ of the end of the load, unless a crash loses it first.
+    fn is_over(&self) -> bool {
+        let settled = self.unloaded.is_some_and(|since| self.now > since + self.world.delta() * 2);
+        settled && self.observer.has_drained()
+    }
+
+    /// Stops the load when it is time, and the run if it has stalled.
+    fn watch(&mut self) {
+        let bound = self.observer.bound();
+        let due = self.observer.epoch_length.saturating_add(bound);
+        if self.unloaded.is_none() && self.load_is_done() {
+            self.unloaded = Some(self.now);
+        }
+        // Faults without a set end last as long as the load, or until they have plainly stopped the chain.
+        let stopped = !bound.is_zero() && self.now > self.observer.opened.0.saturating_add(due);
+        if self.weather.gst == Duration::MAX && (self.unloaded.is_some() || stopped) {
+            self.weather.gst = self.now;
+            let down = self.nodes.iter().enumerate().filter(|(_, node)| node.validator.is_none());
+            down.for_each(|(number, _)| self.agenda.add(self.now, Due::Start(number)));
+        }
+        let after =
+            |time: Duration, wait| self.now > time.max(self.weather.gst).saturating_add(wait);
+        if !bound.is_zero() && after(self.observer.opened.0, due) {
+            self.observer.stall(&format!("the epoch is over 2Δ + 2ℓ = {} overdue", Short(bound)));
+        } else if self
+            .unloaded
+            .is_some_and(|since| after(since, bound.saturating_mul(BOUNDS_TO_DRAIN)))
+        {
+            self.observer.stall("the run does not drain");
+        }
+    }
+}
