@@ -1,0 +1,16 @@
+//! The compiler through its public API, on a scripted network and a toy protocol.
+
+mod rig;
+
+mod bad_packets;
+mod certificates;
+mod delivery;
+mod epochs;
+mod finish;
+mod ids;
+mod journal;
+mod ledger;
+mod open;
+mod pool;
+mod power;
+mod sync;

@@ -1,0 +1,45 @@
+//! What must hold of every process's output in every test, across any restart.
+
+use std::collections::BTreeMap;
+
+use certify::{Checkpoint, Epoch, Sequence};
+use epoch_compiler::Finalized;
+use epoch_compiler::wire::{Envelope, Frame};
+
+use super::Sent;
+
+#[derive(Default)]
+pub struct Audit {
+    votes: BTreeMap<(usize, Epoch, Sequence), Checkpoint>,
+    messages: BTreeMap<(usize, Epoch, u64), Envelope>,
+    acknowledged: BTreeMap<(usize, usize, Epoch), u64>,
+    log: BTreeMap<Sequence, Checkpoint>,
+}
+
+impl Audit {
+    pub fn sent(&mut self, Sent { from, to, frame }: &Sent) {
+        match frame {
+            Frame::Vote(vote) => {
+                let voted = vote.checkpoint;
+                let first = self.votes.entry((*from, voted.epoch, voted.sequence)).or_insert(voted);
+                assert_eq!(*first, voted, "{from} voted twice");
+            }
+            Frame::Message { epoch, number, envelope, .. } => {
+                let first = self.messages.entry((*from, *epoch, *number));
+                let same = first.or_insert_with(|| envelope.clone()) == envelope;
+                assert!(same, "{from} sent two messages as number {number} of epoch {epoch}");
+            }
+            Frame::Ack(epoch, number) => {
+                let last = self.acknowledged.insert((*from, *to, *epoch), *number);
+                assert!(last <= Some(*number), "{from} lost a message that it had acknowledged");
+            }
+            _ => {}
+        }
+    }
+
+    pub fn finalized(&mut self, finalized: &Finalized) {
+        let checkpoint = *finalized.segment.certificate.checkpoint();
+        let first = self.log.entry(checkpoint.sequence).or_insert(checkpoint);
+        assert_eq!(*first, checkpoint, "the log forked");
+    }
+}

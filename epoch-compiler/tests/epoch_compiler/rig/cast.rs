@@ -1,0 +1,114 @@
+//! Keys, times and geneses.
+
+use std::{sync::LazyLock, time::Duration};
+
+use certify::{EpochCommittee, MemberKeys, SecretKey, ValidatorId};
+use epoch_compiler::ledger::{Action, Ledger, LedgerParams, Transaction};
+use epoch_compiler::{ChainId, EpochLength, Genesis, Identity, Options, Params};
+use log_core::Batch;
+use stake::Stake;
+
+use super::{Config, Toy};
+
+pub const DELTA: Duration = Duration::from_millis(10);
+/// How long every packet takes.
+pub const DELAY: Duration = Duration::from_millis(4);
+/// The usual length of an epoch, a little over ℓ + Δ.
+pub const EPOCH: Duration = Duration::from_secs(1);
+/// For tests that stay in one epoch.
+pub const ENDLESS: EpochLength = EpochLength::Exactly(Duration::from_secs(86_400));
+
+/// The account that owns every bond of the genesis. Those below it are registered validators.
+pub const OWNER: usize = 8;
+/// An identifier that the genesis does not mention.
+pub const STRANGER: usize = 9;
+
+static ACCOUNTS: LazyLock<Vec<(ValidatorId, SecretKey)>> = LazyLock::new(|| {
+    let keys = (0..=STRANGER as u8).map(|seed| SecretKey::from_seed([seed; 32]));
+    let mut accounts: Vec<_> = keys.map(|key| (ValidatorId::of(&key.public()), key)).collect();
+    accounts.sort_by_key(|(id, _)| *id);
+    accounts
+});
+
+pub fn id(who: usize) -> ValidatorId {
+    ACCOUNTS[who].0
+}
+
+pub fn who(id: &ValidatorId) -> usize {
+    ACCOUNTS.iter().position(|(known, _)| known == id).expect("an id of the cast")
+}
+
+pub fn signing_key(who: usize) -> SecretKey {
+    SecretKey::from_seed([100 + who as u8; 32])
+}
+
+pub fn keys(who: usize) -> MemberKeys {
+    MemberKeys::new(signing_key(who).public())
+}
+
+pub fn identity(who: usize) -> Identity {
+    Identity::new(id(who), signing_key(who))
+}
+
+pub fn options(identifiers: &[usize]) -> Options {
+    Options::new(identifiers.iter().copied().map(identity))
+}
+
+pub fn members(epoch: &EpochCommittee) -> Vec<usize> {
+    epoch.committee().members().map(|(_, id, _)| who(id)).collect()
+}
+
+/// A chain on which validator `i` starts with `stakes[i]`.
+pub fn genesis(stakes: &[u128]) -> Genesis<Ledger> {
+    genesis_with(stakes, Config::default())
+}
+
+pub fn genesis_with(stakes: &[u128], config: Config) -> Genesis<Ledger> {
+    let mut ledger = Ledger::new(LedgerParams::default());
+    ledger.fund(id(OWNER), Stake(1000)).unwrap();
+    (0..OWNER).for_each(|validator| ledger.register(id(validator), keys(validator)));
+    for (validator, stake) in stakes.iter().enumerate() {
+        ledger.bond(id(OWNER), id(validator), Stake(*stake)).unwrap();
+    }
+    let mut params = Params::new::<Toy>("test", &config, DELTA).unwrap();
+    params.epoch_length = EpochLength::Exactly(EPOCH);
+    Genesis::new(params, ledger)
+}
+
+pub fn endless(mut genesis: Genesis<Ledger>) -> Genesis<Ledger> {
+    genesis.params.epoch_length = ENDLESS;
+    genesis
+}
+
+/// The same stakes and keys under another name.
+pub fn another_chain(genesis: &Genesis<Ledger>) -> Genesis<Ledger> {
+    let mut other = genesis.clone();
+    other.params.name = "another".into();
+    other
+}
+
+pub fn signed(chain: &ChainId, account: usize, nonce: u64, actions: &[Action]) -> Vec<u8> {
+    Transaction { nonce, actions: actions.to_vec() }.sign(chain, &ACCOUNTS[account].1)
+}
+
+pub fn transfer(to: usize, amount: u128) -> Action {
+    Action::Transfer { to: id(to), amount: Stake(amount) }
+}
+
+pub fn bond(validator: usize, amount: u128) -> Action {
+    Action::Bond { validator: id(validator), amount: Stake(amount) }
+}
+
+pub fn unbond(validator: usize, amount: u128) -> Action {
+    Action::Unbond { validator: id(validator), amount: Stake(amount) }
+}
+
+/// The owner's first transaction, which takes one unit from each of `from` and gives one to each of `to`.
+pub fn restake(genesis: &Genesis<Ledger>, from: &[usize], to: &[usize]) -> Vec<u8> {
+    let actions = from.iter().map(|v| unbond(*v, 1)).chain(to.iter().map(|v| bond(*v, 1)));
+    signed(&genesis.id().unwrap(), OWNER, 0, &actions.collect::<Vec<_>>())
+}
+
+pub fn batch(transaction: impl AsRef<[u8]>) -> Batch {
+    Batch::of_transactions(0, [transaction]).unwrap()
+}

@@ -1,0 +1,14 @@
+//! What the tests run on. Identifiers are numbered in the order of their ids, so the lowest member of
+//! a committee is its sequencer.
+
+mod audit;
+mod cast;
+mod disk;
+mod network;
+mod process;
+mod toy;
+
+pub use cast::*;
+pub use disk::Loss;
+pub use network::{Fate, Network, Sent};
+pub use toy::{ChangedToy, Config, Toy, order};

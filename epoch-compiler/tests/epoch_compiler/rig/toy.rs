@@ -1,0 +1,127 @@
+//! A protocol too simple to be the cause of a failure: id 0 orders batches, every id acknowledges, and
+//! a quorum of acknowledgements decides. It needs its sequencer to be correct.
+
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
+use std::time::Duration;
+
+use certify::Epoch;
+use epoch_compiler::wire::{Envelope, Frame};
+use log_core::{Batch, Digest, Kind};
+use quit_enhance::{Context, Input, PermissionedId, Protocol, Roster, Setup, Spec, Timer};
+use serde::{Deserialize, Serialize};
+
+const SEQUENCER: PermissionedId = PermissionedId(0);
+
+pub type Toy = Sequenced<1>;
+/// Another release under the same name and version, which says something else on the same inputs.
+pub type ChangedToy = Sequenced<2>;
+
+#[derive(Clone, Copy, Default, Serialize, Deserialize)]
+pub struct Config {
+    /// How long the sequencer gathers batches into one order. With zero each has its own.
+    pub gathering: Duration,
+    /// Bytes of ballast in each order.
+    pub padding: usize,
+    /// Orders only system entries, so that pools stay full.
+    pub starve_clients: bool,
+}
+
+#[derive(Clone, Serialize, Deserialize)]
+pub enum Message {
+    Order(Vec<Batch>, #[serde(with = "log_core::bytes")] Vec<u8>),
+    /// How many orders the sender has.
+    Seen(u64),
+}
+
+/// Sends each acknowledgement `ACKS` times.
+pub struct Sequenced<const ACKS: usize> {
+    config: Config,
+    setup: Setup,
+    known: BTreeSet<Digest>,
+    gathered: Vec<Batch>,
+    undecided: VecDeque<Vec<Batch>>,
+    decided: u64,
+    seen: BTreeMap<PermissionedId, u64>,
+}
+
+impl<const ACKS: usize> Sequenced<ACKS> {
+    fn gather(&mut self, batch: Batch, cx: &mut Context<Message>) {
+        let starved = self.config.starve_clients && batch.kind() == Kind::Client;
+        if self.setup.id != SEQUENCER || starved || !self.known.insert(batch.digest()) {
+            return;
+        }
+        self.gathered.push(batch);
+        if self.config.gathering.is_zero() {
+            self.propose(cx);
+        } else if self.gathered.len() == 1 {
+            cx.set_timer(Timer(0), self.config.gathering);
+        }
+    }
+
+    fn propose(&mut self, cx: &mut Context<Message>) {
+        let batches = std::mem::take(&mut self.gathered);
+        cx.broadcast(Message::Order(batches, vec![0; self.config.padding]));
+    }
+
+    fn quorum_has_next(&self) -> bool {
+        let roster = &self.setup.roster;
+        let ahead = self.seen.iter().filter(|(_, seen)| **seen > self.decided);
+        ahead.map(|(id, _)| roster.weight(*id).0).sum::<u128>() >= roster.thresholds().quorum().0
+    }
+}
+
+impl<const ACKS: usize> Protocol for Sequenced<ACKS> {
+    type Config = Config;
+    type Message = Message;
+    const SPEC: Spec = Spec::new("toy", 1).quiet_when_idle();
+
+    fn liveness_bound(config: &Config, _: &Roster, delta: Duration) -> Duration {
+        config.gathering + 5 * delta
+    }
+
+    fn start(config: &Config, setup: Setup, _: &mut Context<Message>) -> Self {
+        let (known, gathered, undecided, seen) = Default::default();
+        Self { config: *config, setup, known, gathered, undecided, decided: 0, seen }
+    }
+
+    fn step(&mut self, input: Input<Message>, cx: &mut Context<Message>) {
+        match input {
+            Input::Batch { batch, .. } => self.gather(batch, cx),
+            Input::Timer(_) => self.propose(cx),
+            Input::Message { from: SEQUENCER, message: Message::Order(batches, _) } => {
+                self.undecided.push_back(batches);
+                let count = self.decided + self.undecided.len() as u64;
+                (0..ACKS).for_each(|_| cx.broadcast(Message::Seen(count)));
+            }
+            Input::Message { from, message: Message::Seen(count) } => {
+                self.seen.insert(from, count);
+            }
+            _ => {}
+        }
+        while self.quorum_has_next()
+            && let Some(batches) = self.undecided.pop_front()
+        {
+            self.decided += 1;
+            cx.decide(batches);
+        }
+    }
+
+    fn visit_batches(message: &mut Message, visit: &mut dyn FnMut(&mut Batch)) {
+        if let Message::Order(batches, _) = message {
+            batches.iter_mut().for_each(visit);
+        }
+    }
+}
+
+/// For a test that plays the sequencer: its order with this `number`, and the batches that it names.
+pub fn order(epoch: u64, number: u64, batches: &[Batch]) -> Vec<Frame> {
+    let hollow = Message::Order(vec![Batch::default(); batches.len()], Vec::new());
+    let envelope = Envelope {
+        from: SEQUENCER,
+        to: None,
+        body: postcard::to_stdvec(&hollow).unwrap().into(),
+        batches: batches.iter().map(Batch::digest).collect(),
+    };
+    let message = Frame::Message { epoch: Epoch(epoch), after: number - 1, number, envelope };
+    [message].into_iter().chain(batches.iter().cloned().map(Frame::Fetched)).collect()
+}
