@@ -90,6 +90,12 @@ impl Retry {
         if fires {
             self.wait = (self.wait * 2).min(LONGEST);
             self.due = clock.after(self.wait);
+            if self.wait == LONGEST {
+                // The longest waits all end together, so that a silent peer gets one packet for them all.
+                let period = clock.delta.saturating_mul(LONGEST).as_nanos();
+                self.due -=
+                    Duration::from_nanos(u64::try_from(self.due.as_nanos() % period).unwrap_or(0));
+            }
         }
         fires
     }

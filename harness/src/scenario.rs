@@ -19,6 +19,8 @@ const LONGEST: Duration = Duration::from_secs(366 * 86_400);
 #[serde(default, deny_unknown_fields, rename_all = "kebab-case")]
 #[non_exhaustive]
 pub struct Scenario {
+    /// The version of the file format.
+    pub(crate) version: u32,
     /// It fixes the keys, the churn, and in the simulator everything else.
     pub seed: u64,
     /// A name in the [`Catalog`](crate::Catalog).
@@ -60,6 +62,7 @@ pub struct Scenario {
 impl Default for Scenario {
     fn default() -> Self {
         Self {
+            version: crate::scenario_file::VERSION,
             seed: 0,
             protocol: None,
             validators: None,

@@ -2,19 +2,25 @@
 
 use std::{fs::File, io::Write, path::Path};
 
-use toml::{Table, Value};
+use serde::Deserialize;
 
 use crate::{InputError, Scenario, text_file};
 
-const VERSION: i64 = 1;
+pub(crate) const VERSION: u32 = 1;
+
+/// Read first, so that a later format is refused for its version and not for its keys.
+#[derive(Deserialize)]
+struct Versioned {
+    version: Option<u32>,
+}
 
 impl Scenario {
     /// Reads a scenario. A key that is unknown is an error, and one that is absent has its default.
     pub fn load(path: &Path) -> Result<Self, InputError> {
         let refuse = |cause: toml::de::Error| InputError::file(path, cause.to_string().trim_end());
-        let mut table: Table = text_file::read(path)?.parse().map_err(refuse)?;
-        match table.remove("version") {
-            None | Some(Value::Integer(VERSION)) => table.try_into().map_err(refuse),
+        let text = text_file::read(path)?;
+        match toml::from_str::<Versioned>(&text).map_err(refuse)?.version {
+            None | Some(VERSION) => toml::from_str(&text).map_err(refuse),
             Some(other) => {
                 Err(InputError::file(path, format!("scenario format version {other} is unknown")))
             }
@@ -24,8 +30,7 @@ impl Scenario {
     /// Writes the scenario to a file that must not exist yet.
     pub fn save(&self, path: &Path) -> Result<(), InputError> {
         let text = toml::to_string(self).map_err(|cause| InputError::file(path, cause))?;
-        let written =
-            File::create_new(path).and_then(|mut file| write!(file, "version = {VERSION}\n{text}"));
+        let written = File::create_new(path).and_then(|mut file| file.write_all(text.as_bytes()));
         written.map_err(|cause| InputError::file(path, cause))
     }
 }

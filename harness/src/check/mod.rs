@@ -2,6 +2,8 @@
 
 mod claims;
 mod consistency;
+#[cfg(test)]
+mod tests;
 mod transactions;
 pub(crate) mod verdicts;
 
@@ -51,7 +53,7 @@ impl<'a> Observer<'a> {
             events,
             export: out.map(|folder| Export::create(folder, &world.genesis)).transpose()?,
             consistency: Consistency::new(first, world.actors.len()),
-            transactions: Transactions::new(world.actors.len()),
+            transactions: Transactions::new(world.actors.len(), world.tx_size),
             checked: vec![
                 Claim::NoRollBack,
                 Claim::NoDivergence,
@@ -267,5 +269,5 @@ pub(crate) fn panic_message(panic: &Box<dyn std::any::Any + Send>) -> String {
         .downcast_ref::<String>()
         .map(String::as_str)
         .or(panic.downcast_ref::<&str>().copied());
-    format!("it panicked: {}", text.unwrap_or("no message"))
+    format!("panic: {}", text.unwrap_or("no message"))
 }

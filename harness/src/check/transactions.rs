@@ -12,6 +12,7 @@ use crate::{Latency, world::client};
 pub(crate) struct Transactions {
     /// By process and number.
     slots: Vec<Vec<Slot>>,
+    size: usize,
     pub accepted: u64,
     /// Those that are both accepted and in the log.
     pub finalized: u64,
@@ -33,9 +34,16 @@ impl Slot {
 }
 
 impl Transactions {
-    pub fn new(processes: usize) -> Self {
+    pub fn new(processes: usize, size: usize) -> Self {
         let (overall, this_epoch) = Default::default();
-        Self { slots: vec![Vec::new(); processes], accepted: 0, finalized: 0, overall, this_epoch }
+        Self {
+            slots: vec![Vec::new(); processes],
+            size,
+            accepted: 0,
+            finalized: 0,
+            overall,
+            this_epoch,
+        }
     }
 
     /// Notes that a process has taken its next `count` transactions.
@@ -77,17 +85,20 @@ impl Transactions {
 
     /// Measures the latency of the transactions that `process` took and has now output.
     pub fn measure(&mut self, process: usize, segment: &Segment, at: Duration) {
-        let own =
-            segment.entries().filter_map(client::identify).filter(|(origin, _)| *origin == process);
-        for slot in own.filter_map(|(_, number)| self.slots[process].get(number)) {
-            self.overall.record(at.saturating_sub(slot.submitted()));
-            self.this_epoch.record(at.saturating_sub(slot.submitted()));
+        let is_own =
+            |entry: &Entry| client::identify(*entry).is_some_and(|(origin, _)| origin == process);
+        for entry in segment.entries().filter(is_own) {
+            if let Some(latency) = self.slot(entry).map(|slot| at.saturating_sub(slot.submitted()))
+            {
+                self.overall.record(latency);
+                self.this_epoch.record(latency);
+            }
         }
     }
 
     fn slot(&mut self, entry: Entry<'_>) -> Option<&mut Slot> {
         let (process, number) = client::identify(entry)?;
-        self.slots.get_mut(process)?.get_mut(number)
+        self.slots.get_mut(process)?.get_mut(number).filter(|_| client::is_intact(entry, self.size))
     }
 }
 

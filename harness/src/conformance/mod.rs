@@ -49,18 +49,28 @@ impl<P: Protocol> Conformance<P> {
 
     /// Runs everything, and stops at the first breach.
     pub fn check(&self) -> Result<(), Breach> {
-        let breach = |compiled, seed| {
-            move |(rule, detail)| Breach { protocol: P::SPEC.name, rule, detail, compiled, seed }
-        };
+        self.check_alone().and_then(|()| self.check_compiled())
+    }
+
+    /// Runs only the protocol alone, which is quick.
+    pub fn check_alone(&self) -> Result<(), Breach> {
         for seed in self.alone.clone() {
-            self.try_alone(&Trial::pick(&P::SPEC, seed)).map_err(breach(false, seed))?;
+            self.try_alone(&Trial::pick(&P::SPEC, seed)).map_err(Self::breach(false, seed))?;
         }
         if P::SPEC.responsive {
             let latency =
                 |delay, delta| Ok(self.try_alone(&Trial::calm(&P::SPEC, delay, delta))?.latency);
-            measures::responsiveness(latency).map_err(breach(false, 0))?;
+            measures::responsiveness(latency).map_err(Self::breach(false, 0))?;
         }
+        Ok(())
+    }
 
+    fn breach(compiled: bool, seed: u64) -> impl Fn(Finding) -> Breach {
+        move |(rule, detail)| Breach { protocol: P::SPEC.name, rule, detail, compiled, seed }
+    }
+
+    fn check_compiled(&self) -> Result<(), Breach> {
+        let breach = Self::breach;
         let catalog = self.catalog().map_err(breach(true, 0))?;
         let simulator = Simulator::new(&catalog);
         let sweep = simulator.sweep(

@@ -12,7 +12,7 @@ use super::Property;
 use crate::check::{Consistency, Observer};
 use crate::{Claim, Failure, Traffic, report::Short, world::World};
 
-pub(super) struct Audit<'a> {
+pub(crate) struct Audit<'a> {
     world: &'a World,
     properties: &'a [Arc<Property>],
     /// Whether epochs are long enough for the liveness bound to be promised.

@@ -2,7 +2,7 @@
 
 pub(crate) mod agenda;
 pub(crate) mod attacks;
-mod audit;
+pub(crate) mod audit;
 mod chaos;
 mod disk;
 mod events;
@@ -28,7 +28,7 @@ const DEFAULT_DELTA: Duration = Duration::from_millis(100);
 
 type Predicate = dyn Fn(&ChainId, &Log) -> bool + Send + Sync;
 
-struct Property {
+pub(crate) struct Property {
     name: String,
     holds: Box<Predicate>,
 }

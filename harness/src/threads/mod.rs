@@ -26,7 +26,6 @@ const PATIENCE: [Duration; 2] = [Duration::from_secs(5), Duration::from_secs(30)
 struct Shared<'a> {
     world: &'a World,
     rate: Rate,
-    tx_size: usize,
     started: Instant,
     links: Vec<Sender<Packet>>,
     treasurer: Mutex<Treasurer>,
@@ -59,7 +58,6 @@ pub fn run(
     let shared = &Shared {
         world,
         rate,
-        tx_size: scenario.tx_size,
         started: Instant::now(),
         links,
         treasurer: Mutex::default(),

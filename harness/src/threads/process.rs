@@ -45,7 +45,7 @@ impl Process<'_> {
         let mut store = MemoryStore::default();
         let mut validator =
             Validator::open(&world.genesis, registry, options, &mut store, started.elapsed())?;
-        let mut client = Client::new(self.place, self.shared.tx_size);
+        let mut client = Client::new(self.place, world.tx_size);
         let (mut sent, mut accepted, mut loading, mut refused) = (0, 0, true, false);
 
         while !self.shared.over.load(Ordering::Relaxed) {

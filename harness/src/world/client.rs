@@ -3,8 +3,12 @@
 use epoch_compiler::{Refusal, Validator, ledger::Ledger};
 use log_core::{Entry, Kind};
 
-/// A transaction starts with its process in two bytes and its number there in six.
+/// A transaction starts with its process in 16 bits and its number there in 48, scrambled so that one
+/// which an attacker has mangled does not pass for another. The rest is filler.
 pub(crate) const HEADER: usize = 8;
+const FILLER: u8 = b'.';
+/// Each is the other's inverse, modulo 2^64.
+const SCRAMBLE: [u64; 2] = [0x9e37_79b9_7f4a_7c15, 0xf1de_83e1_9937_733d];
 
 /// The clients of one process.
 pub(crate) struct Client {
@@ -15,18 +19,28 @@ pub(crate) struct Client {
 
 impl Client {
     pub fn new(process: usize, size: usize) -> Self {
-        Self { bytes: vec![0x2e; size], header: (process as u64) << 48 }
+        Self { bytes: vec![FILLER; size], header: (process as u64) << 48 }
     }
 
     pub fn submit(&mut self, validator: &mut Validator<Ledger>) -> Result<(), Refusal> {
-        self.bytes[..HEADER].copy_from_slice(&self.header.to_be_bytes());
+        self.bytes[..HEADER].copy_from_slice(&scramble(self.header, SCRAMBLE[0]).to_be_bytes());
         validator.submit(&self.bytes).map(|_| self.header += 1)
     }
 }
 
-/// The process and number that an entry's header names. Other entries name no process that exists.
+fn scramble(word: u64, factor: u64) -> u64 {
+    (!word).wrapping_mul(factor).swap_bytes().wrapping_mul(factor) ^ u64::MAX
+}
+
+/// The process and number that an entry's header names. Other entries name none that exists.
 pub(crate) fn identify(entry: Entry<'_>) -> Option<(usize, usize)> {
-    let header = u64::from_be_bytes(*entry.payload.first_chunk()?);
+    let header = scramble(u64::from_be_bytes(*entry.payload.first_chunk()?), SCRAMBLE[1]);
     (entry.kind == Kind::Client)
         .then_some(((header >> 48) as usize, (header & ((1 << 48) - 1)) as usize))
+}
+
+/// Whether what follows the header is as a client of this `size` made it.
+pub(crate) fn is_intact(entry: Entry<'_>, size: usize) -> bool {
+    entry.payload.len() == size
+        && entry.payload[HEADER..].iter().fold(0, |odd, byte| odd | (byte ^ FILLER)) == 0
 }

@@ -44,6 +44,7 @@ pub(crate) struct World {
     pub places: BTreeMap<ValidatorId, usize>,
     pub genesis: Genesis<Ledger>,
     pub chain: ChainId,
+    pub tx_size: usize,
     pub first_epoch: EpochCommittee,
     /// It owns every bond, so that one transaction can change a whole committee.
     treasury: SecretKey,
@@ -120,6 +121,7 @@ impl World {
             first_epoch,
             treasury,
             stakes,
+            tx_size: scenario.tx_size,
             churn: scenario.churn,
             seed: scenario.seed,
             faulty: setting.faulty,

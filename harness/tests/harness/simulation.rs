@@ -1,0 +1,212 @@
+//! The paper's claims, on the reference protocols.
+
+use std::{num::NonZeroU64, ops::Range, time::Duration};
+
+use harness::{
+    Catalog, Churn, Claim, EpochLength, Event, Rate, Report, Scenario, Simulator, conform,
+};
+use log_core::Kind;
+
+use crate::PROTOCOLS;
+
+const ATTACKS: [&str; 12] = [
+    "silent",
+    "twins",
+    "censor",
+    "withhold",
+    "replay",
+    "garbage",
+    "flood",
+    "rush",
+    "equivocate",
+    "forge",
+    "slow",
+    "far-ahead",
+];
+
+fn four(protocol: &str) -> Scenario {
+    let mut scenario = Scenario::default();
+    (scenario.protocol, scenario.validators) = (Some(protocol.into()), Some(4));
+    scenario
+}
+
+fn simulate(scenario: &Scenario) -> Report {
+    Simulator::new(&Catalog::reference()).run(scenario, &mut drop).unwrap()
+}
+
+#[track_caller]
+fn passes(scenario: &Scenario) -> Report {
+    let report = simulate(scenario);
+    assert!(report.ok && report.finalized > 0, "{report}\n{scenario:?}");
+    report
+}
+
+fn chaos(seeds: Range<u64>) {
+    let catalog = Catalog::reference();
+    for protocol in PROTOCOLS {
+        let make = |seed| Scenario::chaos(&catalog, Some(protocol), seed);
+        let sweep = Simulator::new(&catalog).sweep(seeds.clone(), make, |_, _| {}).unwrap();
+        assert!(sweep.ok, "{protocol}: {:?}", sweep.failures);
+    }
+}
+
+#[test]
+fn a_few_chaos_seeds_pass() {
+    chaos(100..130);
+}
+
+#[test]
+#[ignore = "takes minutes"]
+fn hundreds_of_chaos_seeds_pass() {
+    chaos(1000..1200);
+}
+
+#[test]
+fn tendermint_conforms() {
+    conform::<inner_tendermint::Tendermint>(Default::default()).unwrap();
+}
+
+#[test]
+fn pbft_conforms() {
+    conform::<inner_pbft::Pbft>(Default::default()).unwrap();
+}
+
+#[test]
+fn every_attack_changes_the_run_and_breaks_no_claim() {
+    for protocol in PROTOCOLS {
+        let mut scenario = four(protocol);
+        scenario.epochs = NonZeroU64::new(4);
+        let mut seen = vec![passes(&scenario).simulated.unwrap().fingerprint];
+        for attack in ATTACKS {
+            scenario.faults.attack = Some(attack.into());
+            let report = passes(&scenario);
+            assert!(
+                report.checked.contains(&Claim::FinalInTime)
+                    && report.checked.contains(&Claim::EpochLength)
+            );
+            let fingerprint = report.simulated.unwrap().fingerprint;
+            assert!(!seen.contains(&fingerprint), "{attack} did nothing to {protocol}");
+            seen.push(fingerprint);
+        }
+    }
+}
+
+#[test]
+fn the_slowest_leader_is_slow_and_keeps_its_place() {
+    for (protocol, delays) in [("tendermint", 2), ("pbft", 14)] {
+        let mut scenario = four(protocol);
+        (scenario.epochs, scenario.churn) = (NonZeroU64::new(6), Churn::None);
+        scenario.faults.delay = Some(Duration::from_millis(1));
+        let mut latency = |attack: &str| {
+            scenario.faults.attack = Some(attack.into());
+            passes(&scenario).latency.max
+        };
+        let (slow, replaced) = (latency("slow"), latency("silent"));
+        assert!(
+            Duration::from_millis(300) * delays < slow && slow < replaced,
+            "{protocol}: {slow:?}, {replaced:?}"
+        );
+    }
+}
+
+#[test]
+fn the_attacks_on_consistency_succeed_with_too_much_stake() {
+    for protocol in PROTOCOLS {
+        for attack in ["twins", "equivocate"] {
+            let forks = (0..40).any(|seed| {
+                let mut scenario = four(protocol);
+                (scenario.seed, scenario.churn, scenario.faults.faulty) =
+                    (seed, Churn::None, Some(0.5));
+                (scenario.faults.attack, scenario.faults.gst) =
+                    (Some(attack.into()), Some(Duration::from_secs(20)));
+                let conflicts = |detail: &str| {
+                    attack == "equivocate" && detail.contains("not what a quorum certified")
+                };
+                simulate(&scenario)
+                    .failures
+                    .iter()
+                    .any(|f| f.claim == Claim::NoDivergence || conflicts(&f.detail))
+            });
+            assert!(forks, "{attack} never split {protocol}");
+        }
+    }
+}
+
+#[test]
+fn crashes_and_loss_at_any_point_lose_nothing() {
+    for protocol in PROTOCOLS {
+        let mut scenario = four(protocol);
+        (scenario.churn, scenario.faults.crashes, scenario.faults.loss) =
+            (Churn::Replace, 0.01, Some(0.1));
+        assert!(passes(&scenario).simulated.unwrap().crashes > 20);
+    }
+}
+
+#[test]
+fn a_partition_of_hundreds_of_timeouts_causes_no_storm_and_heals_at_once() {
+    for protocol in PROTOCOLS {
+        let mut scenario = four(protocol);
+        let gst = Duration::from_secs(3000);
+        (scenario.churn, scenario.epochs) = (Churn::None, NonZeroU64::new(1));
+        (scenario.faults.gst, scenario.faults.loss) = (Some(gst), Some(1.0));
+        let simulated = passes(&scenario).simulated.unwrap();
+        assert!(simulated.time < gst + Duration::from_secs(15), "{simulated:?}");
+        assert!(simulated.traffic.packets < 12 * gst.as_secs(), "{simulated:?}");
+    }
+}
+
+#[test]
+fn an_idle_chain_sends_only_a_slow_heartbeat() {
+    for protocol in PROTOCOLS {
+        let traffic = |seconds| {
+            let mut scenario = four(protocol);
+            (scenario.churn, scenario.rate) = (Churn::None, Some(Rate::PerSecond(0)));
+            scenario.duration = Some(Duration::from_secs(seconds));
+            scenario.epoch_length = Some(EpochLength::Exactly(Duration::from_secs(1000)));
+            simulate(&scenario).simulated.unwrap().traffic
+        };
+        // Each of the four probes one peer every 16Δ, and gets an answer.
+        let (early, late) = (traffic(16), traffic(176));
+        assert_eq!(late.protocol_messages, 0);
+        assert!((760..=840).contains(&(late.packets - early.packets)), "{early:?}, {late:?}");
+    }
+}
+
+#[test]
+fn replace_makes_each_committee_disjoint_from_the_last() {
+    let (mut scenario, mut changes) = (four("pbft"), Vec::new());
+    (scenario.churn, scenario.epochs) = (Churn::Replace, NonZeroU64::new(10));
+    let report = Simulator::new(&Catalog::reference()).run(&scenario, &mut |event| {
+        if let Event::Epoch(epoch) = event {
+            changes.push((epoch.members, epoch.joined.len(), epoch.left.len()));
+        }
+    });
+    assert_eq!((report.unwrap().committees, &changes[1..]), (10, &[(4, 4, 4); 9][..]));
+}
+
+#[test]
+fn a_users_log_property_is_checked_across_epochs() {
+    let finishes =
+        |log: &log_core::Log| log.iter().filter(|entry| entry.kind == Kind::System).count();
+    let simulator = Simulator::new(&Catalog::reference())
+        .property("small entries", |_, log| log.iter().all(|entry| entry.payload.len() < 1000))
+        .property("one epoch", move |_, log| finishes(log) <= 4);
+    let report = simulator.run(&four("pbft"), &mut drop).unwrap();
+    let failure = report
+        .failures
+        .iter()
+        .find(|failure| matches!(failure.claim, Claim::LogProperty(_)))
+        .unwrap();
+    assert_eq!((&failure.claim, report.epochs), (&Claim::LogProperty("one epoch".into()), 2));
+}
+
+#[test]
+fn the_built_in_properties_can_be_false() {
+    use harness::properties::{no_repeats, signed};
+    let log = |payloads: &[&[u8]]| {
+        payloads.iter().map(|payload| log_core::Entry::client(payload)).collect()
+    };
+    let chain = epoch_compiler::ChainId(Default::default());
+    assert!(no_repeats(&log(&[b"a", b"b"])) && !no_repeats(&log(&[b"a", b"b", b"a"])));
+    assert!(signed(&chain, &log(&[b"a"])) && !signed(&chain, &log(&[b"\xffledger\x01unsigned"])));
+}
