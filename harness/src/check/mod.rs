@@ -183,22 +183,12 @@ impl<'a> Observer<'a> {
         correct.filter(move |process| self.consistency.reached(*process) < sequence)
     }
 
-    /// Whether every accepted transaction and every closing is in the log of every correct process.
-    pub fn has_drained(&self) -> bool {
-        let matters = |index: usize| {
-            self.oldest[index].is_some()
-                || self
-                    .consistency
-                    .checkpoint(Sequence(index as u64 + 1))
-                    .is_some_and(|c| c.completed())
-        };
+    /// Whether every correct process has every accepted transaction, and the log up to checkpoint `least`.
+    pub fn has_drained(&self, least: Sequence) -> bool {
+        let last =
+            self.oldest.iter().rposition(Option::is_some).map_or(0, |index| index as u64 + 1);
         self.transactions.finalized == self.transactions.accepted
-            && self
-                .behind(Sequence(
-                    (0..self.oldest.len()).rposition(matters).map_or(0, |i| i as u64 + 1),
-                ))
-                .next()
-                .is_none()
+            && self.behind(least.max(Sequence(last))).next().is_none()
     }
 
     /// Fails the run, saying where it stands.

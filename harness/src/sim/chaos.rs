@@ -49,7 +49,9 @@ impl Scenario {
             epochs: NonZeroU64::new(if short.is_some() { pick(rng, [2, 3, 4]) } else { 2 }),
             tx_size: pick(rng, [8, 100, 3000]),
             epoch_length: short.map(EpochLength::Exactly),
-            window: NonZeroU64::new(pick(rng, [0, 0, 1, 4, 16])),
+            // Garbage forges anchors, and beyond W a faulty sealer may repeat a transaction.
+            window: NonZeroU64::new(pick(rng, [0, 0, 1, 4, 16]))
+                .filter(|_| attack.is_none_or(|attack| attack.name != "garbage")),
             faults: Faults {
                 faulty: attack.map(|_| share),
                 attack: attack.map(|attack| attack.name.into()),

@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::{sync::Arc, time::Duration};
 
-use certify::Verdicts;
+use certify::{Sequence, Verdicts};
 use epoch_compiler::Packet;
 use log_core::Hasher;
 use rand::RngExt;
@@ -58,8 +58,8 @@ pub(super) struct Run<'a> {
     pub audit: Audit<'a>,
     /// The last epoch that has had its load scheduled.
     pub loaded: u64,
-    /// When the load stopped.
-    pub unloaded: Option<Duration>,
+    /// When the load stopped, and the last checkpoint then.
+    pub unloaded: Option<(Duration, Sequence)>,
     pub fingerprint: Hasher,
     pub crashes: u64,
     pub peak_buffered: usize,
@@ -178,8 +178,9 @@ impl<'a> Run<'a> {
 
     /// A transaction is accepted within Δ of the end of the load, unless a crash loses it first.
     fn is_over(&self) -> bool {
-        let settled = self.unloaded.is_some_and(|since| self.now > since + self.world.delta() * 2);
-        settled && self.observer.has_drained()
+        self.unloaded.is_some_and(|(since, least)| {
+            self.now > since + self.world.delta() * 2 && self.observer.has_drained(least)
+        })
     }
 
     /// Stops the load when it is time, and the run if it has stalled.
@@ -187,7 +188,7 @@ impl<'a> Run<'a> {
         let bound = self.observer.bound();
         let due = self.observer.epoch_length.saturating_add(bound);
         if self.unloaded.is_none() && self.load_is_done() {
-            self.unloaded = Some(self.now);
+            self.unloaded = Some((self.now, self.observer.consistency.sequence()));
         }
         // Faults without a set end last as long as the load, or until they have plainly stopped the chain.
         let stopped = !bound.is_zero() && self.now > self.observer.opened.0.saturating_add(due);
@@ -202,7 +203,7 @@ impl<'a> Run<'a> {
             self.observer.stall(&format!("the epoch is over 2Δ + 2ℓ = {} overdue", Short(bound)));
         } else if self
             .unloaded
-            .is_some_and(|since| after(since, bound.saturating_mul(BOUNDS_TO_DRAIN)))
+            .is_some_and(|(since, _)| after(since, bound.saturating_mul(BOUNDS_TO_DRAIN)))
         {
             self.observer.stall("the run does not drain");
         }

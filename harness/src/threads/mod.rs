@@ -7,6 +7,7 @@ use std::path::Path;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::time::{Duration, Instant};
 
+use certify::Sequence;
 use crossbeam_channel::{Receiver, Sender, bounded};
 use epoch_compiler::Packet;
 use parking_lot::Mutex;
@@ -117,7 +118,8 @@ fn watch(
 ) {
     let processes = shared.links.len();
     let (mut unloaded, mut unloading_since, mut common) = (0, None, (Duration::ZERO, 0));
-    while !observer.has_failed() && (unloaded < processes || !observer.has_drained()) {
+    let mut least = Sequence(0);
+    while !observer.has_failed() && (unloaded < processes || !observer.has_drained(least)) {
         match news.recv_timeout(Duration::from_millis(20)) {
             Ok((place, News::Step { started, submitted, ended, output })) => {
                 observer.transactions.submit(place, submitted, started);
@@ -137,9 +139,9 @@ fn watch(
             Some(epochs) => observer.closed_epochs() >= epochs.get(),
             None => now >= scenario.duration.unwrap_or(DEFAULT_DURATION),
         };
-        if done {
+        if done && unloading_since.is_none() {
             shared.unloading.store(true, Ordering::Relaxed);
-            unloading_since.get_or_insert(now);
+            (unloading_since, least) = (Some(now), observer.consistency.sequence());
         }
         if now >= common.0 {
             shared.prunable.store(common.1, Ordering::Relaxed);

@@ -17,7 +17,8 @@ const COPIES: usize = 2;
 /// Hands each epoch's staking transaction to the first correct members that enter the epoch.
 #[derive(Default)]
 pub(crate) struct Treasurer {
-    handed_out: BTreeMap<Epoch, (Option<Vec<u8>>, usize)>,
+    /// The nonce of each epoch's transaction, and how many have taken it.
+    handed_out: BTreeMap<Epoch, (u64, usize)>,
 }
 
 impl Treasurer {
@@ -28,11 +29,19 @@ impl Treasurer {
         validator: &mut Validator<Ledger>,
     ) {
         for start in entered.iter().filter(|start| start.validating) {
-            let make = || (world.staking(validator.state()), 0);
-            let (transaction, copies) =
-                self.handed_out.entry(start.committee.epoch()).or_insert_with(make);
-            if let Some(transaction) = transaction.as_ref().filter(|_| *copies < COPIES) {
-                *copies += usize::from(validator.submit(transaction).is_ok());
+            let Some(treasury) =
+                validator.state().account(&ValidatorId::of(&world.treasury.public()))
+            else {
+                return;
+            };
+            let (nonce, copies) =
+                self.handed_out.entry(start.committee.epoch()).or_insert((treasury.nonce(), 0));
+            // A member that has it in its log may have it beyond the window, and would seal it anew.
+            if *nonce == treasury.nonce()
+                && *copies < COPIES
+                && let Some(transaction) = world.staking(treasury)
+            {
+                *copies += usize::from(validator.submit(&transaction).is_ok());
             }
         }
     }
@@ -40,8 +49,7 @@ impl Treasurer {
 
 impl World {
     /// The treasury's next transaction. It depends only on the treasury's bonds and nonce.
-    fn staking(&self, ledger: &Ledger) -> Option<Vec<u8>> {
-        let treasury: &Account = ledger.account(&ValidatorId::of(&self.treasury.public()))?;
+    fn staking(&self, treasury: &Account) -> Option<Vec<u8>> {
         let ids = || self.actors.iter().filter(|actor| actor.staker).map(|actor| actor.identity.id);
         let now: Vec<_> = ids().map(|id| treasury.bonded(&id).0).collect();
         let next = match self.churn {

@@ -210,3 +210,23 @@ fn the_built_in_properties_can_be_false() {
     assert!(no_repeats(&log(&[b"a", b"b"])) && !no_repeats(&log(&[b"a", b"b", b"a"])));
     assert!(signed(&chain, &log(&[b"a"])) && !signed(&chain, &log(&[b"\xffledger\x01unsigned"])));
 }
+
+#[test]
+fn a_run_drains_although_followers_always_trail_the_latest_closing() {
+    let mut scenario = four("tendermint");
+    (scenario.churn, scenario.followers, scenario.validators) = (Churn::None, 2, Some(1));
+    scenario.epoch_length = Some(EpochLength::Exactly(Duration::from_millis(50)));
+    scenario.faults.delay = Some(Duration::from_millis(100));
+    assert!(passes(&scenario).epochs < 100);
+}
+
+#[test]
+fn with_a_window_of_one_nothing_is_repeated_by_a_member_that_enters_late() {
+    for seed in 0..12 {
+        let mut scenario = four("tendermint");
+        (scenario.seed, scenario.window, scenario.faults.crashes) =
+            (seed, NonZeroU64::new(1), 0.005);
+        scenario.epoch_length = Some(EpochLength::Exactly(Duration::from_secs(4)));
+        passes(&scenario);
+    }
+}
