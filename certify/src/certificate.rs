@@ -5,7 +5,7 @@ use alloc::{vec, vec::Vec};
 use serde::{Deserialize, Serialize};
 use stake::{MemberIndex, Weight};
 
-use crate::{Checkpoint, Claim, Epoch, EpochCommittee, Signature};
+use crate::{Checkpoint, Claim, Epoch, EpochCommittee, Round, Signature};
 
 /// Why a certificate does not certify its checkpoint.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
@@ -19,6 +19,9 @@ pub enum CertificateError {
         /// The certificate's.
         found: Epoch,
     },
+    /// It is from another round, such as a vote on a chain where only a confirmation is final.
+    #[error("the certificate is of the {0:?} round, which is not the one needed")]
+    WrongRound(Round),
     /// The bitmap does not fit the committee, or the number of signatures.
     #[error("the signer bitmap does not match the committee and the signatures")]
     Malformed,
@@ -40,6 +43,7 @@ pub enum CertificateError {
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Certificate {
     checkpoint: Checkpoint,
+    round: Round,
     /// Member `i` is bit `i % 8` of byte `i / 8`, counted from the least significant.
     #[serde(with = "log_core::bytes")]
     signers: Vec<u8>,
@@ -50,7 +54,7 @@ pub struct Certificate {
 impl Certificate {
     /// Packs signatures of distinct members of a committee of `size`.
     pub(crate) fn pack(
-        checkpoint: Checkpoint,
+        (checkpoint, round): (Checkpoint, Round),
         size: usize,
         mut signed: Vec<(MemberIndex, Signature)>,
     ) -> Self {
@@ -58,12 +62,17 @@ impl Certificate {
         let mut signers = vec![0; size.div_ceil(8)];
         signed.iter().for_each(|(member, _)| signers[member.index() / 8] |= 1 << (member.0 % 8));
         let signatures = signed.into_iter().map(|(_, signature)| signature).collect();
-        Self { checkpoint, signers, signatures }
+        Self { checkpoint, round, signers, signatures }
     }
 
     /// What is certified.
     pub fn checkpoint(&self) -> &Checkpoint {
         &self.checkpoint
+    }
+
+    /// The round of its signatures.
+    pub fn round(&self) -> Round {
+        self.round
     }
 
     /// Each signer with its signature, in order.
@@ -73,8 +82,16 @@ impl Certificate {
         signers.map(|index| MemberIndex(index as u32)).zip(&self.signatures)
     }
 
-    /// Checks that a quorum of this epoch's committee signed the checkpoint.
+    /// Checks that a quorum of this epoch's committee made the checkpoint final.
     pub fn verify(&self, epoch: &EpochCommittee) -> Result<(), CertificateError> {
+        self.verify_in(epoch.final_round(), epoch)
+    }
+
+    /// Checks that a quorum signed the checkpoint in `round`, which need not make it final.
+    pub fn verify_in(&self, round: Round, epoch: &EpochCommittee) -> Result<(), CertificateError> {
+        if round != self.round {
+            return Err(CertificateError::WrongRound(self.round));
+        }
         let (expected, found) = (epoch.epoch(), self.checkpoint.epoch);
         if expected != found {
             return Err(CertificateError::WrongEpoch { expected, found });
@@ -92,7 +109,7 @@ impl Certificate {
         if signed < quorum {
             return Err(CertificateError::NoQuorum { signed, quorum });
         }
-        let message = &self.checkpoint.signed_bytes(epoch);
+        let message = &self.checkpoint.signed_bytes_in(round, epoch);
         let claims =
             self.signatures().map(|(signer, signature)| Claim { signer, message, signature });
         epoch

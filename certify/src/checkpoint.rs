@@ -32,6 +32,16 @@ impl fmt::Display for Sequence {
     }
 }
 
+/// The rounds in which a checkpoint is signed.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum Round {
+    /// A member signs what it has decided.
+    Vote,
+    /// On a chain that recovers from forks, it signs that again once it has seen a quorum vote for it.
+    Confirm,
+}
+
 /// The log after one decision of the inner protocol.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct Checkpoint {
@@ -54,14 +64,25 @@ impl Checkpoint {
     /// The bytes that a vote signs. After the [common prefix](EpochCommittee::signed_bytes) come the
     /// epoch, sequence and length in eight big-endian bytes each, the root, and any closing digest.
     pub fn signed_bytes(&self, epoch: &EpochCommittee) -> Vec<u8> {
+        self.signed_bytes_in(Round::Vote, epoch)
+    }
+
+    /// The same for either round. Only the purpose differs.
+    pub fn signed_bytes_in(&self, round: Round, epoch: &EpochCommittee) -> Vec<u8> {
+        let purpose = if round == Round::Vote { Purpose::Vote } else { Purpose::Confirm };
         let numbers = [self.epoch.0, self.sequence.0, self.head.len].map(u64::to_be_bytes);
         let closing = self.closing.as_ref().map_or(&[][..], Digest::as_ref);
-        epoch.signed_bytes(Purpose::Vote, &[numbers.as_flattened(), &self.head.root.0, closing])
+        epoch.signed_bytes(purpose, &[numbers.as_flattened(), &self.head.root.0, closing])
     }
 
     /// Votes for this checkpoint. A correct validator never votes for two inconsistent ones.
     pub fn sign(&self, epoch: &EpochCommittee, key: &SecretKey) -> Vote {
-        Vote { checkpoint: *self, signature: key.sign(&self.signed_bytes(epoch)) }
+        self.sign_in(Round::Vote, epoch, key)
+    }
+
+    /// The same for either round.
+    pub fn sign_in(&self, round: Round, epoch: &EpochCommittee, key: &SecretKey) -> Vote {
+        Vote { checkpoint: *self, signature: key.sign(&self.signed_bytes_in(round, epoch)) }
     }
 }
 

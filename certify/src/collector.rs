@@ -1,14 +1,16 @@
 //! From votes to certificates.
 
-use alloc::{collections::BTreeMap, vec::Vec};
+use alloc::{boxed::Box, collections::BTreeMap, vec::Vec};
 use core::cmp::Reverse;
 
 use stake::{MemberIndex, Tally, Weight};
 
-use crate::{Certificate, Checkpoint, Claim, EpochCommittee, Sequence, Signature, Vote};
+use crate::{
+    Certificate, Checkpoint, Claim, EpochCommittee, Guilt, Round, Sequence, Signature, Vote,
+};
 
-/// Why a vote was not counted. None of these needs a remedy.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+/// Why a vote was not counted.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 #[non_exhaustive]
 pub enum VoteError {
     /// It is for another epoch, or its sequence is past or too far ahead.
@@ -17,9 +19,12 @@ pub enum VoteError {
     /// The voter is no member, or has voted at this sequence already.
     #[error("the voter is no member, or has voted already")]
     Repeated,
-    /// The voter sent an invalid signature earlier.
-    #[error("the voter sent an invalid signature earlier in this epoch")]
+    /// The voter sent an invalid signature, or two votes, earlier.
+    #[error("the voter was found faulty earlier in this epoch")]
     Barred,
+    /// The voter has validly signed another checkpoint at this sequence, and is barred. This is the proof.
+    #[error("the voter has signed two checkpoints at one sequence")]
+    Guilty(Box<Guilt>),
 }
 
 /// Collects one epoch's votes.
@@ -31,6 +36,7 @@ pub enum VoteError {
 #[derive(Debug)]
 pub struct Collector {
     epoch: EpochCommittee,
+    round: Round,
     first: Sequence,
     polls: BTreeMap<Sequence, Poll>,
     barred: Tally<MemberIndex>,
@@ -64,8 +70,13 @@ impl Collector {
 
     /// Collects votes from sequence `first` on.
     pub fn new(epoch: &EpochCommittee, first: Sequence) -> Self {
+        Self::new_in(Round::Vote, epoch, first)
+    }
+
+    /// The same for either round.
+    pub fn new_in(round: Round, epoch: &EpochCommittee, first: Sequence) -> Self {
         let barred = epoch.committee().tally();
-        Self { epoch: epoch.clone(), first, polls: BTreeMap::new(), barred }
+        Self { epoch: epoch.clone(), round, first, polls: BTreeMap::new(), barred }
     }
 
     /// Takes a vote that `voter` itself sent. The caller must have authenticated the sender:
@@ -83,7 +94,18 @@ impl Collector {
         let empty = || Poll { voters: committee.tally(), piles: BTreeMap::new() };
         let poll = self.polls.entry(checkpoint.sequence).or_insert_with(empty);
         if !poll.voters.add(committee, voter) {
-            return Err(VoteError::Repeated);
+            let other = poll.piles.iter().filter(|(other, _)| **other != checkpoint).find_map(
+                |(other, pile)| {
+                    let ballot = pile.ballots.iter().find(|ballot| ballot.voter == voter)?;
+                    Some(Vote { checkpoint: *other, signature: ballot.signature })
+                },
+            );
+            let votes = [other.ok_or(VoteError::Repeated)?, vote].map(|vote| (self.round, vote));
+            let guilt = Guilt { signer: voter, votes, witness: None };
+            self.barred.add(committee, voter);
+            return Err(guilt
+                .verify(&self.epoch)
+                .map_or(VoteError::Barred, |_| VoteError::Guilty(Box::new(guilt))));
         }
         let (pile, weight) = (poll.piles.entry(checkpoint).or_default(), committee.weight(voter));
         pile.weight.0 += weight.0;
@@ -100,7 +122,7 @@ impl Collector {
             pile.ballots.retain(|ballot| !self.barred.contains(ballot.voter));
             pile.weight = Weight(pile.ballots.iter().map(|ballot| ballot.weight.0).sum());
             let chosen = pile.heaviest(quorum)?;
-            let message = &checkpoint.signed_bytes(&self.epoch);
+            let message = &checkpoint.signed_bytes_in(self.round, &self.epoch);
             let unchecked = chosen.iter().filter(|ballot| !ballot.checked);
             let claims: Vec<_> = unchecked
                 .map(|ballot| Claim { signer: ballot.voter, message, signature: &ballot.signature })
@@ -110,7 +132,11 @@ impl Collector {
             chosen.iter_mut().for_each(|ballot| ballot.checked = true);
             if forged.is_empty() {
                 let signed = chosen.iter().map(|ballot| (ballot.voter, ballot.signature));
-                return Some(Certificate::pack(*checkpoint, committee.size(), signed.collect()));
+                return Some(Certificate::pack(
+                    (*checkpoint, self.round),
+                    committee.size(),
+                    signed.collect(),
+                ));
             }
         }
         None

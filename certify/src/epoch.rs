@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 use stake::{Committee, MemberIndex};
 
 use crate::equation::{Equation, KeyTable};
-use crate::{Checkpoint, Members, Signature, ValidatorId};
+use crate::{Checkpoint, Members, Round, Signature, ValidatorId};
 
 /// The first bytes of everything signed for consensus. The last is the format's version.
 const SIGNED_PREFIX: &[u8; 4] = b"pos\x01";
@@ -46,6 +46,14 @@ pub enum Purpose {
     Finish = 1,
     /// A message of the inner protocol.
     Inner = 2,
+    /// A confirmation of a checkpoint.
+    Confirm = 3,
+    /// The announcement of a member's next signing key.
+    KeyChange = 4,
+    /// A link in the broadcast of a fork proof.
+    Testimony = 5,
+    /// Assent to a [`Verdict`](crate::Verdict).
+    Verdict = 6,
 }
 
 /// What governs the next epoch. A closing checkpoint holds its digest.
@@ -93,6 +101,7 @@ pub struct EpochCommittee {
     epoch: Epoch,
     id: EpochId,
     members: Arc<(Members, KeyTable)>,
+    final_round: Round,
     verdicts: Option<Arc<dyn Verdicts>>,
 }
 
@@ -100,7 +109,13 @@ impl EpochCommittee {
     /// An epoch whose number, id and members the caller trusts.
     pub fn new(epoch: Epoch, id: EpochId, members: Members) -> Self {
         let keys = KeyTable::new(members.signing_keys());
-        Self { epoch, id, members: Arc::new((members, keys)), verdicts: None }
+        Self {
+            epoch,
+            id,
+            members: Arc::new((members, keys)),
+            final_round: Round::Vote,
+            verdicts: None,
+        }
     }
 
     /// Epoch 1 of the chain whose genesis has this digest.
@@ -113,9 +128,27 @@ impl EpochCommittee {
     pub fn next(&self, closing: &Checkpoint, succession: &Succession) -> Option<Self> {
         (closing.epoch == self.epoch && closing.closing == Some(succession.digest())).then(|| {
             let id = EpochId(Hasher::new("epoch").bytes(&closing.signed_bytes(self)).finish());
-            let next = Self::new(self.epoch.next(), id, succession.members.clone());
-            next.with_verdicts(self.verdicts.clone())
+            self.sibling(self.epoch.next(), id, succession.members.clone())
         })
+    }
+
+    /// Another epoch of the same chain, whose number, id and members the caller trusts.
+    pub fn sibling(&self, epoch: Epoch, id: EpochId, members: Members) -> Self {
+        Self {
+            final_round: self.final_round,
+            verdicts: self.verdicts.clone(),
+            ..Self::new(epoch, id, members)
+        }
+    }
+
+    /// Sets the round whose certificates are final, for the following epochs too. By default it is the vote.
+    pub fn with_final_round(self, final_round: Round) -> Self {
+        Self { final_round, ..self }
+    }
+
+    /// The round whose certificates are final.
+    pub fn final_round(&self) -> Round {
+        self.final_round
     }
 
     /// Shares a memory of valid signatures, with the following epochs too.

@@ -19,6 +19,11 @@ impl SecretKey {
         Self(SigningKey::from_bytes(&seed))
     }
 
+    /// The RFC 8032 secret, for storing the key.
+    pub fn seed(&self) -> &[u8; 32] {
+        self.0.as_bytes()
+    }
+
     /// The key that checks this one's signatures.
     pub fn public(&self) -> PublicKey {
         let key = self.0.verifying_key();

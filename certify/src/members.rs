@@ -74,6 +74,14 @@ impl Members {
         self.keys.get(member.index())
     }
 
+    /// The same committee, in which each member that `next_key` gives a key for signs with that.
+    pub fn rekeyed(mut self, next_key: impl Fn(&ValidatorId) -> Option<PublicKey>) -> Self {
+        for ((_, id, _), keys) in self.committee.members().zip(&mut self.keys) {
+            keys.signing = next_key(id).unwrap_or(keys.signing);
+        }
+        self
+    }
+
     pub(crate) fn signing_keys(&self) -> Vec<PublicKey> {
         self.keys.iter().map(|keys| keys.signing).collect()
     }

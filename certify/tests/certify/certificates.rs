@@ -98,9 +98,8 @@ fn a_flood_of_votes_is_held_to_one_a_member_within_the_look_ahead() {
     collector.advance(Sequence(5));
     let mut taken = 0;
     for sequence in (0..2000).chain([u64::MAX]) {
-        for closing in [None, Some(Digest::default())] {
-            let checkpoint = Checkpoint { closing, ..fixture.checkpoint(sequence) };
-            let vote = Vote { checkpoint, signature: Signature([0; 64]) };
+        let vote = Vote { checkpoint: fixture.checkpoint(sequence), signature: Signature([0; 64]) };
+        for _ in 0..2 {
             taken += u64::from(collector.add(MemberIndex(0), vote).is_ok());
             assert!(collector.add(MemberIndex(4), vote).is_err());
         }

@@ -1,0 +1,65 @@
+//! Pairs of checkpoints that no correct validator signs both of.
+
+use log_core::{ConsistencyProof, Head, Tree};
+use serde::{Deserialize, Serialize};
+
+use crate::Checkpoint;
+
+/// How two checkpoints of one epoch contradict each other.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Conflict {
+    /// They give one length two roots.
+    TwoRoots,
+    /// Both close the epoch, differently.
+    TwoClosings,
+    /// One goes on past the other, which closes the epoch.
+    PastClosing,
+    /// The longer log does not extend the shorter, as a [`Witness`] shows.
+    NotExtended,
+    /// They have one sequence number, or the later has the shorter log.
+    Numbering,
+}
+
+/// Shows what the longer of two logs was at the length of the shorter, in logarithmic size.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Witness {
+    /// That prefix of the longer log.
+    pub prefix: Head,
+    /// That the longer log extends it.
+    pub proof: ConsistencyProof,
+}
+
+impl Witness {
+    /// The witness for the log in `longer`, at `len` entries. `None` if it has fewer.
+    pub fn new(longer: &Tree, len: u64) -> Option<Self> {
+        Some(Self { prefix: longer.head_at(len)?, proof: longer.prove_consistency(len)? })
+    }
+}
+
+impl Conflict {
+    /// How `a` and `b` conflict, if that can be shown. Their order does not matter. Only logs that differ in
+    /// both length and sequence, neither past a closing, need a `witness`.
+    pub fn between(a: &Checkpoint, b: &Checkpoint, witness: Option<&Witness>) -> Option<Self> {
+        let order = |checkpoint: &Checkpoint| (checkpoint.head.len, checkpoint.sequence);
+        let (first, second) = if order(a) <= order(b) { (a, b) } else { (b, a) };
+        let refutes = |Witness { prefix, proof }: &Witness| {
+            prefix.len == first.head.len
+                && *prefix != first.head
+                && proof.verify(prefix, &second.head).is_ok()
+        };
+        if a == b || a.epoch != b.epoch {
+            None
+        } else if first.head.len == second.head.len && first.head != second.head {
+            Some(Self::TwoRoots)
+        } else if first.completed() && second.completed() {
+            Some(Self::TwoClosings)
+        } else if first.completed() && order(first) < order(second) {
+            Some(Self::PastClosing)
+        } else if witness.is_some_and(refutes) {
+            Some(Self::NotExtended)
+        } else {
+            (first.sequence >= second.sequence).then_some(Self::Numbering)
+        }
+    }
+}

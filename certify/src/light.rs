@@ -1,0 +1,189 @@
+//! Following a chain by its certificates alone.
+
+use alloc::{vec, vec::Vec};
+
+use log_core::{ConsistencyProof, Digest, Head, InclusionProof, ProofError};
+
+use crate::{
+    Certificate, CertificateError, Conflict, Epoch, EpochCommittee, Evidence, EvidenceError,
+    Ruling, RulingError, Sequence, Succession,
+};
+
+/// Why a [`LightClient`] or a [`CertifiedLog`](crate::CertifiedLog) does not take what it is shown. It is
+/// left as it was.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+#[non_exhaustive]
+pub enum ExtendError {
+    /// The current committee did not make the checkpoint final.
+    #[error(transparent)]
+    Certificate(#[from] CertificateError),
+    /// The checkpoint does not come after the last one.
+    #[error("checkpoint {found} does not come after checkpoint {last}")]
+    Stale {
+        /// The last checkpoint taken.
+        last: Sequence,
+        /// The one offered.
+        found: Sequence,
+    },
+    /// The entries do not lead from the last head to the certified one.
+    #[error("the entries lead to {found:?}, but {certified:?} is certified")]
+    WrongEntries {
+        /// The head in the certificate.
+        certified: Head,
+        /// The head after the entries.
+        found: Head,
+    },
+    /// The proof does not show that the certified head extends the last one.
+    #[error("the head is not shown to extend the last one: {0}")]
+    NotExtended(#[from] ProofError),
+    /// A checkpoint from the middle of an epoch was offered as its closing.
+    #[error("the checkpoint does not close its epoch")]
+    NotClosing,
+    /// A closing checkpoint came with no succession, or with another than it commits to.
+    #[error("the closing checkpoint needs the succession that it commits to")]
+    WrongSuccession,
+    /// Evidence is about an epoch that is not known, or a ruling about one that cannot be recovered.
+    #[error("epoch {0} is not known, or can no longer be recovered")]
+    OtherEpoch(Epoch),
+    /// The evidence is invalid.
+    #[error(transparent)]
+    Evidence(#[from] EvidenceError),
+    /// The ruling is invalid.
+    #[error(transparent)]
+    Ruling(#[from] RulingError),
+}
+
+/// Knows what is final from the genesis and one closing certificate an epoch, with no entries. It keeps
+/// each epoch's committee, so that it can judge evidence.
+#[derive(Clone, Debug)]
+pub struct LightClient {
+    /// The epochs that lead to the current one, which is last.
+    epochs: Vec<Opening>,
+    last: (Sequence, Head),
+}
+
+#[derive(Clone, Debug)]
+struct Opening {
+    epoch: EpochCommittee,
+    /// The log that it opened on.
+    on: (Sequence, Head),
+    by_ruling: bool,
+}
+
+impl LightClient {
+    /// A client of the chain with this [first](EpochCommittee::first) epoch.
+    pub fn new(first: EpochCommittee) -> Self {
+        let last = (Sequence(0), Head::empty());
+        Self { epochs: vec![Opening { epoch: first, on: last, by_ruling: false }], last }
+    }
+
+    /// Moves to a later checkpoint of the current epoch, which `proof` shows to extend the last. A closing
+    /// checkpoint, and no other, comes with its `succession`.
+    pub fn update(
+        &mut self,
+        certificate: &Certificate,
+        proof: &ConsistencyProof,
+        succession: Option<&Succession>,
+    ) -> Result<(), ExtendError> {
+        let last = self.head();
+        self.advance(certificate, succession, |head| Ok(proof.verify(&last, head)?))
+    }
+
+    pub(crate) fn advance(
+        &mut self,
+        certificate: &Certificate,
+        succession: Option<&Succession>,
+        extends: impl FnOnce(&Head) -> Result<(), ExtendError>,
+    ) -> Result<(), ExtendError> {
+        let checkpoint = certificate.checkpoint();
+        certificate.verify(self.epoch())?;
+        if checkpoint.sequence <= self.sequence() {
+            return Err(ExtendError::Stale { last: self.sequence(), found: checkpoint.sequence });
+        }
+        extends(&checkpoint.head)?;
+        let on = (checkpoint.sequence, checkpoint.head);
+        if checkpoint.completed() {
+            let next = succession.and_then(|succession| self.epoch().next(checkpoint, succession));
+            self.epochs.push(Opening {
+                epoch: next.ok_or(ExtendError::WrongSuccession)?,
+                on,
+                by_ruling: false,
+            });
+        } else if succession.is_some() {
+            return Err(ExtendError::NotClosing);
+        }
+        self.last = on;
+        Ok(())
+    }
+
+    /// Follows a ruling on the current epoch or the one that closed before it. A restart takes the head
+    /// *back* to where that epoch opened, and what was final since then no longer is. Returns whether it
+    /// was a restart.
+    pub fn recover(&mut self, ruling: &Ruling) -> Result<bool, ExtendError> {
+        let recoverable = if self.current().by_ruling { 1 } else { 2 };
+        let mut latest = self.epochs.iter().enumerate().rev().take(recoverable);
+        let forked = latest.find(|(_, opening)| opening.epoch.epoch() == ruling.verdict.epoch);
+        let (place, Opening { epoch, on, .. }) =
+            forked.ok_or(ExtendError::OtherEpoch(ruling.verdict.epoch))?;
+        ruling.verify(epoch)?;
+        let (Some(epoch), on) = (epoch.restart(&ruling.verdict), *on) else { return Ok(false) };
+        self.epochs.truncate(place + 1);
+        self.epochs.push(Opening { epoch, on, by_ruling: true });
+        self.last = on;
+        Ok(true)
+    }
+
+    /// Checks that the entry with this id is final. The proof must be for the log at [`head`](Self::head).
+    pub fn verify_final(&self, id: &Digest, proof: &InclusionProof) -> Result<(), ProofError> {
+        proof.verify(id, &self.head())
+    }
+
+    /// Checks evidence about any epoch so far. Gives the offence, and the epoch whose members it names.
+    pub fn verify_evidence(
+        &self,
+        evidence: &Evidence,
+    ) -> Result<(Conflict, &EpochCommittee), ExtendError> {
+        let epoch =
+            self.committee(evidence.epoch()).ok_or(ExtendError::OtherEpoch(evidence.epoch()))?;
+        Ok((evidence.verify(epoch)?, epoch))
+    }
+
+    /// The last head known to be final.
+    pub fn head(&self) -> Head {
+        self.last.1
+    }
+
+    /// The number of its checkpoint.
+    pub fn sequence(&self) -> Sequence {
+        self.last.0
+    }
+
+    /// The epoch that must certify the next checkpoint.
+    pub fn epoch(&self) -> &EpochCommittee {
+        &self.current().epoch
+    }
+
+    /// The committee of an epoch so far.
+    pub fn committee(&self, epoch: Epoch) -> Option<&EpochCommittee> {
+        self.opening(epoch).map(|opening| &opening.epoch)
+    }
+
+    /// The paper's `completed`: whether the log ends an epoch. The genesis log does.
+    pub fn completed(&self) -> bool {
+        self.current().on == self.last
+    }
+
+    /// The paper's `ep_prefix`: the log that closed `epoch`, if it has closed.
+    pub fn ep_prefix(&self, epoch: Epoch) -> Option<Head> {
+        self.opening(epoch.next()).filter(|next| !next.by_ruling).map(|next| next.on.1)
+    }
+
+    fn opening(&self, epoch: Epoch) -> Option<&Opening> {
+        let place = self.epochs.binary_search_by_key(&epoch, |opening| opening.epoch.epoch());
+        place.ok().map(|place| &self.epochs[place])
+    }
+
+    fn current(&self) -> &Opening {
+        &self.epochs[self.epochs.len() - 1]
+    }
+}

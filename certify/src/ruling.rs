@@ -1,0 +1,135 @@
+//! The result of a recovery from a fork.
+
+use alloc::{collections::BTreeSet, vec::Vec};
+
+use log_core::{Digest, Hasher};
+use serde::{Deserialize, Serialize};
+use stake::{MemberIndex, Weight};
+
+use crate::{
+    Claim, Epoch, EpochCommittee, EpochId, EvidenceError, Fork, Purpose, Signature, Succession,
+};
+
+/// Why a ruling does not bind.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+#[non_exhaustive]
+pub enum RulingError {
+    /// The chain has no recoveries: it does not confirm.
+    #[error("this chain does not recover from forks")]
+    NoRecoveries,
+    /// It carries no proof, or one that names nobody new.
+    #[error("a ruling needs proofs, each of which adds to the guilty")]
+    Proofs,
+    /// A proof is invalid.
+    #[error(transparent)]
+    Evidence(#[from] EvidenceError),
+    /// The signers are not distinct members with more than half of the weight that is not guilty.
+    #[error("the signers are no majority of those who are not guilty")]
+    NoMajority,
+    /// Some signature is invalid.
+    #[error("a signature is invalid")]
+    BadSignature,
+}
+
+/// What the members of a forked epoch have agreed on.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Verdict {
+    /// The epoch that forked.
+    pub epoch: Epoch,
+    /// The proofs against the guilty. Even one names a weight of T − 2f.
+    pub proofs: Vec<Fork>,
+    /// What governs the chain as it starts again, from the log on which that epoch opened. `None` is a
+    /// dismissal: the chain goes on as it is.
+    pub restart: Option<Succession>,
+}
+
+impl Verdict {
+    /// Everyone that the proofs name.
+    pub fn guilty(&self) -> BTreeSet<MemberIndex> {
+        self.proofs.iter().flat_map(Fork::accused).collect()
+    }
+
+    /// A digest of the guilty and the restart. Which proofs show the guilt makes no difference to it.
+    pub fn digest(&self) -> Digest {
+        let (mut hasher, guilty) = (Hasher::new("verdict"), self.guilty());
+        hasher.number(self.epoch.0).number(guilty.len() as u64);
+        guilty.iter().for_each(|member| _ = hasher.number(member.0.into()));
+        self.restart.iter().for_each(|restart| _ = hasher.digest(&restart.digest()));
+        hasher.finish()
+    }
+
+    /// The bytes that a member signs to assent to the verdict with this digest.
+    pub fn signed_bytes(digest: &Digest, epoch: &EpochCommittee) -> Vec<u8> {
+        epoch.signed_bytes(Purpose::Verdict, &[&digest.0])
+    }
+
+    /// Whether those of `members` who are not guilty have more than half of the weight that is not.
+    ///
+    /// While faulty weight is under two thirds, the correct members are such a majority and the faulty
+    /// ones are not.
+    pub fn is_majority(
+        &self,
+        members: impl IntoIterator<Item = MemberIndex>,
+        epoch: &EpochCommittee,
+    ) -> bool {
+        let committee = epoch.committee();
+        let mut tally = committee.tally();
+        self.guilty().into_iter().for_each(|member| _ = tally.add(committee, member));
+        let Weight(guilty) = tally.weight();
+        members.into_iter().for_each(|member| _ = tally.add(committee, member));
+        tally.weight().0 - guilty > (committee.thresholds().total().0 - guilty) / 2
+    }
+}
+
+/// A certified [`Verdict`].
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Ruling {
+    /// What was decided.
+    pub verdict: Verdict,
+    /// The assent of a [majority](Verdict::is_majority), in the order of the members.
+    pub signatures: Vec<(MemberIndex, Signature)>,
+}
+
+impl Ruling {
+    /// Checks it against the epoch that forked.
+    pub fn verify(&self, epoch: &EpochCommittee) -> Result<(), RulingError> {
+        if epoch.final_round() != crate::Round::Confirm {
+            return Err(RulingError::NoRecoveries);
+        }
+        let (verdict, mut guilty) = (&self.verdict, BTreeSet::new());
+        let adds = |proof: &Fork| {
+            proof.accused().into_iter().filter(|member| guilty.insert(*member)).count() > 0
+        };
+        if verdict.proofs.is_empty()
+            || verdict.epoch != epoch.epoch()
+            || !verdict.proofs.iter().all(adds)
+        {
+            return Err(RulingError::Proofs);
+        }
+        let signers = self.signatures.iter().map(|(signer, _)| *signer);
+        if !signers.clone().is_sorted_by(|a, b| a < b) || !verdict.is_majority(signers, epoch) {
+            return Err(RulingError::NoMajority);
+        }
+        let message = &Verdict::signed_bytes(&verdict.digest(), epoch);
+        let claims = self.signatures.iter().map(|(signer, signature)| Claim {
+            signer: *signer,
+            message,
+            signature,
+        });
+        if !epoch.verify(&claims.collect::<Vec<_>>()) {
+            return Err(RulingError::BadSignature);
+        }
+        Ok(verdict.proofs.iter().try_for_each(|proof| proof.verify(epoch).map(drop))?)
+    }
+}
+
+impl EpochCommittee {
+    /// The epoch that `verdict` opens in place of this one, unless it is a dismissal. Its number skips one,
+    /// which the abandoned branches may have used. Whether it is certified is for the caller to check.
+    pub fn restart(&self, verdict: &Verdict) -> Option<Self> {
+        let id =
+            Hasher::new("epoch").bytes(&Verdict::signed_bytes(&verdict.digest(), self)).finish();
+        let members = verdict.restart.as_ref()?.members.clone();
+        Some(self.sibling(self.epoch().next().next(), EpochId(id), members))
+    }
+}
