@@ -1,8 +1,12 @@
-//! The signature round: voting for drafts, and collecting the others' votes.
+//! The signature rounds: voting for drafts, confirming them in EAAC mode, and collecting the others'
+//! signatures.
 
 use std::collections::VecDeque;
 
-use certify::{Certificate, Checkpoint, Collector, EpochCommittee, Sequence, ValidatorId, Vote};
+use certify::{
+    Certificate, Checkpoint, Collector, EpochCommittee, Guilt, Round, Sequence, ValidatorId, Vote,
+    VoteError,
+};
 use stake::MemberIndex;
 
 use crate::net::{peers::Peers, post::Link, wire::Frame};
@@ -14,10 +18,10 @@ pub(crate) const VOTES_AHEAD: usize = Collector::LOOK_AHEAD as usize / 2;
 pub(crate) struct Certifier {
     epoch: EpochCommittee,
     seats: Vec<(MemberIndex, Identity)>,
-    collector: Collector,
-    signed: Sequence,
-    /// This process's votes that are in no certificate yet. They are repeated until they are.
-    open: VecDeque<(ValidatorId, Vote)>,
+    /// For each round, the others' signatures and the last checkpoint that this process has signed.
+    rounds: [(Collector, Sequence); 2],
+    /// What this process has sent about checkpoints that are not final. It is repeated until they are.
+    open: VecDeque<(Sequence, ValidatorId, Frame)>,
     retry: Retry,
 }
 
@@ -27,61 +31,83 @@ impl Certifier {
         seats: Vec<(MemberIndex, Identity)>,
         certified: Sequence,
     ) -> Self {
-        let collector = Collector::new(epoch, certified.next());
-        let (epoch, open) = (epoch.clone(), VecDeque::new());
-        Self { epoch, seats, collector, signed: certified, open, retry: Retry::AT_ONCE }
+        let rounds = [Round::Vote, Round::Confirm]
+            .map(|round| (Collector::new_in(round, epoch, certified.next()), certified));
+        Self { epoch: epoch.clone(), seats, rounds, open: VecDeque::new(), retry: Retry::AT_ONCE }
     }
 
-    /// Votes, as each of this process's members, for the drafts that it has not voted for.
-    pub fn sign<'a>(
-        &mut self,
+    /// The first of the drafts that is not signed in `round`, unless it is too far ahead.
+    pub fn unsigned<'a>(
+        &self,
+        round: Round,
         drafts: impl Iterator<Item = &'a Checkpoint>,
+    ) -> Option<Checkpoint> {
+        drafts
+            .take(VOTES_AHEAD)
+            .find(|draft| draft.sequence > self.rounds[round as usize].1)
+            .copied()
+    }
+
+    /// Signs a draft as each of this process's members.
+    pub fn sign(&mut self, round: Round, checkpoint: Checkpoint, peers: &Peers, io: &mut Io) {
+        self.rounds[round as usize].1 = checkpoint.sequence;
+        for index in 0..self.seats.len() {
+            let (member, identity) = &self.seats[index];
+            let vote = checkpoint.sign_in(round, &self.epoch, &identity.signing_key);
+            _ = self.rounds[round as usize].0.add(*member, vote);
+            let frame = if round == Round::Vote { Frame::Vote(vote) } else { Frame::Confirm(vote) };
+            self.say(checkpoint.sequence, identity.id, frame, peers, io);
+        }
+    }
+
+    /// Relays the certificate of the votes for a draft, and then confirms it.
+    pub fn confirm(&mut self, votes: Certificate, peers: &Peers, io: &mut Io) {
+        let checkpoint = *votes.checkpoint();
+        self.say(checkpoint.sequence, peers.primary(), Frame::Certified(votes), peers, io);
+        self.sign(Round::Confirm, checkpoint, peers, io);
+    }
+
+    fn say(
+        &mut self,
+        sequence: Sequence,
+        local: ValidatorId,
+        frame: Frame,
         peers: &Peers,
         io: &mut Io,
     ) {
-        for checkpoint in drafts.take(VOTES_AHEAD) {
-            if checkpoint.sequence <= self.signed {
-                continue;
-            }
-            self.signed = checkpoint.sequence;
-            if self.open.is_empty() {
-                self.retry = Retry::start(io.clock);
-            }
-            for (member, identity) in &self.seats {
-                let vote = checkpoint.sign(&self.epoch, &identity.signing_key);
-                _ = self.collector.add(*member, vote);
-                self.open.push_back((identity.id, vote));
-                broadcast(identity.id, vote, peers, io);
-            }
+        if self.open.is_empty() {
+            self.retry = Retry::start(io.clock);
+        }
+        broadcast(local, &frame, peers, io);
+        self.open.push_back((sequence, local, frame));
+    }
+
+    /// Counts a signature. Returns the proof, if its sender has signed something else there too.
+    pub fn receive(&mut self, round: Round, from: &ValidatorId, vote: Vote) -> Option<Box<Guilt>> {
+        match self.rounds[round as usize].0.add(self.epoch.committee().member(from)?, vote) {
+            Err(VoteError::Guilty(guilt)) => Some(guilt),
+            _ => None,
         }
     }
 
-    pub fn receive(&mut self, from: &ValidatorId, vote: Vote) {
-        if let Some(voter) = self.epoch.committee().member(from) {
-            _ = self.collector.add(voter, vote);
-        }
+    pub fn certify(&mut self, round: Round, checkpoint: &Checkpoint) -> Option<Certificate> {
+        self.rounds[round as usize].0.certify(checkpoint)
     }
 
-    pub fn certify(&mut self, checkpoint: &Checkpoint) -> Option<Certificate> {
-        self.collector.certify(checkpoint)
-    }
-
-    /// Notes that the log is certified up to `sequence`.
+    /// Notes that the log is final up to `sequence`.
     pub fn advance(&mut self, sequence: Sequence, io: &Io) {
-        self.collector.advance(sequence.next());
-        self.open.retain(|(_, vote)| vote.checkpoint.sequence > sequence);
+        self.rounds.iter_mut().for_each(|(collector, _)| collector.advance(sequence.next()));
+        self.open.retain(|(open, ..)| *open > sequence);
         self.retry = Retry::start(io.clock);
     }
 
     pub fn tick(&mut self, peers: &Peers, io: &mut Io) {
         if !self.open.is_empty() && io.retry(&mut self.retry) {
-            self.open.iter().for_each(|(voter, vote)| broadcast(*voter, *vote, peers, io));
+            self.open.iter().for_each(|(_, local, frame)| broadcast(*local, frame, peers, io));
         }
     }
 }
 
-fn broadcast(local: ValidatorId, vote: Vote, peers: &Peers, io: &mut Io) {
-    for remote in peers.members() {
-        io.post.send(Link { local, remote: *remote }, &Frame::Vote(vote));
-    }
+fn broadcast(local: ValidatorId, frame: &Frame, peers: &Peers, io: &mut Io) {
+    peers.members().iter().for_each(|remote| io.post.send(Link { local, remote: *remote }, frame));
 }

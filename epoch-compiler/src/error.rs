@@ -1,6 +1,6 @@
 //! What can go wrong.
 
-use certify::Sequence;
+use certify::{Sequence, ValidatorId};
 use log_core::{Batch, BatchError, Position};
 
 use crate::{GenesisError, Key, StoreError};
@@ -16,6 +16,9 @@ pub enum Error {
     /// No identity was given, or one was given twice.
     #[error("a process needs at least one identity, and each only once")]
     Identities,
+    /// An identifier was given as stored, and the store has no key for it.
+    #[error("the store holds no signing key for {0}")]
+    NoKey(ValidatorId),
     /// The store failed. Mend it and open the validator again: nothing reported is lost.
     #[error("the store failed: {0}")]
     Store(#[from] StoreError),

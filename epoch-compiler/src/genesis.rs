@@ -2,13 +2,13 @@
 
 use std::{collections::BTreeMap, num::NonZeroU64, time::Duration};
 
-use certify::{EpochCommittee, Members};
+use certify::{EpochCommittee, Members, Round};
 use log_core::{Digest, Hasher};
 use quit_enhance::Protocol;
 use serde::{Deserialize, Serialize};
 use stake::{Distribution, MapError, Mapping, Resilience, Rules, Weight, map_stake};
 
-use crate::StakeFunction;
+use crate::{StakeFunction, court::HALTING};
 
 const VERSION: u32 = 1;
 
@@ -26,6 +26,9 @@ pub enum GenesisError {
     /// Δ or the epoch length is zero.
     #[error("{0} must be longer than zero")]
     Zero(&'static str),
+    /// The parameters do not allow recovery from forks.
+    #[error("EAAC needs {0}")]
+    Eaac(&'static str),
     /// The stakes make no committee.
     #[error("there is no first committee: {0}")]
     Committee(#[from] MapError),
@@ -121,6 +124,12 @@ pub struct Params {
     /// W: no transaction appears twice within this many entries; 2^20 by default. Each process keeps
     /// about 50 bytes for each.
     pub window: NonZeroU64,
+    /// Δ′, for a chain that recovers from forks by itself (EAAC); `None` by default. Even before GST and
+    /// across restarts, a certificate with the data behind it must reach every correct process within this.
+    /// Epochs then last over 4Δ′, and each process's clock must keep true time through restarts.
+    pub eaac: Option<Duration>,
+    /// Whether members sign with a fresh key in each epoch and erase the old; not by default.
+    pub key_erasure: bool,
 }
 
 impl Params {
@@ -137,9 +146,25 @@ impl Params {
             epoch_length: EpochLength::Full,
             resilience: P::SPEC.resilience,
             mapping: Mapping::Weighted,
+            eaac: None,
+            key_erasure: false,
             max_ids: P::SPEC.max_ids.min(1024),
             window: const { NonZeroU64::new(1 << 20).unwrap() },
         })
+    }
+
+    /// The round that is final under EAAC, if the other parameters allow it.
+    fn check_eaac(&self, delta_prime: Duration) -> Result<Round, GenesisError> {
+        if delta_prime < self.delta {
+            Err(GenesisError::Eaac("a Δ′ of at least Δ"))
+        } else if matches!(self.epoch_length, EpochLength::Exactly(length) if length <= delta_prime.saturating_mul(HALTING))
+        {
+            Err(GenesisError::Eaac("epochs longer than 4Δ′"))
+        } else if !matches!(self.mapping, Mapping::Weighted | Mapping::PerUnit) {
+            Err(GenesisError::Eaac("weights in proportion to stake"))
+        } else {
+            Ok(Round::Confirm)
+        }
     }
 
     /// The committee that follows from `state`.
@@ -191,6 +216,11 @@ impl<S: StakeFunction> Genesis<S> {
         if self.params.epoch_length == EpochLength::Exactly(Duration::ZERO) {
             return Err(GenesisError::Zero("the epoch length"));
         }
-        Ok(EpochCommittee::first(&self.id()?.0, self.params.members(&self.state)?))
+        let round = self
+            .params
+            .eaac
+            .map_or(Ok(Round::Vote), |delta_prime| self.params.check_eaac(delta_prime))?;
+        Ok(EpochCommittee::first(&self.id()?.0, self.params.members(&self.state)?)
+            .with_final_round(round))
     }
 }

@@ -3,9 +3,11 @@
 
 mod certifier;
 mod chain;
+mod court;
 mod error;
 mod genesis;
 mod io;
+mod keyring;
 pub mod ledger;
 mod net;
 mod options;
@@ -23,7 +25,7 @@ pub use error::{Error, Refusal};
 pub use genesis::{ChainId, EpochLength, Genesis, GenesisError, Params, ProtocolChoice};
 pub use net::wire::{self, Packet};
 pub use options::{Identity, Limits, Options};
-pub use output::{Damage, EpochStart, Finalized, Output, Unsynced, Warning};
+pub use output::{Accusation, Damage, EpochStart, Finalized, Output, Recovery, Unsynced, Warning};
 pub use registry::Registry;
 pub use stake_function::{Candidate, StakeFunction};
 pub use storage::{Key, MemoryStore, Store, StoreError, Table};

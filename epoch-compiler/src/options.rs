@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use certify::{SecretKey, ValidatorId, Verdicts};
+use zeroize::Zeroizing;
 
 /// One of the paper's identifiers, with the key that signs for it.
 #[derive(Clone, Debug)]
@@ -27,6 +28,12 @@ impl Identity {
 pub struct Options {
     /// Its identifiers. It validates an epoch for each that is a member, and otherwise follows.
     pub identities: Vec<Identity>,
+    /// Under key erasure: identifiers whose keys are in the store. Opening with an identity puts its key
+    /// there durably. From then on name it here, and destroy every other copy of that key.
+    pub stored: Vec<ValidatorId>,
+    /// Under key erasure: fresh randomness for new keys. Without it each key follows from the last, which
+    /// still keeps past keys from whoever gets a later one.
+    pub entropy: Zeroizing<[u8; 32]>,
     /// Peers to keep in touch with besides the committee, for when all it knows of have left.
     pub seeds: Vec<ValidatorId>,
     /// Its budgets.
@@ -36,10 +43,21 @@ pub struct Options {
 }
 
 impl Options {
+    pub(crate) fn ids(&self) -> impl Iterator<Item = ValidatorId> {
+        self.identities.iter().map(|identity| identity.id).chain(self.stored.iter().copied())
+    }
+
     /// The defaults, for a process with these identifiers.
     pub fn new(identities: impl IntoIterator<Item = Identity>) -> Self {
         let identities = identities.into_iter().collect();
-        Self { identities, seeds: Vec::new(), limits: Limits::default(), verdicts: None }
+        Self {
+            identities,
+            stored: Vec::new(),
+            entropy: Zeroizing::default(),
+            seeds: Vec::new(),
+            limits: Limits::default(),
+            verdicts: None,
+        }
     }
 }
 

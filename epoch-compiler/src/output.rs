@@ -2,8 +2,10 @@
 
 use std::time::Duration;
 
-use certify::{Checkpoint, Epoch, EpochCommittee, Succession, ValidatorId};
-use log_core::{Batch, Position};
+use certify::{
+    Checkpoint, Epoch, EpochCommittee, Evidence, Ruling, Sequence, Succession, ValidatorId,
+};
+use log_core::{Batch, Head, Position};
 use stake::MapError;
 
 use crate::{Key, Packet, Segment, Store, StoreError};
@@ -37,10 +39,14 @@ pub struct Output {
     /// Submitted transactions that will now be finalized, whatever happens to this process, as long as
     /// it comes back.
     pub accepted: Vec<Batch>,
+    /// The one way that the log can shrink. It comes before what this step `finalized`.
+    pub recovered: Option<Box<Recovery>>,
     /// What the log has grown by, in order.
     pub finalized: Vec<Finalized>,
     /// The epoch that this process has entered. One that it passed through by sync is left out.
     pub entered: Vec<EpochStart>,
+    /// Valid evidence that this process has come to hold. A proof that halts it is given again after a restart.
+    pub accusations: Vec<Accusation>,
     /// What an operator should hear of.
     pub warnings: Vec<Warning>,
 }
@@ -55,6 +61,28 @@ pub struct Finalized {
     pub segment: Segment,
     /// If it closes an epoch, what governs the next.
     pub succession: Option<Succession>,
+}
+
+/// Evidence, with the epoch whose members it names.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Accusation {
+    /// The proof.
+    pub evidence: Evidence,
+    /// The epoch of the offence.
+    pub epoch: EpochCommittee,
+}
+
+/// The log has gone back to where a forked epoch opened. The transactions since then are pending again.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Recovery {
+    /// Why, and who is slashed.
+    pub ruling: Ruling,
+    /// The last checkpoint that stays final. Later numbers will be used again.
+    pub sequence: Sequence,
+    /// Its head.
+    pub head: Head,
 }
 
 /// An epoch, as a process enters it.
@@ -102,6 +130,15 @@ pub enum Warning {
         /// Why.
         cause: Damage,
     },
+    /// This process holds the proof of a fork. Without EAAC it never finalizes again.
+    #[error("epoch {0} forked, so nothing more is signed or finalized")]
+    Halted(Epoch),
+    /// The proof that halted this process came too late to undo the chain. It will only slash.
+    #[error("the fork of epoch {0} is dismissed, and the chain goes on")]
+    Dismissed(Epoch),
+    /// A key that has been erased from the store was given again, so a copy of it survives.
+    #[error("the first signing key of {0} still exists outside the store; destroy it")]
+    KeyNotErased(ValidatorId),
     /// The committee lists another signing key than this process holds.
     #[error("validator {id} is a member of epoch {epoch}, but this process lacks its signing key")]
     WrongKey {

@@ -24,7 +24,16 @@ pub trait StakeFunction: Clone + Serialize + DeserializeOwned + Send + 'static {
     /// repeat one from beyond the duplicate window, so a repeat must be harmless.
     fn apply(&mut self, transaction: &[u8]);
 
-    /// Called after the last transaction of `epoch`.
+    /// Punishes a validator that is proven to have signed conflicting checkpoints in the epoch `offence`.
+    /// It is called once for each validator and offence, just before the epoch of the evidence closes.
+    fn slash(&mut self, validator: &ValidatorId, offence: Epoch);
+
+    /// Evidence of an offence in epoch `e` is taken until epoch `e` plus this closes, so an offender's stake
+    /// must stay within reach until then. It must not change, and more than 64 counts as 64.
+    fn evidence_epochs(&self) -> u32;
+
+    /// Called after the last transaction of `epoch`. After a recovery it is called for the epoch after the
+    /// forked one, on the state in which the forked one opened.
     fn close_epoch(&mut self, _epoch: Epoch) {}
 
     /// Who may validate next, in any order. If they make no committee, the last one stays.

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use crate::{EpochLength, Params};
+use crate::{EpochLength, Params, court::HALTING};
 
 /// A message of the inner protocol takes one Δ, and two more if its batches must be fetched.
 const MESSAGE: u32 = 3;
@@ -17,7 +17,7 @@ const OVERHEAD: u32 = {
     let sealing = 2;
     // Whatever was lost before GST is repeated at a tick, acknowledged, and followed by the rest.
     let repeating = LONGEST + 1 + PATIENCE + MESSAGE;
-    let voting = 1;
+    let voting = 2;
     // One whose votes fall short is probed, and waits two ticks before it asks for the certificate.
     let noticing = LONGEST + 1 + 1 + 2;
     sealing + repeating + voting + noticing
@@ -38,9 +38,13 @@ pub(crate) fn liveness_bound(inner: Duration, delta: Duration, members: usize) -
 /// How long an epoch lasts before FINISH, and the paper's ℓ + Δ.
 pub(crate) fn epoch_length(params: &Params, liveness_bound: Duration) -> (Duration, Duration) {
     let full = liveness_bound.saturating_add(params.delta);
+    let halting = params
+        .eaac
+        .map(|delta_prime| delta_prime.saturating_mul(HALTING).saturating_add(params.delta));
+    let least = full.max(halting.unwrap_or_default());
     match params.epoch_length {
-        EpochLength::Full => (full, full),
-        EpochLength::AtLeast(length) => (length.max(full), full),
+        EpochLength::Full => (least, full),
+        EpochLength::AtLeast(length) => (length.max(least), full),
         EpochLength::Exactly(length) => (length, full),
     }
 }

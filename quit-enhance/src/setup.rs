@@ -4,6 +4,8 @@ use std::{fmt, sync::Arc, time::Duration};
 
 use serde::{Deserialize, Serialize};
 
+use zeroize::Zeroizing;
+
 use crate::{Digest, Head, PermissionedId, Roster};
 
 /// Everything fixed about one id in one instance.
@@ -20,8 +22,8 @@ pub struct Setup {
     pub delta: Duration,
     /// The same at every id, and different in every instance. Faulty ids may have biased it.
     pub public_seed: Digest,
-    /// Known to this id's process alone, and the same after a restart.
-    pub secret_seed: [u8; 32],
+    /// Known to this id's process alone, and the same after a restart. It is wiped when dropped.
+    pub secret_seed: Zeroizing<[u8; 32]>,
     /// Signs and verifies for this instance alone.
     pub keys: Keys,
 }
@@ -30,7 +32,7 @@ impl Setup {
     /// For hosts: a setup on the empty log, with seeds of zero that the host must then set.
     pub fn new(id: PermissionedId, roster: Arc<Roster>, delta: Duration, keys: Keys) -> Self {
         let (genesis, public_seed) = (Head::empty(), Digest::default());
-        Self { id, roster, genesis, delta, public_seed, secret_seed: [0; 32], keys }
+        Self { id, roster, genesis, delta, public_seed, secret_seed: Zeroizing::default(), keys }
     }
 }
 

@@ -4,20 +4,27 @@
 //! has signed yet. Drafts reach neither the stake function's state nor the output.
 
 mod filter;
+mod history;
+mod register;
 mod restore;
 mod segment;
+mod succession;
 pub(crate) mod system;
 mod window;
 
-use std::collections::VecDeque;
+use std::{collections::VecDeque, sync::Arc, time::Duration};
 
-use certify::{Checkpoint, EpochCommittee, Sequence, Succession};
-use log_core::{Batch, Digest, Frontier, Hasher, Head, Kind, Position};
-use stake::{MapError, MemberIndex, Tally};
+use certify::{Checkpoint, EpochCommittee, Sequence};
+use log_core::{Batch, Digest, Frontier, Head, Kind, Position};
+use stake::{MemberIndex, Tally};
 
 use crate::{ChainId, Error, Genesis, Params, StakeFunction};
+use register::Register;
 pub use segment::Segment;
 pub(crate) use segment::size_of_batches;
+pub(crate) use succession::Handover;
+use succession::{Next, oldest_liable};
+use system::SystemEntry;
 use window::Window;
 
 pub(crate) struct Chain<S> {
@@ -26,6 +33,10 @@ pub(crate) struct Chain<S> {
     pub epoch: EpochCommittee,
     /// The checkpoint that closed the last epoch, and its head.
     pub opened: (Sequence, Head),
+    /// When this process entered the epoch.
+    pub entered: Duration,
+    /// The epochs whose offences can still be slashed, and at least the one before this.
+    past: VecDeque<EpochCommittee>,
     /// After the certified log.
     pub state: S,
     certified: Tip,
@@ -39,8 +50,11 @@ pub(crate) struct Chain<S> {
 struct Tip {
     sequence: Sequence,
     frontier: Frontier,
+    /// That of the frontier, once the tip is a draft's.
+    head: Head,
     /// The paper's `finishers`.
     finishers: Tally<MemberIndex>,
+    register: Arc<Register>,
 }
 
 /// A segment without its certificate.
@@ -51,15 +65,8 @@ pub(crate) struct Draft<S> {
     /// came from a peer.
     pub sources: Option<Vec<Digest>>,
     tip: Tip,
-    /// If it closes the epoch, what comes next, with the state there.
-    next: Option<(Handover, S)>,
-}
-
-/// The start of the next epoch.
-pub(crate) struct Handover {
-    pub succession: Succession,
-    /// Why the committee stays as it was.
-    pub kept: Option<MapError>,
+    /// If it closes the epoch, what comes next.
+    next: Option<Next<S>>,
 }
 
 /// What a [`Segment`] from a peer or from disk turned out to be.
@@ -80,8 +87,16 @@ impl<S: StakeFunction> Chain<S> {
             params: genesis.params.clone(),
             epoch,
             opened: (Sequence(0), Head::empty()),
+            entered: Duration::ZERO,
+            past: VecDeque::new(),
             state: genesis.state.clone(),
-            certified: Tip { sequence: Sequence(0), frontier: Frontier::new(), finishers },
+            certified: Tip {
+                sequence: Sequence(0),
+                frontier: Frontier::new(),
+                head: Head::empty(),
+                finishers,
+                register: Arc::default(),
+            },
             drafts: VecDeque::new(),
             window: Window::new(seed),
         }
@@ -96,7 +111,7 @@ impl<S: StakeFunction> Chain<S> {
     }
 
     pub fn head(&self) -> Head {
-        self.certified.frontier.head()
+        self.certified.head
     }
 
     /// The checkpoint of each draft, oldest first.
@@ -160,8 +175,8 @@ impl<S: StakeFunction> Chain<S> {
         if tip.frontier.head() != certified.head {
             return Ok(Adopted::No);
         }
-        for issuer in batches.iter().filter_map(|b| system::Finish::read(b)?.issuer(&self.epoch)) {
-            tip.finishers.add(self.epoch.committee(), issuer);
+        for entry in batches.iter().filter_map(SystemEntry::read) {
+            self.enact(&mut tip, &entry);
         }
         self.drop_drafts();
         let draft = self.finish_draft(tip, batches, None)?;
@@ -185,12 +200,14 @@ impl<S: StakeFunction> Chain<S> {
     pub fn commit(&mut self) -> Option<(Draft<S>, Option<Handover>)> {
         let mut draft = self.drafts.pop_front()?;
         self.certified = draft.tip.clone();
-        let Some((handover, state)) = draft.next.take() else {
+        let Some(Next { handover, state, register }) = draft.next.take() else {
             apply(&mut self.state, &draft.batches);
             return Some((draft, None));
         };
-        self.state = state;
-        self.epoch = self.epoch.next(&draft.checkpoint, &handover.succession)?;
+        let next = self.epoch.next(&draft.checkpoint, &handover.succession)?;
+        self.past.retain(|past| past.epoch() >= oldest_liable(&state, next.epoch()));
+        self.past.push_back(std::mem::replace(&mut self.epoch, next));
+        (self.state, self.certified.register) = (state, register);
         self.opened = (draft.checkpoint.sequence, draft.checkpoint.head);
         self.certified.finishers = self.epoch.committee().tally();
         Some((draft, Some(handover)))
@@ -213,32 +230,23 @@ impl<S: StakeFunction> Chain<S> {
         batches: Vec<Batch>,
         sources: Option<Vec<Digest>>,
     ) -> Result<Draft<S>, Error> {
-        tip.sequence = tip.sequence.next();
-        let next = self.completed(&tip).then(|| self.handover(&batches)).transpose()?;
+        (tip.sequence, tip.head) = (tip.sequence.next(), tip.frontier.head());
+        let next = self.completed(&tip).then(|| self.close(&tip, &batches)).transpose()?;
         let checkpoint = Checkpoint {
             epoch: self.epoch.epoch(),
             sequence: tip.sequence,
-            head: tip.frontier.head(),
-            closing: next.as_ref().map(|(handover, _)| handover.succession.digest()),
+            head: tip.head,
+            closing: next.as_ref().map(|next| next.handover.succession.digest()),
         };
         Ok(Draft { checkpoint, batches, sources, tip, next })
     }
 
-    /// What follows the epoch, if `last` comes after the drafts and closes it.
-    fn handover(&self, last: &[Batch]) -> Result<(Handover, S), Error> {
+    /// What follows the epoch, if `last` comes after the drafts and closes it at `tip`.
+    fn close(&self, tip: &Tip, last: &[Batch]) -> Result<Next<S>, Error> {
         let mut state = self.state.clone();
         self.drafts.iter().for_each(|draft| apply(&mut state, &draft.batches));
         apply(&mut state, last);
-        state.close_epoch(self.epoch.epoch());
-        let (members, kept) = match self.params.members(&state) {
-            Ok(members) => (members, None),
-            Err(cause) => (self.epoch.members().clone(), Some(cause)),
-        };
-        let encoded = postcard::to_stdvec(&state).map_err(|_| Error::Unencodable)?;
-        let digest = Hasher::new("stake state").bytes(&encoded).finish();
-        let succession =
-            Succession { members, protocol: self.params.protocol.digest(), state: digest };
-        Ok((Handover { succession, kept }, state))
+        self.succeed(&self.epoch, self.epoch.epoch(), state, (*tip.register).clone())
     }
 }
 

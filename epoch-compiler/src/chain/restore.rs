@@ -1,25 +1,36 @@
 //! Snapshots at the start of each epoch, and rebuilding the chain from them.
 
-use certify::{EpochCommittee, EpochId, Members, Sequence};
+use std::{collections::BTreeSet, sync::Arc, time::Duration};
+
+use certify::{Epoch, EpochCommittee, Sequence, Succession, Verdict};
 use log_core::Frontier;
 use serde::{Deserialize, Serialize};
+use stake::MemberIndex;
 
-use super::{Adopted, Chain, Tip};
+use super::succession::{Next, oldest_liable};
+use super::{Adopted, Chain, Tip, register::Register};
 use crate::storage::{Disk, archive};
 use crate::{ChainId, Error, Genesis, Key, Options, StakeFunction, Table};
 
+/// A recovery goes back to the epoch before the current one, and a crash may tear the latest snapshot.
+const SNAPSHOTS_KEPT: u64 = 3;
+
 #[derive(Serialize, Deserialize)]
 struct Snapshot<S> {
-    epoch: EpochId,
-    members: Members,
     sequence: Sequence,
     frontier: Frontier,
+    register: Arc<Register>,
+    entered: Duration,
     state: S,
 }
 
-/// The genesis needs no snapshot, so its number holds the chain's id.
+/// There is no epoch 0, so its key holds the chain's id.
 fn id_key() -> Key {
-    Key::at(Table::Epochs, 0, 0)
+    key(Epoch(0))
+}
+
+fn key(epoch: Epoch) -> Key {
+    Key::at(Table::Epochs, epoch.0, 0)
 }
 
 impl<S: StakeFunction> Chain<S> {
@@ -28,19 +39,31 @@ impl<S: StakeFunction> Chain<S> {
         genesis: &Genesis<S>,
         options: &Options,
         (seed, anchor): (u64, u64),
-        disk: &mut Disk,
+        (disk, now): (&mut Disk, Duration),
     ) -> Result<Self, Error> {
-        let mut chain = Self::new(genesis, genesis.first_epoch()?, seed);
+        let mut chain = Self::new(
+            genesis,
+            genesis.first_epoch()?.with_verdicts(options.verdicts.clone()),
+            seed,
+        );
         chain.claim(disk)?;
-        chain.load_snapshot(disk)?;
-        chain.epoch = chain.epoch.with_verdicts(options.verdicts.clone());
+        if !chain.load_latest(disk)? {
+            chain.save_snapshot(disk, now)?;
+        }
         chain.window.reset(chain.len(), []);
         while let Some(segment) = archive::read(disk.store(), chain.sequence().next())? {
+            // A crash came between a recovery's snapshot and the removal of what it abandoned.
+            if segment.certificate.checkpoint().epoch < chain.epoch.epoch()
+                && chain.previous().is_none()
+            {
+                archive::truncate(disk, chain.sequence())?;
+                break;
+            }
             if let Adopted::No = chain.adopt(&segment)? {
                 return Err(Error::Damaged(archive::key(segment.sequence())));
             }
             if let Some((_, Some(_))) = chain.commit() {
-                chain.save_snapshot(disk)?;
+                chain.save_snapshot(disk, now)?;
             }
             chain.forget();
         }
@@ -59,33 +82,58 @@ impl<S: StakeFunction> Chain<S> {
         }
     }
 
-    /// Call it between the closing of one epoch and the first commit of the next. It keeps the snapshot
-    /// before, in case a crash tears this one.
-    pub fn save_snapshot(&self, disk: &mut Disk) -> Result<(), Error> {
-        let snapshot = Snapshot {
-            epoch: self.epoch.id(),
-            members: self.epoch.members().clone(),
-            sequence: self.certified.sequence,
-            frontier: self.certified.frontier.clone(),
-            state: &self.state,
-        };
-        let number = self.epoch.epoch().0;
-        disk.write(Key::at(Table::Epochs, number, 0), &snapshot)?;
-        disk.remove(Key::span(Table::Epochs, 1..=number.saturating_sub(2).max(1)))
+    /// Call it between the opening of an epoch, at `now`, and its first commit.
+    pub fn save_snapshot(&mut self, disk: &mut Disk, now: Duration) -> Result<(), Error> {
+        self.entered = now;
+        let Tip { sequence, frontier, register, .. } = self.certified.clone();
+        archive::write_committee(disk, &self.epoch, sequence)?;
+        disk.write(
+            key(self.epoch.epoch()),
+            &Snapshot { sequence, frontier, register, entered: now, state: &self.state },
+        )?;
+        let outdated = self.epoch.epoch().0.saturating_sub(SNAPSHOTS_KEPT);
+        if outdated > 0 { disk.remove(Key::span(Table::Epochs, 1..=outdated)) } else { Ok(()) }
     }
 
-    fn load_snapshot(&mut self, disk: &Disk) -> Result<(), Error> {
+    /// Returns whether there was a snapshot.
+    fn load_latest(&mut self, disk: &Disk) -> Result<bool, Error> {
         for key in disk.store().keys(Key::span(Table::Epochs, 1..=u64::MAX))?.into_iter().rev() {
-            if let Some(snapshot) = disk.store().read::<Snapshot<S>>(key)?.intact() {
-                let Snapshot { epoch, members, sequence, frontier, state } = snapshot;
-                self.epoch = EpochCommittee::new(certify::Epoch(key.number), epoch, members);
-                (self.opened, self.state) = ((sequence, frontier.head()), state);
-                self.certified =
-                    Tip { sequence, frontier, finishers: self.epoch.committee().tally() };
-                break;
+            if let Some(snapshot) = disk.store().read(key)?.intact() {
+                let epoch = self.expect_committee(Epoch(key.number), disk)?;
+                return self.load(epoch, snapshot, disk).map(|()| true);
             }
         }
+        Ok(false)
+    }
+
+    fn load(
+        &mut self,
+        epoch: EpochCommittee,
+        snapshot: Snapshot<S>,
+        disk: &Disk,
+    ) -> Result<(), Error> {
+        let Snapshot { sequence, frontier, register, entered, state } = snapshot;
+        let abandoned = |number| register.recoveries.contains(&Epoch(number - 1));
+        let earliest = oldest_liable(&state, epoch.epoch()).0.min(epoch.epoch().0 - 1).max(1);
+        let past = (earliest..epoch.epoch().0).filter(|number| !abandoned(*number));
+        self.past = past
+            .map(|number| self.expect_committee(Epoch(number), disk))
+            .collect::<Result<_, _>>()?;
+        (self.opened, self.state, self.entered) = ((sequence, frontier.head()), state, entered);
+        self.certified = Tip {
+            sequence,
+            frontier,
+            head: self.opened.1,
+            register,
+            finishers: epoch.committee().tally(),
+        };
+        self.epoch = epoch;
         Ok(())
+    }
+
+    fn expect_committee(&self, epoch: Epoch, disk: &Disk) -> Result<EpochCommittee, Error> {
+        let found = archive::committee(disk.store(), epoch, &self.epoch)?;
+        found.map(|(committee, _)| committee).ok_or(Error::Damaged(archive::committee_key(epoch)))
     }
 
     fn load_window(&mut self, from: u64, disk: &Disk) -> Result<(), Error> {
@@ -100,5 +148,52 @@ impl<S: StakeFunction> Chain<S> {
         }
         self.window.reset(start, reversed.into_iter().rev());
         Ok(())
+    }
+
+    /// The new genesis after a fork in `forked`: the state that it opened in, with the guilty slashed.
+    fn new_genesis(
+        &self,
+        forked: &EpochCommittee,
+        guilty: &BTreeSet<MemberIndex>,
+        disk: &Disk,
+    ) -> Result<(Snapshot<S>, Succession), Error> {
+        let number = forked.epoch();
+        let snapshot: Snapshot<S> =
+            disk.store().read(key(number))?.intact().ok_or(Error::Damaged(key(number)))?;
+        let mut register = Arc::unwrap_or_clone(snapshot.register);
+        guilty
+            .iter()
+            .filter_map(|member| forked.committee().id(*member))
+            .for_each(|id| register.convict((number, *id)));
+        register.recoveries.push(number);
+        let Next { handover, state, register } =
+            self.succeed(forked, number.next(), snapshot.state, register)?;
+        Ok((Snapshot { state, register, ..snapshot }, handover.succession))
+    }
+
+    /// What would govern the chain if it restarted after a fork in `forked`.
+    pub fn restart(
+        &self,
+        forked: &EpochCommittee,
+        guilty: &BTreeSet<MemberIndex>,
+        disk: &Disk,
+    ) -> Result<Succession, Error> {
+        self.new_genesis(forked, guilty, disk).map(|(_, succession)| succession)
+    }
+
+    /// Goes back to the new genesis of `verdict`, in memory. Saving the snapshot makes it durable.
+    pub fn roll_back(
+        &mut self,
+        forked: &EpochCommittee,
+        verdict: &Verdict,
+        disk: &Disk,
+    ) -> Result<(), Error> {
+        let (snapshot, succession) = self.new_genesis(forked, &verdict.guilty(), disk)?;
+        let epoch =
+            forked.restart(verdict).filter(|_| verdict.restart.as_ref() == Some(&succession));
+        let epoch = epoch.ok_or(Error::Diverged(snapshot.sequence))?;
+        self.drafts.clear();
+        self.load(epoch, snapshot, disk)?;
+        self.load_window(self.floor(self.len()), disk)
     }
 }

@@ -1,6 +1,6 @@
 //! System entries: a version byte (1), then a postcard value.
 
-use certify::{Claim, Epoch, EpochCommittee, Purpose, Signature, ValidatorId};
+use certify::{Claim, Epoch, EpochCommittee, Evidence, PublicKey, Purpose, Signature, ValidatorId};
 use log_core::{Batch, Kind};
 use serde::{Deserialize, Serialize};
 use stake::MemberIndex;
@@ -10,46 +10,99 @@ use crate::Identity;
 const VERSION: u8 = 1;
 
 #[derive(Serialize, Deserialize)]
-enum SystemEntry {
-    Finish(Finish),
+pub(crate) enum SystemEntry {
+    /// The paper's epoch-ending transaction: a member's word that the epoch has lasted long enough.
+    Finish(Issued),
+    Evidence(Evidence),
+    /// The key that a member signs with from the next epoch on, and how many it has had before.
+    KeyChange(Issued, u64, Box<PublicKey>),
 }
 
-/// The paper's epoch-ending transaction: a member's word that the epoch has lasted long enough.
+/// A member's signature on an entry, for one epoch.
 #[derive(Serialize, Deserialize)]
-pub(crate) struct Finish {
+pub(crate) struct Issued {
     pub epoch: Epoch,
-    validator: ValidatorId,
+    pub validator: ValidatorId,
     signature: Signature,
 }
 
-impl Finish {
-    pub fn issue(epoch: &EpochCommittee, identity: &Identity) -> Batch {
-        let signature = identity.signing_key.sign(&statement(epoch, &identity.id));
-        let entry =
-            SystemEntry::Finish(Self { epoch: epoch.epoch(), validator: identity.id, signature });
-        let payload = postcard::to_extend(&entry, vec![VERSION]).expect("plain data encodes");
-        Batch::of_system_entry(&payload).expect("a hundred bytes fit a batch")
+impl SystemEntry {
+    pub fn finish(epoch: &EpochCommittee, member: &Identity) -> Self {
+        Self::Finish(Issued::new(epoch, member, &statement(epoch, &member.id, None)))
+    }
+
+    pub fn key_change(
+        epoch: &EpochCommittee,
+        member: &Identity,
+        counter: u64,
+        key: PublicKey,
+    ) -> Self {
+        let issued =
+            Issued::new(epoch, member, &statement(epoch, &member.id, Some((counter, &key))));
+        Self::KeyChange(issued, counter, Box::new(key))
+    }
+
+    /// The batch that holds it, which is empty if it does not fit: evidence does up to 7,000 members.
+    pub fn to_batch(&self) -> Batch {
+        let payload = postcard::to_extend(self, vec![VERSION]).expect("plain data encodes");
+        Batch::of_system_entry(&payload).unwrap_or_default()
     }
 
     pub fn read(batch: &Batch) -> Option<Self> {
         let entry = batch.entries().next().filter(|entry| entry.kind == Kind::System)?;
         match postcard::take_from_bytes(entry.payload.strip_prefix(&[VERSION])?) {
-            Ok((SystemEntry::Finish(finish), [])) => Some(finish),
+            Ok((entry, [])) => Some(entry),
             _ => None,
         }
     }
 
-    /// The member of `epoch` that this claims to come from.
-    pub fn issuer(&self, epoch: &EpochCommittee) -> Option<MemberIndex> {
-        epoch.committee().member(&self.validator).filter(|_| self.epoch == epoch.epoch())
+    /// Whether its signatures are valid in `epoch`, which is the one that it names.
+    pub fn is_genuine(&self, epoch: &EpochCommittee) -> bool {
+        let (issued, change) = match self {
+            Self::Evidence(evidence) => return evidence.verify(epoch).is_ok(),
+            Self::Finish(issued) => (issued, None),
+            Self::KeyChange(issued, counter, key) => (issued, Some((*counter, &**key))),
+        };
+        let (message, signature) =
+            (&statement(epoch, &issued.validator, change), &issued.signature);
+        issued
+            .member(epoch)
+            .is_some_and(|signer| epoch.verify(&[Claim { signer, message, signature }]))
     }
 
-    pub fn is_signed(&self, epoch: &EpochCommittee, signer: MemberIndex) -> bool {
-        let message = &statement(epoch, &self.validator);
-        epoch.verify(&[Claim { signer, message, signature: &self.signature }])
+    pub fn epoch(&self) -> Epoch {
+        match self {
+            Self::Finish(issued) | Self::KeyChange(issued, ..) => issued.epoch,
+            Self::Evidence(evidence) => evidence.epoch(),
+        }
     }
 }
 
-fn statement(epoch: &EpochCommittee, validator: &ValidatorId) -> Vec<u8> {
-    epoch.signed_bytes(Purpose::Finish, &[&validator.0])
+impl Issued {
+    fn new(epoch: &EpochCommittee, member: &Identity, statement: &[u8]) -> Self {
+        Self {
+            epoch: epoch.epoch(),
+            validator: member.id,
+            signature: member.signing_key.sign(statement),
+        }
+    }
+
+    /// The member of `epoch` that this claims to come from.
+    pub fn member(&self, epoch: &EpochCommittee) -> Option<MemberIndex> {
+        epoch.committee().member(&self.validator).filter(|_| self.epoch == epoch.epoch())
+    }
+}
+
+fn statement(
+    epoch: &EpochCommittee,
+    validator: &ValidatorId,
+    change: Option<(u64, &PublicKey)>,
+) -> Vec<u8> {
+    match change {
+        None => epoch.signed_bytes(Purpose::Finish, &[&validator.0]),
+        Some((counter, key)) => epoch.signed_bytes(
+            Purpose::KeyChange,
+            &[&validator.0, &counter.to_be_bytes(), key.as_bytes()],
+        ),
+    }
 }

@@ -18,6 +18,7 @@ pub use transaction::{AccountId, Action, InvalidTransaction, Transaction};
 #[non_exhaustive]
 pub struct LedgerParams {
     /// Stake unbonded in epoch `e` returns to the balance at the end of epoch `e` plus this; 4 by default.
+    /// Evidence is taken for as long.
     pub unbonding_epochs: u32,
     /// At the end of each epoch, each bond that stood through all of it adds this many millionths of
     /// itself to its owner's balance, rounded down; 0 by default.
@@ -43,6 +44,7 @@ pub struct Account {
     balance: Stake,
     bonds: BTreeMap<ValidatorId, Bond>,
     keys: Option<MemberKeys>,
+    slashed: bool,
 }
 
 /// One account's stake behind one validator.
@@ -80,6 +82,11 @@ impl Account {
     /// Its keys, if it is a validator.
     pub fn keys(&self) -> Option<&MemberKeys> {
         self.keys.as_ref()
+    }
+
+    /// Whether it is a validator that has been slashed. It can never be one again.
+    pub fn is_slashed(&self) -> bool {
+        self.slashed
     }
 
     fn holdings(&self) -> impl Iterator<Item = Stake> {
@@ -177,6 +184,11 @@ impl Ledger {
                     let left = balance.checked_sub(*amount)?;
                     balance = if to == id { balance } else { left };
                 }
+                Action::Bond { validator, .. }
+                    if self.account(validator).is_some_and(Account::is_slashed) =>
+                {
+                    return None;
+                }
                 Action::Bond { validator, amount } => {
                     balance = balance.checked_sub(*amount)?;
                     credit(
@@ -249,6 +261,20 @@ impl StakeFunction for Ledger {
         if self.allows(&id, &self.accounts[&id], &transaction.actions).is_some() {
             transaction.actions.into_iter().for_each(|action| self.perform(id, action));
         }
+    }
+
+    /// Burns all that is bonded to the validator or unbonding from it, whoever owns it, and bars new bonds.
+    fn slash(&mut self, validator: &ValidatorId, _: Epoch) {
+        let Some(account) = self.accounts.get_mut(validator) else { return };
+        account.slashed = true;
+        let bonds =
+            self.accounts.values_mut().filter_map(|account| account.bonds.remove(validator));
+        let burnt = sum(bonds.flat_map(|bond| bond.unbonding.into_values().chain([bond.bonded])));
+        self.supply = self.supply.checked_sub(burnt).unwrap_or_default();
+    }
+
+    fn evidence_epochs(&self) -> u32 {
+        self.params.unbonding_epochs
     }
 
     /// Releases what has finished unbonding, and pays each reward that does not overflow the supply.

@@ -31,7 +31,11 @@ impl Early {
         if self.peers.get(&link.remote).is_some_and(|waiting| waiting.epoch < epoch) {
             self.forget(&link.remote);
         }
-        let size = if let Frame::Message { envelope, .. } = &frame { envelope.size() } else { 256 };
+        let size = if let Frame::Message { envelope, .. } = &frame {
+            envelope.size()
+        } else {
+            size_of::<Frame>()
+        };
         let limit = if self.size < SHARED { PER_PEER } else { SMALL_SHARE };
         let waiting =
             self.peers.entry(link.remote).or_insert(Waiting { epoch, frames: Vec::new(), size: 0 });

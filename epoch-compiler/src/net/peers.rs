@@ -8,7 +8,11 @@ use std::{ops::Bound, time::Duration};
 
 use certify::{EpochCommittee, Sequence, ValidatorId};
 
-use super::{budget::Budget, post::Link, wire::Frame};
+use super::{
+    budget::Budget,
+    post::Link,
+    wire::{Frame, Header},
+};
 use crate::timing::{Clock, Retry};
 use crate::{Limits, Options, io::Io};
 
@@ -28,10 +32,14 @@ pub(crate) struct Peers {
     ticked: Sequence,
     heartbeat: (Duration, ValidatorId),
     guests_budget: Budget,
+    /// How many recoveries this process has been through.
+    recoveries: u32,
 }
 
 pub(crate) struct Peer {
-    /// Its last checkpoint, by its own word. `None` until it has been heard from.
+    /// Its furthest header. `None` until it has been heard from.
+    header: Option<Header>,
+    /// Its last checkpoint, by its own word. `None` also while it has missed a recovery.
     claimed: Option<Sequence>,
     /// The same, as it was at the last tick.
     ticked: Sequence,
@@ -45,6 +53,7 @@ pub(crate) struct Peer {
 
 impl Peer {
     const NEW: Self = Self {
+        header: None,
         claimed: None,
         ticked: Sequence(0),
         heard: Duration::ZERO,
@@ -61,7 +70,7 @@ impl Peer {
 
 impl Peers {
     pub fn new(primary: ValidatorId, options: &Options) -> Self {
-        let own: BTreeSet<_> = options.identities.iter().map(|identity| identity.id).collect();
+        let own: BTreeSet<_> = options.ids().collect();
         let seeds: BTreeSet<_> =
             options.seeds.iter().copied().filter(|id| !own.contains(id)).collect();
         let peers = seeds.iter().map(|id| (*id, Peer::NEW)).collect();
@@ -76,6 +85,7 @@ impl Peers {
             ticked: Sequence(0),
             heartbeat,
             guests_budget: Budget::FULL,
+            recoveries: 0,
         }
     }
 
@@ -104,22 +114,38 @@ impl Peers {
         self.peers.get(id).map(Peer::claimed).unwrap_or_default()
     }
 
+    pub fn ids(&self) -> impl Iterator<Item = ValidatorId> {
+        self.peers.keys().copied()
+    }
+
+    pub fn knows(&self, id: &ValidatorId) -> bool {
+        self.peers.contains_key(id)
+    }
+
+    /// Forgets how far everyone had got, now that this process has been through this many `recoveries`.
+    pub fn recover(&mut self, recoveries: u32) {
+        (self.recoveries, self.ticked) = (recoveries, Sequence(0));
+        self.members.clear();
+        self.peers.values_mut().for_each(|peer| {
+            *peer = Peer { heard: peer.heard, heard_this_epoch: true, ..Peer::NEW }
+        });
+    }
+
     pub fn followers(&self) -> Vec<ValidatorId> {
         self.peers.iter().filter(|(_, peer)| peer.following.is_some()).map(|(id, _)| *id).collect()
     }
 
     /// Notes a packet's header. Returns the guest that had to be forgotten to make room.
-    pub fn hear(
-        &mut self,
-        id: ValidatorId,
-        sequence: Sequence,
-        clock: Clock,
-    ) -> Option<ValidatorId> {
+    pub fn hear(&mut self, id: ValidatorId, header: Header, clock: Clock) -> Option<ValidatorId> {
         let crowded =
             self.peers.len() >= self.members.len() + self.seeds.len() + self.limits.guests;
         let forgotten = (crowded && !self.peers.contains_key(&id)).then(|| self.forget_a_guest());
         let peer = self.peers.entry(id).or_insert(Peer::NEW);
-        peer.claimed = peer.claimed.max(Some(sequence));
+        let place = |header: Header| (header.recoveries, header.sequence);
+        if peer.header.map(place) <= Some(place(header)) {
+            peer.header = Some(header);
+            peer.claimed = (header.recoveries >= self.recoveries).then_some(header.sequence);
+        }
         (peer.heard, peer.heard_this_epoch) = (clock.now, true);
         peer.probe.hurry(clock);
         forgotten.flatten()
@@ -196,23 +222,34 @@ impl Peers {
             .chain(self.peers.range(..=after))
     }
 
-    pub fn tick(&mut self, sequence: Sequence, io: &mut Io) {
-        let settled = std::mem::replace(&mut self.ticked, sequence);
+    /// Probes the peers that lag or have another log, unless this process is `halted`, and one more for the
+    /// heartbeat. Returns those of them that are not ahead, for a closer look.
+    pub fn tick(&mut self, own: Header, halted: bool, io: &mut Io) -> Vec<(Link, Header)> {
+        let (settled, mut probed) = (std::mem::replace(&mut self.ticked, own.sequence), Vec::new());
         for (id, peer) in &mut self.peers {
             peer.ticked = peer.claimed();
-            if peer.claimed < Some(settled) {
-                if io.retry(&mut peer.probe) {
-                    io.post.send(Link { local: self.primary, remote: *id }, &Frame::Probe);
-                }
-            } else if peer.claimed != Some(sequence) {
+            let apart = peer.claimed == Some(own.sequence) && peer.header != Some(own);
+            if halted {
+                continue;
+            } else if peer.claimed < Some(settled) || apart {
+                probed.extend(io.retry(&mut peer.probe).then_some(*id));
+            } else if peer.claimed != Some(own.sequence) {
                 io.wake_at(io.clock.now);
             }
         }
         if self.heartbeat.0 <= io.clock.now {
             let next = self.rotation(self.heartbeat.1).next().map(|(id, _)| *id);
-            next.inspect(|id| io.post.send(self.link(*id), &Frame::Probe));
+            probed.extend(next);
             self.heartbeat = (io.clock.after_heartbeat(), next.unwrap_or(self.primary));
         }
         io.wake_at(self.heartbeat.0);
+        probed.iter().for_each(|id| io.post.send(self.link(*id), &Frame::Probe));
+        let headers =
+            probed.into_iter().filter_map(|id| Some((self.link(id), self.peers.get(&id)?.header?)));
+        headers
+            .filter(|(_, h)| {
+                *h != own && (h.recoveries, h.sequence) <= (own.recoveries, own.sequence)
+            })
+            .collect()
     }
 }

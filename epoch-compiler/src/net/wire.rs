@@ -1,16 +1,17 @@
 //! What crosses a link. A driver needs only [`Packet`]; the rest is for tests that play a faulty peer,
 //! and for tools that read traffic.
 //!
-//! A packet is a 17-byte [`Header`] and then postcard [`Frame`]s, one after another.
+//! A packet is a 37-byte [`Header`] and then postcard [`Frame`]s, one after another.
 
 use std::sync::Arc;
 
-use certify::{Epoch, EpochCommittee, Sequence, ValidatorId, Vote};
-use log_core::{Batch, Digest};
+use certify::{Certificate, Epoch, EpochCommittee, Evidence, Ruling, Sequence, ValidatorId, Vote};
+use log_core::{Batch, Digest, Head};
 use serde::{Deserialize, Serialize};
 use stake::PermissionedId;
 
-use crate::{ChainId, Identity, Segment, chain::system::Finish};
+pub use crate::court::notice::{Ending, MovedOn, Notice, Testimony};
+use crate::{ChainId, Identity, Segment, chain::system::SystemEntry};
 
 const VERSION: u8 = 1;
 
@@ -35,13 +36,17 @@ impl Packet {
         let body =
             self.bytes.strip_prefix(&[VERSION]).filter(|_| self.bytes.len() <= Self::MAX_SIZE)?;
         let (chain, body) = body.split_first_chunk()?;
-        let (sequence, mut body) = body.split_first_chunk()?;
+        let (sequence, body) = body.split_first_chunk()?;
+        let (recoveries, body) = body.split_first_chunk()?;
+        let (tip, mut body) = body.split_first_chunk()?;
+        let (sequence, recoveries) =
+            (Sequence(u64::from_be_bytes(*sequence)), u32::from_be_bytes(*recoveries));
         let frames = std::iter::from_fn(move || {
             let frame;
             (frame, body) = postcard::take_from_bytes(body).ok()?;
             Some(frame)
         });
-        Some((Header { chain: *chain, sequence: Sequence(u64::from_be_bytes(*sequence)) }, frames))
+        Some((Header { chain: *chain, sequence, recoveries, tip: *tip }, frames))
     }
 }
 
@@ -52,19 +57,40 @@ pub struct Header {
     pub chain: [u8; 8],
     /// The sender's last certified checkpoint, big-endian.
     pub sequence: Sequence,
+    /// How many recoveries its log has been through, big-endian.
+    pub recoveries: u32,
+    /// The first bytes of its log's root, by which branches notice each other.
+    pub tip: [u8; 16],
 }
 
 impl Header {
-    pub(crate) const SIZE: usize = 17;
+    pub(crate) const SIZE: usize = 37;
 
-    /// The header of a process on this chain.
+    /// The header of a process on this chain that has been through no recovery, with a tip of zeros.
     pub fn new(chain: &ChainId, sequence: Sequence) -> Self {
-        Self { chain: std::array::from_fn(|index| chain.0.0[index]), sequence }
+        Self {
+            chain: std::array::from_fn(|index| chain.0.0[index]),
+            sequence,
+            recoveries: 0,
+            tip: [0; 16],
+        }
+    }
+
+    /// The tip of this log.
+    pub fn tip_of(head: &Head) -> [u8; 16] {
+        std::array::from_fn(|index| head.root.0[index])
     }
 
     /// A packet's bytes.
     pub fn with<'a>(&self, frames: impl IntoIterator<Item = &'a Frame>) -> Vec<u8> {
-        let mut bytes = [&[VERSION][..], &self.chain, &self.sequence.0.to_be_bytes()].concat();
+        let mut bytes = [
+            &[VERSION][..],
+            &self.chain,
+            &self.sequence.0.to_be_bytes(),
+            &self.recoveries.to_be_bytes(),
+            &self.tip,
+        ]
+        .concat();
         frames.into_iter().for_each(|frame| frame.append_to(&mut bytes));
         bytes
     }
@@ -111,6 +137,29 @@ pub enum Frame {
     Unfollow,
     /// Part of the certified log.
     Segment(Segment),
+    /// In EAAC mode, a quorum of votes that the sender is about to confirm.
+    Certified(Certificate),
+    /// The sender's own confirmation.
+    Confirm(Vote),
+    /// A step in the search for where two logs part.
+    Compare {
+        /// They are the same up to this checkpoint.
+        agreed: Sequence,
+        /// They differ at this one.
+        differs: Sequence,
+        /// The sender's certificate halfway between.
+        certificate: Certificate,
+    },
+    /// Something about a fork.
+    Notice(Notice),
+    /// The notice with this digest need not be repeated.
+    Noted(Digest),
+    /// Asks how the fork of this epoch ended.
+    Inquire(Epoch),
+    /// It ended in this ruling.
+    Ruling(Box<Ruling>),
+    /// It came too late to matter.
+    MovedOn(Box<MovedOn>),
 }
 
 impl Frame {
@@ -124,7 +173,12 @@ impl Frame {
 
 /// The batch that holds this member's FINISH for this epoch.
 pub fn finish(epoch: &EpochCommittee, member: &Identity) -> Batch {
-    Finish::issue(epoch, member)
+    SystemEntry::finish(epoch, member).to_batch()
+}
+
+/// The batch that holds this evidence.
+pub fn evidence(evidence: Evidence) -> Batch {
+    SystemEntry::Evidence(evidence).to_batch()
 }
 
 /// A message of the inner protocol, hollowed of its batches.

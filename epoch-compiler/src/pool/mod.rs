@@ -7,11 +7,11 @@
 mod budget;
 mod decided;
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use log_core::{Batch, Digest, Kind};
 
-use crate::chain::{Chain, system::Finish};
+use crate::chain::{Chain, system::SystemEntry};
 use crate::storage::Disk;
 use crate::timing::{Clock, Retry};
 use crate::{Error, Key, StakeFunction, Table, Warning, io::Io};
@@ -38,6 +38,7 @@ pub(crate) struct Pool {
 struct Pending {
     batch: Batch,
     source: Source,
+    durable: bool,
     settled: bool,
     held: bool,
     /// Whether the protocol has been told that it is this process's to propose.
@@ -51,8 +52,14 @@ struct Pending {
 impl Pending {
     /// Whether it must be on disk.
     fn is_promised(&self) -> bool {
-        self.source == Source::Own && self.batch.kind() == Kind::Client && !self.settled
+        self.durable && !self.settled
     }
+}
+
+/// A member makes its FINISH and its key change again after a restart, and could not make the rest again.
+fn is_durable(batch: &Batch) -> bool {
+    batch.kind() == Kind::Client
+        || matches!(SystemEntry::read(batch), Some(SystemEntry::Evidence(_)))
 }
 
 /// Keys are in the order of arrival, so that a restart keeps a client's nonces in order.
@@ -124,7 +131,7 @@ impl Pool {
         self.entries.values().map(|pending| pending.batch.size()).sum()
     }
 
-    /// Takes on a batch that this process sealed. Transactions are written to disk.
+    /// Takes on a batch that this process sealed. Transactions and evidence are written to disk.
     pub fn add_own(&mut self, batch: Batch, io: &mut Io) -> Result<(), Error> {
         let arrival = self.arrivals.get(&batch.digest()).copied();
         if arrival.and_then(|arrival| self.entries.get(&arrival)).is_some_and(Pending::is_promised)
@@ -133,7 +140,7 @@ impl Pool {
         }
         let held =
             arrival.and_then(|arrival| self.take(arrival)).is_some_and(|earlier| earlier.held);
-        if batch.kind() == Kind::Client {
+        if is_durable(&batch) {
             io.disk.write_batch(key(self.next_arrival, batch.digest()), &batch)?;
         }
         self.insert(batch, Source::Own, false, io.clock).held = held;
@@ -232,6 +239,17 @@ impl Pool {
         Ok(resealed)
     }
 
+    /// After a recovery: holds `batches`, as this process's own, and nothing else.
+    pub fn replace(&mut self, batches: Vec<Batch>, io: &mut Io) -> Result<(), Error> {
+        let kept: BTreeSet<_> = batches.iter().map(Batch::digest).collect();
+        batches
+            .into_iter()
+            .filter(|batch| !batch.is_empty())
+            .try_for_each(|batch| self.add_own(batch, io))?;
+        let others = self.arrivals_where(|pending| !kept.contains(&pending.batch.digest()));
+        others.into_iter().try_for_each(|arrival| self.settle(arrival, &mut io.disk))
+    }
+
     /// Carries the pool into the next epoch.
     pub fn hand_over<S: StakeFunction>(
         &mut self,
@@ -239,7 +257,8 @@ impl Pool {
         io: &mut Io,
     ) -> Result<(), Error> {
         let settled = self.arrivals_where(|pending| {
-            pending.offer = Retry::start(io.clock);
+            // Starting the wait afresh would never offer anything while epochs are shorter than it.
+            pending.offer.hurry(io.clock);
             pending.handovers += u8::from(pending.source != Source::Own);
             pending.handovers > HANDOVERS_KEPT
                 || is_settled(&pending.batch, &mut pending.known_final, chain)
@@ -287,9 +306,11 @@ impl Pool {
         self.arrivals.insert(batch.digest(), self.next_arrival);
         self.next_arrival += 1;
         let offer = Retry::start(clock);
+        let durable = source == Source::Own && is_durable(&batch);
         let pending = Pending {
             batch,
             source,
+            durable,
             settled,
             held: false,
             yours: false,
@@ -315,8 +336,5 @@ impl Pool {
 fn is_settled<S: StakeFunction>(batch: &Batch, known_final: &mut usize, chain: &Chain<S>) -> bool {
     *known_final +=
         batch.ids()[*known_final..].iter().take_while(|id| chain.position(id).is_some()).count();
-    let outdated = || Finish::read(batch).is_none_or(|finish| finish.epoch < chain.epoch.epoch());
-    *known_final == batch.len()
-        || chain.has_expired(batch)
-        || (batch.kind() == Kind::System && outdated())
+    *known_final == batch.len() || chain.has_expired(batch) || chain.is_spent(batch)
 }

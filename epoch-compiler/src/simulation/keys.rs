@@ -21,7 +21,7 @@ pub(super) fn setup<S: StakeFunction>(
     setup.public_seed = chain.epoch.id().0;
     let context =
         Hasher::new("secret seed").digest(&setup.public_seed).number(id.0.into()).finish();
-    setup.secret_seed = key.derive(&context);
+    *setup.secret_seed = key.derive(&context);
     setup
 }
 

@@ -17,7 +17,7 @@ use log_core::{Batch, Hasher};
 use stake::{MemberIndex, PermissionedId, Roster};
 
 use crate::certifier::VOTES_AHEAD;
-use crate::chain::{Chain, system::Finish};
+use crate::chain::{Chain, system::SystemEntry};
 use crate::{Damage, Error, Identity, Segment, StakeFunction, Warning};
 use crate::{io::Io, pool::Pool, registry::Runnable};
 use engine::Emitted;
@@ -122,7 +122,7 @@ impl Simulation {
         } else {
             Vec::new()
         };
-        due.iter().map(|identity| Finish::issue(&self.epoch, identity)).collect()
+        due.iter().map(|identity| SystemEntry::finish(&self.epoch, identity).to_batch()).collect()
     }
 
     /// The paper's `feed`.

@@ -1,6 +1,6 @@
-//! The certified log on disk.
+//! The certified log on disk, with its committees and rulings.
 
-use certify::{Certificate, Sequence, Succession};
+use certify::{Certificate, Epoch, EpochCommittee, EpochId, Members, Ruling, Sequence, Succession};
 use log_core::{Batch, Digest, Position};
 use serde::{Deserialize, Serialize};
 
@@ -62,4 +62,61 @@ pub(crate) fn finalized(store: &dyn Store, sequence: Sequence) -> Result<Finaliz
         checkpoint.completed().then(|| store.read(key)?.intact().ok_or(Error::Damaged(key)));
     let start = Position(checkpoint.head.len.saturating_sub(segment.ids().count() as u64));
     Ok(Finalized { start, succession: succession.transpose()?, segment })
+}
+
+/// The certificate of a segment, if it is there.
+pub(crate) fn certificate(
+    store: &dyn Store,
+    sequence: Sequence,
+) -> Result<Option<Certificate>, Error> {
+    Ok(store.read::<Record>(key(sequence))?.intact().map(|record| record.certificate))
+}
+
+pub(crate) fn succession(
+    store: &dyn Store,
+    sequence: Sequence,
+) -> Result<Option<Succession>, Error> {
+    Ok(store.read(succession_key(sequence))?.intact())
+}
+
+/// Removes the segments after `last`.
+pub(crate) fn truncate(disk: &mut Disk, last: Sequence) -> Result<(), Error> {
+    [Table::Segments, Table::LogBatches]
+        .into_iter()
+        .try_for_each(|table| disk.remove(Key::span(table, last.next().0..=u64::MAX)))
+}
+
+pub(crate) fn committee_key(epoch: Epoch) -> Key {
+    Key::at(Table::Committees, epoch.0, 0)
+}
+
+/// Notes an epoch, and the checkpoint that it `opened` on.
+pub(crate) fn write_committee(
+    disk: &mut Disk,
+    epoch: &EpochCommittee,
+    opened: Sequence,
+) -> Result<(), Error> {
+    disk.write(committee_key(epoch.epoch()), &(epoch.id(), epoch.members(), opened))
+}
+
+/// An epoch of the same chain as `like`, and the checkpoint that it opened on.
+pub(crate) fn committee(
+    store: &dyn Store,
+    epoch: Epoch,
+    like: &EpochCommittee,
+) -> Result<Option<(EpochCommittee, Sequence)>, Error> {
+    let record = store.read::<(EpochId, Members, Sequence)>(committee_key(epoch))?.intact();
+    Ok(record.map(|(id, members, opened)| (like.sibling(epoch, id, members), opened)))
+}
+
+pub(crate) fn ruling_key(epoch: Epoch) -> Key {
+    Key::at(Table::Rulings, epoch.0, 0)
+}
+
+pub(crate) fn write_ruling(disk: &mut Disk, ruling: &Ruling) -> Result<(), Error> {
+    disk.write(ruling_key(ruling.verdict.epoch), ruling)
+}
+
+pub(crate) fn ruling(store: &dyn Store, epoch: Epoch) -> Result<Option<Ruling>, Error> {
+    Ok(store.read(ruling_key(epoch))?.intact())
 }

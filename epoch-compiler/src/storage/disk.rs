@@ -8,6 +8,8 @@ use std::ops::RangeInclusive;
 use log_core::{Batch, Digest};
 use serde::{Serialize, de::DeserializeOwned};
 
+use zeroize::Zeroizing;
+
 use super::{Key, Store, Table};
 use crate::Error;
 
@@ -51,6 +53,22 @@ impl<'a> Disk<'a> {
         bytes.extend(crc32fast::hash(&bytes).to_le_bytes());
         self.wrote = true;
         Ok(self.store.put(key, bytes.into())?)
+    }
+
+    /// Writes a secret, and leaves no copy of it but the store's.
+    pub fn write_secret(&mut self, key: Key, secret: &[u8; 32]) -> Result<(), Error> {
+        let mut bytes = Zeroizing::new([VERSION; 37]);
+        bytes[1..33].copy_from_slice(secret);
+        let crc = crc32fast::hash(&bytes[..33]);
+        bytes[33..].copy_from_slice(&crc.to_le_bytes());
+        self.wrote = true;
+        Ok(self.store.put(key, bytes[..].into())?)
+    }
+
+    /// Removes a secret, durably by the end of the step.
+    pub fn erase(&mut self, key: Key) -> Result<(), Error> {
+        self.wrote = true;
+        self.remove(key..=key)
     }
 
     pub fn write_batch(&mut self, key: Key, batch: &Batch) -> Result<(), Error> {

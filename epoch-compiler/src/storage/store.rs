@@ -3,6 +3,7 @@
 use std::{collections::BTreeMap, fmt, ops::RangeInclusive, sync::Arc};
 
 use log_core::Digest;
+use zeroize::Zeroize;
 
 /// A failure of the medium, such as a full disk.
 pub type StoreError = std::io::Error;
@@ -11,11 +12,13 @@ pub type StoreError = std::io::Error;
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 #[non_exhaustive]
 pub enum Table {
-    /// The state at the start of the last two epochs, by epoch.
+    /// The state at the start of the last three epochs, by epoch.
     Epochs,
-    /// Certificates, by sequence. Never removed.
+    /// Each epoch's committee. Never removed.
+    Committees,
+    /// Certificates, by sequence. Only a recovery removes any.
     Segments,
-    /// The log's entries, by sequence and place. Never removed.
+    /// The log's entries, by sequence and place. Only a recovery removes any.
     LogBatches,
     /// Accepted transactions that are not final yet.
     Pool,
@@ -27,6 +30,14 @@ pub enum Table {
     JournalBatches,
     /// Messages that a peer has long left unacknowledged.
     Outbox,
+    /// In EAAC mode, certificates of votes for checkpoints that are not final yet.
+    Unconfirmed,
+    /// The proofs of forks, and what has been said about each.
+    Cases,
+    /// How forks ended. Never removed.
+    Rulings,
+    /// Under key erasure, secret signing keys. Removing one must wipe it from the medium, and from backups.
+    Keys,
 }
 
 /// The name of a record. Keys are ordered by their fields.
@@ -97,7 +108,12 @@ impl Store for MemoryStore {
     }
 
     fn remove(&mut self, range: RangeInclusive<Key>) -> Result<(), StoreError> {
-        self.keys(range)?.iter().for_each(|key| _ = self.0.remove(key));
+        for (key, mut value) in self.0.extract_if(range, |_, _| true) {
+            Arc::get_mut(&mut value)
+                .filter(|_| key.table == Table::Keys)
+                .into_iter()
+                .for_each(Zeroize::zeroize);
+        }
         Ok(())
     }
 

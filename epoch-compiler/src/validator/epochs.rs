@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use certify::ValidatorId;
+use certify::{Sequence, ValidatorId};
 use log_core::Hasher;
 use stake::{MapError, MemberIndex, Roster};
 
@@ -17,13 +17,15 @@ impl<S: StakeFunction> Validator<S> {
         let epoch = self.chain.epoch.epoch();
         io.output.warnings.extend(kept.map(|cause| Warning::CommitteeKept { epoch, cause }));
         self.stop_simulation(Role::Entering);
-        self.chain.save_snapshot(&mut io.disk)?;
+        self.chain.save_snapshot(&mut io.disk, io.clock.now)?;
+        self.court.close(&self.chain, io)?;
+        self.seen.forget(Sequence(u64::MAX), &mut io.disk)?;
         clear_lost_guard(&mut io.disk)?;
         self.pool.hand_over(&self.chain, io)
     }
 
     /// The paper's `stop_simulation`: every local id quits.
-    fn stop_simulation(&mut self, role: Role) {
+    pub(super) fn stop_simulation(&mut self, role: Role) {
         self.role = role;
         self.pool.release_all();
     }
@@ -41,6 +43,7 @@ impl<S: StakeFunction> Validator<S> {
         for table in [Table::Journal, Table::JournalBatches, Table::Outbox] {
             io.disk.remove_before(table, committee.epoch().0)?;
         }
+        self.keyring.erase(&self.chain, io)?;
         self.greet(io);
         let roster = Arc::new(Roster::new(committee.committee(), committee.epoch().0));
         let liveness_bound = self.protocol.liveness_bound(&roster, io.clock.delta);
@@ -69,6 +72,9 @@ impl<S: StakeFunction> Validator<S> {
                     let certifier = Certifier::new(&committee, seats, self.chain.sequence());
                     self.role = Role::Validating(Box::new(simulation), Box::new(certifier));
                     self.sync.follow(None, &self.peers, io);
+                    if self.chain.params.key_erasure {
+                        self.announce_keys(io)?;
+                    }
                 }
                 Err(damage) => {
                     self.chain.drop_drafts();
@@ -93,25 +99,22 @@ impl<S: StakeFunction> Validator<S> {
         }
     }
 
-    /// The paper's `current_validators`: the members that this process can sign for.
+    /// The members that this process can sign for, after a warning about each that it cannot.
     fn seats(&self, io: &mut Io) -> Vec<(MemberIndex, Identity)> {
         let epoch = &self.chain.epoch;
-        let mut seats = Vec::new();
-        for identity in &self.identities {
-            let Some(member) = epoch.committee().member(&identity.id) else { continue };
-            if epoch
-                .members()
-                .keys(member)
-                .is_some_and(|keys| keys.signing == identity.signing_key.public())
-            {
-                seats.push((member, identity.clone()));
-            } else {
-                io.output
-                    .warnings
-                    .push(Warning::WrongKey { epoch: epoch.epoch(), id: identity.id });
-            }
+        let keyless =
+            self.keyring.members(epoch).into_iter().filter_map(|(_, identity)| identity.err());
+        io.output.warnings.extend(keyless.map(|id| Warning::WrongKey { epoch: epoch.epoch(), id }));
+        self.keyring.seats(epoch)
+    }
+
+    /// Announces each member's next key.
+    fn announce_keys(&mut self, io: &mut Io) -> Result<(), Error> {
+        for (_, member) in self.keyring.seats(&self.chain.epoch) {
+            let announcement = self.keyring.announce(&member, &self.chain, io)?;
+            announcement.map_or(Ok(()), |entry| self.publish(entry.to_batch(), io))?;
         }
-        seats
+        Ok(())
     }
 
     /// The member to follow in this epoch. Followers spread evenly over the committee.

@@ -1,21 +1,24 @@
 //! The paper's Algorithm 1, as a coordinator over the other modules.
 
 mod epochs;
+mod forks;
 mod intake;
 mod receive;
 
-use std::{collections::BTreeSet, time::Duration};
+use std::time::Duration;
 
-use certify::{Certificate, EpochCommittee, Sequence};
-use log_core::{Batch, Digest, Hasher, Head, Position};
+use certify::{Certificate, EpochCommittee, Round, Ruling, Sequence};
+use log_core::{Batch, Digest, Head, Kind, Position};
 
+use crate::court::{Bench, Court, seen::Seen};
+use crate::keyring::Keyring;
 use crate::net::{early::Early, peers::Peers, post::Post, serve::Server, sync::Sync};
 use crate::simulation::{Around, Simulation};
 use crate::storage::{Disk, archive};
 use crate::wire::{Frame, Header};
 use crate::{
-    Error, Finalized, Genesis, Identity, Limits, Options, Output, Packet, Refusal, Registry,
-    Segment, StakeFunction, Store, Unsynced,
+    Error, Finalized, Genesis, Limits, Options, Output, Packet, Refusal, Registry, Segment,
+    StakeFunction, Store, Unsynced,
 };
 use crate::{
     certifier::Certifier, chain::Chain, io::Io, pool::Pool, registry::Runnable, timing::Clock,
@@ -33,10 +36,11 @@ use intake::Intake;
 /// 3. [`step`](Self::step) with the packets, as many at once as have come;
 /// 4. [`sync`](Unsynced::sync) the result, send its packets and report the rest.
 ///
-/// Times are by any one clock that does not go back, and need not carry over a restart. Every call takes
+/// Times are by any one clock that does not go back, and need not carry over a restart except in
+/// EAAC mode. Every call takes
 /// the same store.
 pub struct Validator<S> {
-    identities: Vec<Identity>,
+    keyring: Keyring,
     limits: Limits,
     protocol: Box<dyn Runnable>,
     chain: Chain<S>,
@@ -47,6 +51,8 @@ pub struct Validator<S> {
     early: Early,
     sync: Sync,
     server: Server,
+    seen: Seen,
+    court: Court,
     now: Duration,
     next_tick: Duration,
     /// What opening has to report, until the first step.
@@ -69,41 +75,52 @@ impl<S: StakeFunction> Validator<S> {
     pub fn open(
         genesis: &Genesis<S>,
         registry: &Registry,
-        options: Options,
+        mut options: Options,
         store: &mut dyn Store,
         now: Duration,
     ) -> Result<Self, Error> {
-        let distinct: BTreeSet<_> = options.identities.iter().map(|identity| identity.id).collect();
-        let primary =
-            options.identities.first().filter(|_| distinct.len() == options.identities.len());
-        let primary = primary.ok_or(Error::Identities)?;
         let protocol = registry.load(&genesis.params)?;
-        let secret = primary.signing_key.derive(&Hasher::new("window seed").finish());
-        let seed = u64::from_le_bytes(std::array::from_fn(|index| secret[index]));
-
         let mut io = new_io(Clock { now, delta: genesis.params.delta }, store, Output::default());
+        let keyring = Keyring::open(&mut options, genesis.params.key_erasure, &mut io)?;
+        let primary = options.ids().next().ok_or(Error::Identities)?;
+        let secret = keyring.secret("window seed");
+        let seed = u64::from_le_bytes(std::array::from_fn(|index| secret[index]));
         let mut pool = Pool::restore(options.limits.pool, &mut io)?;
-        let anchor = pool.own().map(Batch::anchor).min().unwrap_or(u64::MAX);
-        let mut chain = Chain::restore(genesis, &options, (seed, anchor), &mut io.disk)?;
+        let anchor = pool
+            .own()
+            .filter(|batch| batch.kind() == Kind::Client)
+            .map(Batch::anchor)
+            .min()
+            .unwrap_or(u64::MAX);
+        let mut chain = Chain::restore(genesis, &options, (seed, anchor), (&mut io.disk, now))?;
         pool.reconcile(None, &chain, &mut io)?;
         chain.forget();
+        let mut peers = Peers::new(primary, &options);
+        peers.recover(chain.register().recoveries.len() as u32);
+        let court =
+            Court::restore(&Bench { chain: &chain, keyring: &keyring, peers: &peers }, &mut io)?;
+        let (seen, opening) = (Seen::restore(&io.disk)?, io.output);
+        // What a crash left unsynced may have survived, and has just been relied on.
+        store.sync()?;
         Ok(Self {
+            keyring,
+            limits: options.limits,
             protocol,
             chain,
             intake: Intake::default(),
             pool,
             role: Role::Entering,
-            peers: Peers::new(primary.id, &options),
+            peers,
             early: Early::default(),
-            sync: Sync::new(primary.id),
+            sync: Sync::new(primary),
             server: Server::default(),
+            seen,
+            court,
             now,
             next_tick: now,
-            opening: Some(io.output),
+            opening: Some(opening),
             warned_of_short_epochs: false,
             stopped: false,
-            limits: options.limits,
-            identities: options.identities,
         })
     }
 
@@ -127,12 +144,13 @@ impl<S: StakeFunction> Validator<S> {
             return Err(Error::Stopped);
         }
         self.now = self.now.max(now);
-        // What a crash left unsynced may have survived, and been relied on in opening.
-        let first = self.opening.is_some();
         let clock = Clock { now: self.now, delta: self.chain.params.delta };
         let io = &mut new_io(clock, store, self.opening.take().unwrap_or_default());
         let mut active = self.deadline_for_work() <= clock.now;
-        if first {
+        if let Some(ruling) = self.court.take_restart() {
+            self.recover(ruling, io)?;
+        }
+        if let Role::Entering = self.role {
             self.start_simulation(io)?;
         }
         for packet in packets {
@@ -144,6 +162,8 @@ impl<S: StakeFunction> Validator<S> {
             self.tick(io)?;
         }
         self.advance(io)?;
+        let (court, bench) = self.court();
+        court.advance(&bench, io)?;
         self.sync.settle(self.chain.sequence(), &self.peers, io);
         self.server.push(self.chain.sequence(), &mut self.peers, io)?;
 
@@ -153,7 +173,7 @@ impl<S: StakeFunction> Validator<S> {
         let mut output = std::mem::take(&mut io.output);
         output.packets = std::mem::take(&mut io.post).into_packets(self.header());
         self.stopped = false;
-        Ok(Unsynced { output, wrote: first || io.disk.wrote() })
+        Ok(Unsynced { output, wrote: io.disk.wrote() })
     }
 
     /// When the next step is due if no packet comes. It may be in the past.
@@ -162,12 +182,12 @@ impl<S: StakeFunction> Validator<S> {
     }
 
     fn deadline_for_work(&self) -> Duration {
-        let timers = if let Role::Validating(simulation, _) = &self.role {
-            simulation.deadline()
-        } else {
-            None
+        let timers = match &self.role {
+            Role::Validating(simulation, _) if !self.court.halts() => simulation.deadline(),
+            _ => None,
         };
-        timers.into_iter().chain(self.intake.deadline()).min().unwrap_or(Duration::MAX)
+        let others = [self.intake.deadline(), self.court.deadline(&self.chain)];
+        others.into_iter().chain([timers]).flatten().min().unwrap_or(Duration::MAX)
     }
 
     /// The head of the certified log: the paper's `log(p)`.
@@ -217,8 +237,24 @@ impl<S: StakeFunction> Validator<S> {
             + self.chain.drafts_size()
     }
 
+    /// Whether the proof of a fork keeps this process from signing and finalizing.
+    pub fn is_halted(&self) -> bool {
+        self.court.halts()
+    }
+
+    /// The rulings that have taken this log back, oldest first. A crash can come between making one durable
+    /// and reporting it, so after a restart a reader of the log looks here first.
+    pub fn recoveries(&self, store: &dyn Store) -> Result<Vec<Ruling>, Error> {
+        let ruling = |epoch: &certify::Epoch| {
+            archive::ruling(store, *epoch)?.ok_or(Error::Damaged(archive::ruling_key(*epoch)))
+        };
+        self.chain.register().recoveries.iter().map(ruling).collect()
+    }
+
     fn header(&self) -> Header {
-        Header::new(&self.chain.id, self.chain.sequence())
+        let (recoveries, tip) =
+            (self.chain.register().recoveries.len() as u32, Header::tip_of(&self.chain.head()));
+        Header { recoveries, tip, ..Header::new(&self.chain.id, self.chain.sequence()) }
     }
 
     /// Batch, order, append, certify, output, until nothing more follows.
@@ -228,20 +264,18 @@ impl<S: StakeFunction> Validator<S> {
                 self.start_simulation(io)?;
             }
             self.seal(Some(self.pool.own_count()), io)?;
-            if let Role::Validating(simulation, _) = &mut self.role {
-                simulation
-                    .finish(io.clock.now)
-                    .into_iter()
-                    .try_for_each(|finish| self.publish(finish, io))?;
+            for evidence in self.court.take_evidence() {
+                self.accuse(evidence, io)?;
             }
-            if let Role::Validating(simulation, certifier) = &mut self.role {
-                simulation.run(&mut Around { chain: &mut self.chain, pool: &mut self.pool, io })?;
-                certifier.sign(self.chain.drafts(), &self.peers, io);
+            if self.court.halts() {
+                return Ok(());
             }
-            let before = self.chain.sequence();
-            while let Role::Validating(_, certifier) = &mut self.role
+            self.order_and_sign(io)?;
+            let (before, round) = (self.chain.sequence(), self.chain.epoch.final_round());
+            while !self.court.halts()
+                && let Role::Validating(_, certifier) = &mut self.role
                 && let Some(certificate) =
-                    self.chain.first_draft().and_then(|draft| certifier.certify(&draft))
+                    self.chain.first_draft().and_then(|draft| certifier.certify(round, &draft))
             {
                 self.finalize(certificate, io)?;
             }
@@ -252,6 +286,23 @@ impl<S: StakeFunction> Validator<S> {
                 return Ok(());
             }
         }
+    }
+
+    /// Runs the protocol, and signs what it has decided.
+    fn order_and_sign(&mut self, io: &mut Io) -> Result<(), Error> {
+        if let Role::Validating(simulation, _) = &mut self.role {
+            simulation
+                .finish(io.clock.now)
+                .into_iter()
+                .try_for_each(|finish| self.publish(finish, io))?;
+        }
+        if let Role::Validating(simulation, certifier) = &mut self.role {
+            simulation.run(&mut Around { chain: &mut self.chain, pool: &mut self.pool, io })?;
+            while let Some(draft) = certifier.unsigned(Round::Vote, self.chain.drafts()) {
+                certifier.sign(Round::Vote, draft, &self.peers, io);
+            }
+        }
+        if self.chain.params.eaac.is_some() { self.confirm(io) } else { Ok(()) }
     }
 
     /// Accepts the clients' batches that are ready, given how many are `pending`, or else all.
@@ -289,6 +340,7 @@ impl<S: StakeFunction> Validator<S> {
             self.push_to_members(&resealed, io);
         }
         self.chain.forget();
+        self.seen.forget(self.chain.sequence(), &mut io.disk)?;
         self.server.add(segment.clone());
         io.output.finalized.push(Finalized { start, segment, succession });
         match (handover, &mut self.role) {
@@ -301,8 +353,17 @@ impl<S: StakeFunction> Validator<S> {
 
     /// Repeats whatever has had no answer.
     fn tick(&mut self, io: &mut Io) -> Result<(), Error> {
-        self.sync.tick(self.chain.sequence(), &self.peers, io);
-        self.peers.tick(self.chain.sequence(), io);
+        let halted = self.court.halts();
+        if !halted {
+            self.sync.tick(self.chain.sequence(), &self.peers, io);
+        }
+        self.court.tick(&self.peers, io);
+        for (link, header) in self.peers.tick(self.header(), halted, io) {
+            self.examine(link, header, io)?;
+        }
+        if halted {
+            return Ok(());
+        }
         let overdue = self.pool.overdue(matches!(self.role, Role::Validating(..)), io);
         let digests: Vec<_> = overdue.iter().map(|(batch, _)| batch.digest()).collect();
         for member in self.peers.members() {

@@ -1,6 +1,6 @@
 //! Handing each frame from a peer to the part that deals with it.
 
-use certify::{Epoch, ValidatorId};
+use certify::{Epoch, Evidence, Round, ValidatorId};
 use log_core::{Batch, Digest};
 
 use super::{Role, Validator};
@@ -16,16 +16,19 @@ impl<S: StakeFunction> Validator<S> {
     pub(super) fn receive(&mut self, packet: &Packet, io: &mut Io) -> Result<(), Error> {
         let link = Link { local: packet.to, remote: packet.from };
         let Some((header, frames)) = packet.read() else { return Ok(()) };
-        if header.chain != self.header().chain || !self.peers.admits(link) {
+        if !self.chain.id.0.0.starts_with(&header.chain) || !self.peers.admits(link) {
             return Ok(());
         }
-        self.peers
-            .hear(link.remote, header.sequence, io.clock)
-            .inspect(|guest| self.early.forget(guest));
+        self.peers.hear(link.remote, header, io.clock).inspect(|guest| self.early.forget(guest));
         if self.peers.get_mut(&link.remote).is_some_and(|peer| peer.following.is_some()) {
             self.server.remind();
         }
-        frames.into_iter().try_for_each(|frame| self.handle(link, frame, io))
+        // Each answer to a request is a packet of its own, so one packet gets one.
+        let mut asked = false;
+        let mut frames = frames.filter(|frame| {
+            !matches!(frame, Frame::Request(_)) || !std::mem::replace(&mut asked, true)
+        });
+        frames.try_for_each(|frame| self.handle(link, frame, io))
     }
 
     pub(super) fn handle(&mut self, link: Link, frame: Frame, io: &mut Io) -> Result<(), Error> {
@@ -33,14 +36,14 @@ impl<S: StakeFunction> Validator<S> {
             Frame::Message { epoch, .. } | Frame::Ack(epoch, _) => {
                 self.handle_in(epoch, link, frame, io)?
             }
-            Frame::Vote(vote) => self.handle_in(vote.checkpoint.epoch, link, frame, io)?,
+            Frame::Vote(vote) | Frame::Confirm(vote) => {
+                self.handle_in(vote.checkpoint.epoch, link, frame, io)?
+            }
             Frame::Fetch(digests) => self.serve_batches(link, &digests, Frame::Fetched, io)?,
             Frame::Want(digests) => self.serve_batches(link, &digests, Frame::Wanted, io)?,
             Frame::Fetched(batch) => self.supply(&batch, io)?,
             Frame::Batch(batch) => self.receive_batch(link.remote, batch, false, io)?,
             Frame::Wanted(batch) => self.receive_batch(link.remote, batch, true, io)?,
-            // A peer in an earlier epoch would offer what is long final.
-            Frame::Offer(_) if self.peers.claimed(&link.remote) < self.chain.opened.0 => {}
             Frame::Offer(mut digests) => {
                 digests.retain(|digest| self.pool.lacks(digest));
                 io.post.send_digests(link, Frame::Want, &digests);
@@ -55,9 +58,41 @@ impl<S: StakeFunction> Validator<S> {
                     self.server.remind();
                 }
             }
-            Frame::Segment(segment) if !segment.is_well_formed() => {}
+            Frame::Segment(segment) if !segment.is_well_formed() || self.court.halts() => {}
             Frame::Segment(segment) => self.receive_segment(link, segment, io)?,
+            Frame::Noted(digest) => self.court.acknowledge(digest, link.remote),
+            _ if !self.peers.may_serve(&link.remote, io.clock) => {}
+            about_forks => self.handle_fork_frame(link, about_forks, io)?,
         }
+        Ok(())
+    }
+
+    /// Each of these costs a read or some signatures, and a forged one costs its sender much more.
+    fn handle_fork_frame(&mut self, link: Link, frame: Frame, io: &mut Io) -> Result<(), Error> {
+        let signatures = self.chain.epoch.committee().size();
+        let routine = matches!(frame, Frame::Certified(_) | Frame::Inquire(_));
+        let genuine = match frame {
+            Frame::Certified(certificate) => self.receive_certificate(certificate, io)?,
+            Frame::Compare { agreed, differs, certificate } => {
+                self.receive_comparison(link, (agreed, differs), &certificate, io).map(|()| true)?
+            }
+            Frame::Notice(notice) => self.receive_notice(link, notice, io)?,
+            Frame::Inquire(epoch) => self.answer_inquiry(link, epoch, io).map(|()| true)?,
+            Frame::Ruling(ruling) => {
+                let (court, bench) = self.court();
+                court.hear_ruling(*ruling, &bench, io)?
+            }
+            Frame::MovedOn(moved) => self.court.hear_moved_on(&moved, io)?,
+            _ => true,
+        };
+        let each = if !genuine {
+            SIGNATURE_COST
+        } else if routine {
+            LOOKUP_COST
+        } else {
+            SIGNATURE_COST / 16
+        };
+        self.peers.charge(&link.remote, signatures * each, io.clock);
         Ok(())
     }
 
@@ -80,7 +115,13 @@ impl<S: StakeFunction> Validator<S> {
                     simulation.streams.receive(link, (after, number), &envelope, &self.pool, io)?;
                 }
                 Frame::Ack(_, number) => simulation.streams.acknowledge(link, number, io),
-                Frame::Vote(vote) => certifier.receive(&link.remote, vote),
+                Frame::Vote(vote) | Frame::Confirm(vote) => {
+                    let round =
+                        if let Frame::Vote(_) = frame { Round::Vote } else { Round::Confirm };
+                    if let Some(guilt) = certifier.receive(round, &link.remote, vote) {
+                        self.accuse(Evidence::Guilt(guilt), io)?;
+                    }
+                }
                 _ => {}
             }
         }
@@ -107,8 +148,11 @@ impl<S: StakeFunction> Validator<S> {
         } else {
             Source::Guest(from)
         };
-        let owed =
-            relayed && matches!((&self.role, source), (Role::Validating(..), Source::Member(_)));
+        // Only what a member holds in this very epoch is owed to the protocol.
+        let current = self.peers.claimed(&from) >= self.chain.opened.0;
+        let owed = relayed
+            && current
+            && matches!((&self.role, source), (Role::Validating(..), Source::Member(_)));
         self.pool.add(batch, source, owed, &self.chain, io.clock);
         Ok(())
     }
@@ -166,6 +210,12 @@ impl<S: StakeFunction> Validator<S> {
     fn adopt(&mut self, segment: &Segment, io: &mut Io) -> Result<bool, Error> {
         if segment.certificate.verify(&self.chain.epoch).is_err() {
             return Ok(false);
+        }
+        if let Some(fork) = self.seen.fork_with(&segment.certificate) {
+            self.hold(fork, io)?;
+        }
+        if self.court.halts() {
+            return Ok(true);
         }
         match self.chain.adopt(segment)? {
             Adopted::No => return Ok(false),

@@ -70,3 +70,21 @@ fn a_message_under_an_id_that_its_sender_does_not_own_is_ignored() {
         assert_eq!(answers_to(0), 2, "the owner, under {mapping}");
     }
 }
+
+#[test]
+fn a_follower_is_pushed_segments_by_the_identifier_that_it_followed() {
+    // The second process's first identifier is no member.
+    for followed in [1, 5] {
+        let processes = [options(&[0]), options(&[5, 1]), options(&[2])];
+        let mut net = Network::of(endless(genesis(&[1; 3])), processes);
+        net.inject(STRANGER, followed, &[Frame::Follow]);
+        ["a", "b"].into_iter().for_each(|transaction| net.finalize(0, transaction));
+        let pushed = net.sent.iter().filter_map(|sent| match &sent.frame {
+            Frame::Segment(segment) if sent.to == STRANGER => {
+                Some((sent.from, segment.sequence().0))
+            }
+            _ => None,
+        });
+        assert_eq!(pushed.collect::<Vec<_>>(), [(followed, 1), (followed, 2)]);
+    }
+}

@@ -15,13 +15,9 @@ fn with_some_history() -> Network {
 
 /// Flips a bit of a record in the middle of the journal, and returns that record's number.
 fn damage_the_journal(net: &mut Network) -> u64 {
-    let mut journal = net[VICTIM].disk.table(Table::Journal);
+    let journal = net[VICTIM].disk.table(Table::Journal);
     let middle = journal.len() / 2;
-    let record = journal.values_mut().nth(middle).unwrap();
-    let mut bytes = record.to_vec();
-    bytes[2] ^= 1;
-    *record = bytes.into();
-    net[VICTIM].disk.restore(Table::Journal, &journal);
+    net[VICTIM].disk.damage(journal.into_keys().nth(middle).unwrap());
     middle as u64
 }
 
@@ -137,6 +133,50 @@ fn a_validator_that_lost_its_signers_record_sits_out_the_epoch() {
     let mut net = with_some_history();
     net[VICTIM].disk.restore(Table::Signer, &Default::default());
     assert_eq!(sits_out_the_epoch(&mut net), Damage::NoSignerRecord);
+}
+
+#[test]
+fn a_validator_with_both_signer_slots_damaged_sits_out_that_epoch_only() {
+    let mut net = with_some_history();
+    let slots = net[VICTIM].disk.table(Table::Signer);
+    assert_eq!(slots.len(), 2);
+    slots.into_keys().for_each(|slot| net[VICTIM].disk.damage(slot));
+    assert_eq!(sits_out_the_epoch(&mut net), Damage::NoSignerRecord);
+}
+
+#[test]
+fn a_validator_with_its_last_record_and_newest_signer_slot_damaged_sits_out_the_epoch() {
+    let mut net = with_some_history();
+    let disk = &mut net[VICTIM].disk;
+    let (journal, slots) = (disk.table(Table::Journal), disk.table(Table::Signer));
+    // After its version byte, a slot starts with a count of the writes.
+    let serial = |slot: &[u8]| postcard::take_from_bytes::<u64>(&slot[1..]).unwrap().0;
+    disk.damage(*slots.iter().max_by_key(|(_, slot)| serial(slot)).unwrap().0);
+    disk.damage(*journal.keys().next_back().unwrap());
+    let expected = journal.len() as u64;
+    let cause = sits_out_the_epoch(&mut net);
+    assert_eq!(cause, Damage::ShortJournal { found: expected - 1, expected });
+}
+
+#[test]
+fn a_validator_that_decided_otherwise_than_a_quorum_signs_no_more_even_after_a_restart() {
+    let mut net = Network::new(genesis(&[1; 4]), 4);
+    // The victim takes this for the sequencer's first order, and the real one for a repeat.
+    net.inject(0, VICTIM, &order(1, 1, &[batch("only at the victim")]));
+    net.run_for(DELTA);
+    net.finalize(0, "certified");
+    let own = net.sent.iter().filter(|sent| sent.from == VICTIM).find_map(Sent::vote).unwrap();
+    assert_ne!(own, *net[0].log()[0].certificate.checkpoint());
+    let conflict = Damage::Conflict(Box::new(own));
+    let warning = Warning::NotSigning { epoch: Epoch(1), cause: conflict.clone() };
+    assert_eq!(std::mem::take(&mut net[VICTIM].warnings), [warning]);
+    assert_eq!(["certified", "only at the victim"].map(|t| net[VICTIM].count(t)), [1, 0]);
+
+    net.sent.clear();
+    net.finalize(0, "before the restart");
+    net.run_for(20 * DELTA);
+    assert!(!has_signed(&net));
+    assert_eq!(sits_out_the_epoch(&mut net), conflict);
 }
 
 #[test]

@@ -162,6 +162,24 @@ fn only_the_next_nonce_takes_effect() {
 }
 
 #[test]
+fn a_transaction_that_came_before_its_turn_can_be_made_again_with_a_salt() {
+    let mut net = Network::new(endless(genesis(&[1; 3])), 3);
+    let chain = net.genesis.id().unwrap();
+    let account = |net: &Network, who| net[0].validator().state().account(&id(who)).cloned();
+    let early = signed(&chain, OWNER, 1, &[transfer(STRANGER, 5)]);
+    net.finalize(0, &early);
+    net.finalize(0, signed(&chain, OWNER, 0, &[]));
+    assert_eq!(account(&net, STRANGER), None);
+    assert!(matches!(net[0].validator_mut().submit(&early), Err(Refusal::Final(_))));
+
+    for salt in [1, 2] {
+        net.finalize(0, signed(&chain, OWNER, 1, &[transfer(STRANGER, 5), Action::Salt(salt)]));
+        assert_eq!(account(&net, STRANGER).unwrap().balance(), Stake(5));
+        assert_eq!(account(&net, OWNER).unwrap().nonce(), 2);
+    }
+}
+
+#[test]
 fn a_transaction_that_fails_uses_its_nonce_and_does_nothing_else() {
     let sound = [transfer(2, 50), bond(0, 30), unbond(0, 10), register(1)];
     for last in [transfer(2, 21), bond(0, 21), unbond(0, 21), register(1), transfer(2, 0)] {

@@ -3,6 +3,7 @@
 mod rig;
 
 mod bad_packets;
+mod budgets;
 mod certificates;
 mod delivery;
 mod epochs;
@@ -13,4 +14,5 @@ mod ledger;
 mod open;
 mod pool;
 mod power;
+mod stake_function;
 mod sync;

@@ -117,6 +117,67 @@ fn a_batch_that_outlives_the_window_is_sealed_again_without_what_is_final() {
 }
 
 #[test]
+fn a_leader_that_decides_a_batch_before_it_is_sealed_again_neither_loses_nor_repeats_it() {
+    let transactions = ["first", "second"];
+    let filler = Batch::of_transactions(0, ["a", "b", "c", "d"]).unwrap();
+    // What the sealer would make of its batch once the filler alone had made it expire.
+    let foreseen = Batch::of_transactions(filler.len() as u64, transactions).unwrap();
+    let together = vec![vec![foreseen.clone(), filler.clone()]];
+    let apart = vec![vec![foreseen], vec![filler]];
+    for decisions in [together, apart] {
+        let mut genesis = endless(genesis(&[1; 4]));
+        genesis.params.window = NonZeroU64::new(3).unwrap();
+        let mut net = Network::new(genesis, 4);
+        net[0].stop();
+        transactions.into_iter().for_each(|transaction| net.submit(1, transaction));
+        net.run_for(DELTA);
+        assert_eq!(net[1].accepted, [Batch::of_transactions(0, transactions).unwrap()]);
+
+        let mut number = 0;
+        let mut decide = |net: &mut Network, batches: &[Batch]| {
+            number += 1;
+            (1..4).for_each(|to| net.inject(0, to, &order(1, number, batches)));
+            net.run_until(|net| net.up().all(|process| process.sequence() == number));
+        };
+        decisions.iter().for_each(|batches| decide(&mut net, batches));
+        // From here on the leader is fair, and orders what the sealer is still waiting for.
+        net.run_for(20 * DELTA);
+        let mut waiting = net[1].accepted.clone();
+        let stored = net[1].disk.table(Table::Pool).into_values();
+        waiting.extend(stored.map(|bytes| Batch::decode(bytes).unwrap()));
+        decide(&mut net, &waiting);
+        for process in net.up() {
+            assert_eq!(transactions.map(|t| process.count(t)), [1; 2]);
+            assert_eq!((process.validator().head().len, process.validator().pending()), (6, 0));
+        }
+    }
+}
+
+#[test]
+fn stored_batches_are_ordered_as_they_were_accepted_across_restarts() {
+    let mut net = Network::new(endless(genesis(&[1; 4])), 4);
+    let chain = net.genesis.id().unwrap();
+    net.isolated = vec![1];
+    for nonce in 0..8 {
+        if nonce == 4 {
+            net.restart(1);
+        }
+        net.submit(1, signed(&chain, OWNER, nonce, &[transfer(STRANGER, 1)]));
+        net.run_for(3 * DELTA);
+    }
+    let accepted = net[1].accepted.clone();
+    assert_eq!(accepted.len(), 8);
+    assert!(!accepted.is_sorted_by_key(Batch::digest), "their digests happen to be in order");
+
+    net.restart(1);
+    net.heal();
+    net.run_until(|net| net[0].validator().head().len == 8);
+    let ordered: Vec<_> = net[0].log().into_iter().flat_map(|segment| segment.batches).collect();
+    assert!(ordered == accepted, "the order changed");
+    assert_eq!(net[0].validator().state().account(&id(STRANGER)).unwrap().balance().0, 8);
+}
+
+#[test]
 fn a_batch_given_to_one_member_only_is_relayed() {
     let mut net = Network::new(endless(genesis(&[1; 4])), 4);
     let lonely = batch("lonely");

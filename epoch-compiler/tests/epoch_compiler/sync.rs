@@ -1,7 +1,8 @@
 //! Catching up with the certified log.
 
-use certify::CertifiedLog;
-use epoch_compiler::{Packet, wire::Frame};
+use certify::{CertifiedLog, Sequence};
+use epoch_compiler::{Packet, Table, Warning, wire::Frame};
+use log_core::Batch;
 
 use crate::rig::*;
 
@@ -104,4 +105,39 @@ fn sync_moves_on_from_a_peer_that_serves_slowly() {
     }
     assert!(served < BACKLOG / 3, "it waited for {served} segments of the slow peer");
     assert!((0..4).any(|member| was_asked(&net, member)));
+}
+
+#[test]
+fn a_segment_padded_with_empty_batches_is_refused() {
+    let mut net = with_a_backlog();
+    let sound = net[0].log().remove(0);
+    let mut padded = sound.clone();
+    padded.batches.extend(vec![Batch::default(); 1000]);
+    for (segment, reached) in [(padded, 0), (sound, 1)] {
+        claim(&mut net, 5, BACKLOG, &[Frame::Segment(segment)]);
+        net.run_for(DELTA);
+        assert_eq!(net[4].sequence(), reached);
+    }
+}
+
+#[test]
+fn a_request_for_a_damaged_old_segment_gives_a_warning_and_does_not_stop_the_process() {
+    for table in [Table::Segments, Table::LogBatches] {
+        let mut net = with_a_backlog();
+        let key = net[0].disk.table(table).into_keys().find(|key| key.number == 2).unwrap();
+        net[0].disk.damage(key);
+        net.inject(STRANGER, 0, &[Frame::Request(Sequence(1))]);
+        net.run_for(DELTA);
+        assert_eq!(net[0].warnings, [Warning::CannotServe(key)]);
+        let served = net.sent.iter().filter_map(|sent| match &sent.frame {
+            Frame::Segment(segment) if sent.to == STRANGER => Some(segment.sequence()),
+            _ => None,
+        });
+        assert_eq!(served.collect::<Vec<_>>(), [Sequence(1)]);
+
+        // It is the sequencer, so nothing is final without it.
+        net.finalize(1, "still running");
+        net.heal();
+        net.run_until(|net| net[4].sequence() > BACKLOG);
+    }
 }

@@ -1,6 +1,6 @@
 //! A store whose power can fail.
 
-use std::{collections::BTreeMap, ops::RangeInclusive, sync::Arc};
+use std::{cell::Cell, collections::BTreeMap, ops::RangeInclusive, sync::Arc};
 
 use epoch_compiler::{Key, MemoryStore, Store, StoreError, Table};
 
@@ -29,6 +29,8 @@ type Fuse = Box<dyn FnMut(&Write) -> bool>;
 
 #[derive(Default)]
 pub struct Disk {
+    /// The size of every value that has been read. A test may reset it.
+    pub bytes_read: Cell<usize>,
     current: MemoryStore,
     durable: MemoryStore,
     unsynced: Vec<Write>,
@@ -68,6 +70,14 @@ impl Disk {
         self.flush();
     }
 
+    /// Flips a bit of a record, durably.
+    pub fn damage(&mut self, key: Key) {
+        let mut bytes = self.get(&key).unwrap().expect("the record exists").to_vec();
+        bytes[2] ^= 1;
+        self.put(key, bytes.into()).unwrap();
+        self.flush();
+    }
+
     fn flush(&mut self) {
         self.unsynced.drain(..).for_each(|write| apply(&write, &mut self.durable));
     }
@@ -95,7 +105,9 @@ fn apply(write: &Write, store: &mut MemoryStore) {
 
 impl Store for Disk {
     fn get(&self, key: &Key) -> Result<Option<Arc<[u8]>>, StoreError> {
-        self.current.get(key)
+        let value = self.current.get(key)?;
+        self.bytes_read.set(self.bytes_read.get() + value.as_ref().map_or(0, |value| value.len()));
+        Ok(value)
     }
 
     fn keys(&self, range: RangeInclusive<Key>) -> Result<Vec<Key>, StoreError> {

@@ -109,6 +109,11 @@ impl Network {
         self.in_flight.push_back((self.now + DELAY, packet));
     }
 
+    /// Steps one process now, and returns its packets undelivered. They may be for ids outside the cast.
+    pub fn exchange(&mut self, process: usize, packets: Vec<Packet>) -> Vec<Packet> {
+        self.processes[process].step(self.now, packets, &mut self.audit)
+    }
+
     pub fn header(&self, sequence: u64) -> Header {
         Header::new(&self.genesis.id().unwrap(), Sequence(sequence))
     }

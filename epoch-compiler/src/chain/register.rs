@@ -1,0 +1,41 @@
+//! What system entries have established: convictions and signing keys.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use certify::{Epoch, PublicKey, ValidatorId};
+use serde::{Deserialize, Serialize};
+
+#[derive(Clone, Default, Serialize, Deserialize)]
+pub(crate) struct Register {
+    /// Each offence, for as long as evidence of it could come again.
+    convicted: BTreeSet<(Epoch, ValidatorId)>,
+    /// Those of this epoch's log, which the stake function hears of as it closes.
+    unslashed: Vec<(Epoch, ValidatorId)>,
+    /// Each validator's latest announced key, with its counter.
+    pub keys: BTreeMap<ValidatorId, (u64, PublicKey)>,
+    /// The epochs that were recovered on the way here.
+    pub recoveries: Vec<Epoch>,
+}
+
+impl Register {
+    pub fn is_convicted(&self, offence: &(Epoch, ValidatorId)) -> bool {
+        self.convicted.contains(offence)
+    }
+
+    pub fn convict(&mut self, offence: (Epoch, ValidatorId)) {
+        if self.convicted.insert(offence) {
+            self.unslashed.push(offence);
+        }
+    }
+
+    /// Takes the offences to slash, and forgets those from before `oldest`.
+    pub fn close(&mut self, oldest: Epoch) -> Vec<(Epoch, ValidatorId)> {
+        self.convicted.retain(|(epoch, _)| *epoch >= oldest);
+        std::mem::take(&mut self.unslashed)
+    }
+
+    /// How many keys this validator has announced.
+    pub fn counter(&self, validator: &ValidatorId) -> u64 {
+        self.keys.get(validator).map_or(0, |(counter, _)| *counter)
+    }
+}

@@ -1,0 +1,131 @@
+//! This process's signing keys.
+//!
+//! Where the genesis asks for key erasure, they live in the store. A member announces a fresh one in each
+//! epoch, and an old one is erased once no epoch that the process may still sign for lists it.
+
+use std::collections::BTreeMap;
+
+use certify::{EpochCommittee, SecretKey, ValidatorId};
+use log_core::{Digest, Hasher};
+use stake::MemberIndex;
+use zeroize::Zeroizing;
+
+use crate::chain::{Chain, system::SystemEntry};
+use crate::{Error, Identity, Key, Options, StakeFunction, Table, Warning, io::Io};
+
+pub(crate) struct Keyring {
+    /// Each identifier's keys, by counter.
+    keys: BTreeMap<ValidatorId, BTreeMap<u64, SecretKey>>,
+    /// It moves on, one way, with each key that it helps to make.
+    entropy: Zeroizing<[u8; 32]>,
+}
+
+fn key(id: &ValidatorId, counter: u64) -> Key {
+    Key { table: Table::Keys, number: counter, part: Digest(id.0) }
+}
+
+impl Keyring {
+    /// Takes the keys out of `options`. With `erasure`, those in the store come first, and others are put
+    /// there.
+    pub fn open(options: &mut Options, erasure: bool, io: &mut Io) -> Result<Self, Error> {
+        let mut keys: BTreeMap<_, _> = options.ids().map(|id| (id, BTreeMap::new())).collect();
+        if keys.is_empty() || keys.len() != options.ids().count() {
+            return Err(Error::Identities);
+        }
+        for key in if erasure { io.disk.store().keys_of(Table::Keys)? } else { Vec::new() } {
+            let seed = io.disk.store().read::<[u8; 32]>(key)?.intact().map(Zeroizing::new);
+            if let Some((held, seed)) = keys.get_mut(&ValidatorId(key.part.0)).zip(seed) {
+                held.insert(key.number, SecretKey::from_seed(*seed));
+            }
+        }
+        for Identity { id, signing_key } in &options.identities {
+            let held = keys.entry(*id).or_default();
+            if held.is_empty() {
+                if erasure {
+                    io.disk.write_secret(key(id, 0), signing_key.seed())?;
+                }
+                held.insert(0, signing_key.clone());
+            } else if !held.contains_key(&0) {
+                io.output.warnings.push(Warning::KeyNotErased(*id));
+            }
+        }
+        match keys.iter().find(|(_, held)| held.is_empty()) {
+            Some((id, _)) => Err(Error::NoKey(*id)),
+            None => Ok(Self { keys, entropy: std::mem::take(&mut options.entropy) }),
+        }
+    }
+
+    /// A secret for a purpose that is no concern of other processes.
+    pub fn secret(&self, purpose: &str) -> [u8; 32] {
+        let first = self.keys.values().flat_map(BTreeMap::values).next();
+        first.map_or([0; 32], |key| key.derive(&Hasher::new(purpose).finish()))
+    }
+
+    /// This process's identifiers that are members of `epoch`, each with its key if it is here.
+    pub fn members(
+        &self,
+        epoch: &EpochCommittee,
+    ) -> Vec<(MemberIndex, Result<Identity, ValidatorId>)> {
+        let members = self.keys.iter().filter_map(|(id, held)| {
+            let member = epoch.committee().member(id)?;
+            let listed = epoch.members().keys(member)?.signing;
+            let key = held.values().find(|key| key.public() == listed);
+            Some((member, key.map(|key| Identity::new(*id, key.clone())).ok_or(*id)))
+        });
+        members.collect()
+    }
+
+    /// The paper's `current_validators`: the members of `epoch` that this process can sign for.
+    pub fn seats(&self, epoch: &EpochCommittee) -> Vec<(MemberIndex, Identity)> {
+        self.members(epoch)
+            .into_iter()
+            .filter_map(|(member, identity)| Some((member, identity.ok()?)))
+            .collect()
+    }
+
+    /// The announcement of this member's next key, which is durable before anything is sent. `None` if the
+    /// log has this epoch's already.
+    pub fn announce<S: StakeFunction>(
+        &mut self,
+        member: &Identity,
+        chain: &Chain<S>,
+        io: &mut Io,
+    ) -> Result<Option<SystemEntry>, Error> {
+        let latest = chain.register().keys.get(&member.id);
+        if latest.is_some_and(|(_, key)| *key != member.signing_key.public()) {
+            return Ok(None);
+        }
+        let (held, counter) =
+            (self.keys.entry(member.id).or_default(), chain.register().counter(&member.id) + 1);
+        let next = match held.get(&counter) {
+            Some(made) => made.public(),
+            None => {
+                let mut mix = Hasher::new("next key");
+                let made = SecretKey::from_seed(
+                    member.signing_key.derive(&mix.bytes(&*self.entropy).finish()),
+                );
+                *self.entropy = mix.bytes(b"next entropy").finish().0;
+                io.disk.write_secret(key(&member.id, counter), made.seed())?;
+                held.entry(counter).or_insert(made).public()
+            }
+        };
+        Ok(Some(SystemEntry::key_change(&chain.epoch, member, counter, next)))
+    }
+
+    /// Erases each key that has been replaced and is not listed in an epoch that may still need it.
+    pub fn erase<S: StakeFunction>(&mut self, chain: &Chain<S>, io: &mut Io) -> Result<(), Error> {
+        let recoverable = chain.previous().filter(|_| chain.params.eaac.is_some());
+        for (id, held) in &mut self.keys {
+            let listed = |epoch: &EpochCommittee| {
+                Some(epoch.members().keys(epoch.committee().member(id)?)?.signing)
+            };
+            let needed: Vec<_> =
+                recoverable.into_iter().chain([&chain.epoch]).filter_map(listed).collect();
+            let replaced = held.extract_if(..chain.register().counter(id), |_, key| {
+                !needed.contains(&key.public())
+            });
+            replaced.map(|(counter, _)| key(id, counter)).try_for_each(|key| io.disk.erase(key))?;
+        }
+        Ok(())
+    }
+}
