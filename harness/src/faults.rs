@@ -4,7 +4,9 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use crate::{InputError, scenario::check_duration};
+use rand::RngExt;
+
+use crate::{InputError, random, scenario::check_duration, sim::attacks::FORK};
 
 /// The network, the crashes and the attack. The default is a kind network with none.
 ///
@@ -26,22 +28,27 @@ pub struct Faults {
     pub duplication: Option<f64>,
     /// Whether the network splits, in both directions or in one.
     pub partitions: Option<bool>,
-    /// Whether clocks run at half to one and a half times the true speed. It needs a `gst`.
+    /// Whether clocks run at half to one and a half times the true speed. It needs a `gst`, and is off by
+    /// default under EAAC, which rests on clocks.
     pub drift: Option<bool>,
     /// The chance that power fails at each write, sync or sending step of a correct process.
     pub crashes: f64,
     /// Whether followers sleep and wake, before GST and after. They then have no clients.
     pub sleep: bool,
     /// The share of stake that is faulty. A share up to the protocol's resilience is kept strictly
-    /// under it. By default 0.33 if there is an attack.
+    /// under it. By default 0.33 if there is an attack; for `fork`, the seed picks it from 0.34 to 0.66.
     pub faulty: Option<f64>,
     /// What the faulty validators do; `silent` by default.
     pub attack: Option<String>,
 }
 
 impl Faults {
-    pub(crate) fn faulty_share(&self) -> f64 {
-        self.faulty.unwrap_or(if self.attack.is_some() { 0.33 } else { 0.0 })
+    pub(crate) fn faulty_share(&self, seed: u64) -> f64 {
+        self.faulty.unwrap_or_else(|| match self.attack.as_deref() {
+            None => 0.0,
+            Some(FORK) => f64::from(random::rng(seed, "share", 0).random_range(34..=66)) / 100.0,
+            Some(_) => 0.33,
+        })
     }
 
     /// Whether anything happens that GST must put an end to.
@@ -66,7 +73,7 @@ impl Faults {
                 return Err(InputError::setting(flag, "must be a chance from 0 to 1, such as 0.1"));
             }
         }
-        if !(0.0..1.0).contains(&self.faulty_share()) {
+        if !(0.0..1.0).contains(&self.faulty.unwrap_or_default()) {
             return Err(InputError::setting(
                 "faulty",
                 "must be a share from 0 to under 1, such as 0.33",

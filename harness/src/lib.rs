@@ -16,6 +16,7 @@ mod sim;
 mod stake_file;
 mod text_file;
 mod threads;
+mod verify;
 mod world;
 
 pub use catalog::Catalog;
@@ -24,8 +25,9 @@ pub use cli::main;
 pub use conformance::{Breach, Conformance, Rule, conform};
 pub use error::InputError;
 pub use faults::Faults;
-pub use report::{EpochSummary, Event, Handover, Latency, Report, Simulated, Traffic};
+pub use report::{EpochSummary, Event, Forks, Handover, Latency, Report, Simulated, Traffic};
 pub use scenario::{Churn, EpochLength, Rate, Scenario};
 pub use sim::{Simulator, Sweep, properties};
 pub use stake_file::StakeFile;
 pub use threads::run;
+pub use verify::{Offender, Verification, verify};

@@ -39,12 +39,31 @@ pub struct Report {
     pub handover: Handover,
     /// The final log.
     pub head: Head,
+    /// Forks, and who was found guilty.
+    #[serde(flatten)]
+    pub forks: Forks,
     /// What only a simulation can tell.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub simulated: Option<Simulated>,
     /// The claims that were checked.
     #[serde(skip)]
     pub checked: Vec<Claim>,
+}
+
+/// The forks of a run, and who was found guilty.
+#[derive(Clone, Debug, PartialEq, Serialize)]
+#[non_exhaustive]
+pub struct Forks {
+    /// The epochs in which correct processes output conflicting logs, or held conflicting certificates.
+    pub forks: usize,
+    /// The share of the forked committee's weight that was proven guilty: the least, if there were several.
+    pub guilty_share: f64,
+    /// The correct validators that some evidence names.
+    pub correct_accused: usize,
+    /// How often the chain started again.
+    pub recoveries: usize,
+    /// The name of everyone that some evidence names.
+    pub guilty: Vec<String>,
 }
 
 /// The figures of a simulated run.
@@ -191,6 +210,17 @@ impl fmt::Display for Report {
             Short(self.handover.max)
         )?;
         writeln!(f, "log           {} entries, root {}", head.len, head.root)?;
+        let Forks { forks, guilty_share, recoveries, guilty, .. } = &self.forks;
+        if *forks > 0 {
+            writeln!(
+                f,
+                "forks         {forks}, naming at least {:.1}% of the weight; {recoveries} recoveries",
+                guilty_share * 100.0
+            )?;
+        }
+        if !guilty.is_empty() {
+            writeln!(f, "guilty        {}", guilty.join(" "))?;
+        }
         if let Some(Simulated { seed, time, crashes, traffic, .. }) = self.simulated {
             writeln!(
                 f,

@@ -55,6 +55,13 @@ pub struct Scenario {
     pub epoch_length: Option<EpochLength>,
     /// W, the reach of the duplicate filter.
     pub window: Option<NonZeroU64>,
+    /// Whether the chain confirms, and recovers from forks.
+    pub eaac: bool,
+    /// Δ′, if it does.
+    #[serde(with = "humantime_serde")]
+    pub delta_prime: Option<Duration>,
+    /// Whether members sign with a fresh key in each epoch, and erase the old.
+    pub erase_keys: bool,
     /// For the simulator only.
     pub faults: Faults,
 }
@@ -78,6 +85,9 @@ impl Default for Scenario {
             delta: None,
             epoch_length: None,
             window: None,
+            eaac: false,
+            delta_prime: None,
+            erase_keys: false,
             faults: Faults::default(),
         }
     }
@@ -92,6 +102,11 @@ impl Scenario {
             Some(count) => vec![Stake(if count <= 16 { 2 * unit } else { unit }); count],
             None => [6, 5, 4, 3, 2, 2, 1].map(|stake| Stake(stake * unit)).into(),
         }
+    }
+
+    /// Δ′ if the chain recovers from forks, given the driver's default.
+    pub(crate) fn eaac(&self, default: Duration) -> Option<Duration> {
+        self.eaac.then(|| self.delta_prime.unwrap_or(default))
     }
 
     pub(crate) fn check(&self) -> Result<(), InputError> {
@@ -124,6 +139,7 @@ impl Scenario {
         self.faults.check()?;
         check_duration("duration", self.duration)?;
         check_duration("delta", self.delta)?;
+        check_duration("delta-prime", self.delta_prime)?;
         match self.epoch_length {
             Some(EpochLength::Exactly(length)) => check_duration("epoch-length", Some(length)),
             _ => Ok(()),

@@ -4,6 +4,8 @@ use std::fmt;
 
 use serde::{Serialize, Serializer};
 
+use crate::world::World;
+
 /// Something that must hold in a run.
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
@@ -25,6 +27,12 @@ pub enum Claim {
     EpochLength,
     /// No correct validator signs inconsistent checkpoints, or contradicts its own protocol messages.
     NoDoubleSigning,
+    /// All evidence that a correct process holds is valid, and names no correct validator.
+    NoFalseAccusation,
+    /// Every fork is proven against more than a third of the weight, and without EAAC at every correct process.
+    Accountability,
+    /// Under EAAC every fork ends in one agreed recovery, in which only the guilty lose stake.
+    Recovery,
     /// The predicate with this name is true of the log, across epochs.
     LogProperty(String),
 }
@@ -40,6 +48,9 @@ impl fmt::Display for Claim {
             Self::FinalInTime => "every transaction is final within 2Δ + 2ℓ",
             Self::EpochLength => "after GST an epoch lasts at least ℓ + Δ",
             Self::NoDoubleSigning => "no correct validator signs inconsistent checkpoints",
+            Self::NoFalseAccusation => "no correct validator is accused",
+            Self::Accountability => "every fork names more than a third of the weight",
+            Self::Recovery => "every fork ends in one recovery that costs only the guilty",
             Self::LogProperty(name) => return write!(f, "log property {name:?}"),
         })
     }
@@ -56,6 +67,18 @@ pub struct Failure {
 }
 
 impl Claim {
+    /// Those that every driver checks on this chain. With a fork to come, consistency is not among them.
+    pub(crate) fn of(world: &World) -> Vec<Self> {
+        let consistency = match (world.forks_expected, world.genesis.params.eaac) {
+            (false, _) => vec![Self::NoDivergence],
+            (true, None) => vec![Self::Accountability],
+            (true, Some(_)) => vec![Self::Accountability, Self::Recovery],
+        };
+        let rest =
+            vec![Self::FullyCertified, Self::FinalOnce, Self::Progress, Self::NoFalseAccusation];
+        [vec![Self::NoRollBack], consistency, rest].concat()
+    }
+
     pub(crate) fn failed(self, detail: impl ToString) -> Failure {
         Failure { claim: self, detail: detail.to_string() }
     }

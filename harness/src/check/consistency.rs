@@ -1,42 +1,92 @@
-//! Checks every output against one log that it verifies for itself, from the genesis.
+//! Checks every output against a log that it verifies for itself, from the genesis.
 
-use certify::{CertifiedLog, Checkpoint, EpochCommittee, Sequence};
+use certify::{CertifiedLog, Checkpoint, EpochCommittee, Ruling, Sequence};
 use epoch_compiler::Finalized;
 use log_core::{Digest, Hasher};
 
 use super::{Claim, Failure};
 
+/// The *main* log is made of whatever some correct process output first.
 pub(crate) struct Consistency {
     log: CertifiedLog,
-    /// Every epoch so far, from the first.
+    /// The epochs that have closed in it, and the current one.
     epochs: Vec<EpochCommittee>,
-    /// Every checkpoint so far, with a digest of what it added.
+    /// Its checkpoints, each with a digest of what it added.
     checkpoints: Vec<(Checkpoint, Digest)>,
-    /// The last output of each process.
-    reached: Vec<Sequence>,
+    recoveries: Vec<Digest>,
+    processes: Vec<Process>,
+}
+
+struct Process {
+    reached: Sequence,
+    recoveries: usize,
+    /// Whether its log is no prefix of the main one.
+    astray: bool,
+    /// Its own log, where forks are expected.
+    branch: Option<CertifiedLog>,
+}
+
+/// What an output was.
+pub(crate) enum Seen {
+    /// It extends the main log.
+    First,
+    Again,
+    /// It leaves the main log, in this epoch.
+    Fork(EpochCommittee),
+    /// It is on another branch.
+    Astray,
 }
 
 impl Consistency {
-    pub fn new(first: EpochCommittee, processes: usize) -> Self {
-        let (log, reached) = (CertifiedLog::new(first.clone()), vec![Sequence(0); processes]);
-        Self { log, epochs: vec![first], checkpoints: Vec::new(), reached }
+    pub fn new(first: EpochCommittee, processes: usize, forks_expected: bool) -> Self {
+        let log = CertifiedLog::new(first.clone());
+        let process = |_| Process {
+            reached: Sequence(0),
+            recoveries: 0,
+            astray: false,
+            branch: forks_expected.then(|| log.clone()),
+        };
+        Self {
+            processes: (0..processes).map(process).collect(),
+            log,
+            epochs: vec![first],
+            checkpoints: Vec::new(),
+            recoveries: Vec::new(),
+        }
     }
 
     pub fn log(&self) -> &CertifiedLog {
         &self.log
     }
 
+    /// The log that this process is on.
+    pub fn log_of(&self, process: usize) -> &CertifiedLog {
+        self.processes[process].branch.as_ref().unwrap_or(&self.log)
+    }
+
     pub fn epochs(&self) -> &[EpochCommittee] {
         &self.epochs
     }
 
-    /// The last checkpoint of any process.
+    /// The last checkpoint of the main log.
     pub fn sequence(&self) -> Sequence {
-        Sequence(self.checkpoints.len() as u64)
+        self.log.sequence()
     }
 
     pub fn reached(&self, process: usize) -> Sequence {
-        self.reached[process]
+        self.processes[process].reached
+    }
+
+    pub fn is_astray(&self, process: usize) -> bool {
+        self.processes[process].astray
+    }
+
+    pub fn recoveries(&self) -> usize {
+        self.recoveries.len()
+    }
+
+    pub fn recoveries_of(&self, process: usize) -> usize {
+        self.processes[process].recoveries
     }
 
     pub fn checkpoint(&self, sequence: Sequence) -> Option<&Checkpoint> {
@@ -45,48 +95,99 @@ impl Consistency {
             .map(|(checkpoint, _)| checkpoint)
     }
 
-    /// Checks one output of the process `name`. Returns whether no process had output it before.
+    /// Checks one output of the process `name`.
     pub fn output(
         &mut self,
         (process, name): (usize, &str),
         finalized: &Finalized,
-    ) -> Result<bool, Failure> {
+    ) -> Result<Seen, Failure> {
         let Finalized { start, segment, succession, .. } = finalized;
-        let (certificate, last) = (&segment.certificate, self.reached[process]);
+        let (certificate, last) = (&segment.certificate, self.reached(process));
         let checkpoint = certificate.checkpoint();
-        let len = self.checkpoint(last).map_or(0, |checkpoint| checkpoint.head.len);
+        let own = self.processes[process]
+            .branch
+            .as_ref()
+            .map(|branch| (branch.head().len, branch.epoch().clone()));
+        let len = own
+            .as_ref()
+            .map_or_else(|| self.checkpoint(last).map_or(0, |c| c.head.len), |(len, _)| *len);
         if checkpoint.sequence != last.next() || start.0 != len {
             let found = format!("checkpoint {} from entry {start}", checkpoint.sequence);
             return Err(Claim::NoRollBack.failed(format!(
                 "{name} output {found}, after checkpoint {last} of {len} entries"
             )));
         }
-        self.reached[process] = checkpoint.sequence;
         let uncertified = |cause: &dyn std::fmt::Display| {
             Claim::FullyCertified
                 .failed(format!("checkpoint {} at {name}: {cause}", checkpoint.sequence))
         };
+        let extend = |log: &mut CertifiedLog| {
+            log.extend(segment.ids(), certificate, succession.as_ref())
+                .map_err(|cause| uncertified(&cause))
+        };
+        let process = &mut self.processes[process];
+        process.reached = checkpoint.sequence;
+        process.branch.as_mut().map_or(Ok(()), extend)?;
+        if process.astray {
+            return Ok(Seen::Astray);
+        }
         let mut hasher = Hasher::new("output");
         segment
             .ids()
             .chain(succession.iter().map(|next| next.digest()))
             .for_each(|id| _ = hasher.digest(&id));
-        let Some(first) = self.checkpoints.get(last.0 as usize) else {
-            self.log
-                .extend(segment.ids(), certificate, succession.as_ref())
-                .map_err(|cause| uncertified(&cause))?;
-            self.checkpoints.push((*checkpoint, hasher.finish()));
-            self.epochs.extend(checkpoint.completed().then(|| self.log.epoch().clone()));
-            return Ok(true);
-        };
-        if *first != (*checkpoint, hasher.finish()) {
-            let detail = format!(
-                "{name} output other entries as {checkpoint:?} than another process did as {:?}",
-                first.0
-            );
-            return Err(Claim::NoDivergence.failed(detail));
+        match (self.checkpoints.get(last.0 as usize), own) {
+            (None, _) => {
+                extend(&mut self.log)?;
+                self.checkpoints.push((*checkpoint, hasher.finish()));
+                self.epochs.extend(checkpoint.completed().then(|| self.log.epoch().clone()));
+                Ok(Seen::First)
+            }
+            (Some(first), _) if *first == (*checkpoint, hasher.finish()) => {
+                let epoch = self.log.committee(checkpoint.epoch).unwrap_or(self.log.epoch());
+                certificate.verify(epoch).map(|()| Seen::Again).map_err(|cause| uncertified(&cause))
+            }
+            (Some(_), Some((_, epoch))) => {
+                process.astray = true;
+                Ok(Seen::Fork(epoch))
+            }
+            (Some((first, _)), None) => Err(Claim::NoDivergence
+                .failed(format!("{name} output other entries as {checkpoint:?} than another process did as {first:?}"))),
         }
-        let epoch = &self.epochs[checkpoint.epoch.0 as usize - 1];
-        certificate.verify(epoch).map(|()| false).map_err(|cause| uncertified(&cause))
+    }
+
+    /// Checks that a process goes back by a valid ruling, and by the same as the others. Returns whether it
+    /// is the first to.
+    pub fn recover(
+        &mut self,
+        (process, name): (usize, &str),
+        ruling: &Ruling,
+    ) -> Result<bool, Failure> {
+        let invalid = |cause: &dyn std::fmt::Display| {
+            Claim::Recovery.failed(format!("{name} went back, but {cause}"))
+        };
+        let branch = self.processes[process]
+            .branch
+            .as_mut()
+            .ok_or_else(|| Claim::NoRollBack.failed(format!("{name} went back")))?;
+        if !branch.recover(ruling).map_err(|cause| invalid(&cause))? {
+            return Err(invalid(&"the ruling is a dismissal"));
+        }
+        let (branch, count) = (branch.clone(), self.recoveries_of(process));
+        let first = count == self.recoveries.len();
+        if first {
+            self.recoveries.push(ruling.verdict.digest());
+            self.checkpoints.truncate(branch.sequence().0 as usize);
+            self.epochs.retain(|epoch| epoch.epoch() < ruling.verdict.epoch);
+            self.epochs.push(branch.epoch().clone());
+            self.processes.iter_mut().for_each(|process| process.astray = true);
+            self.log = branch.clone();
+        } else if self.recoveries[count] != ruling.verdict.digest() {
+            return Err(invalid(&"by another verdict than others did"));
+        }
+        let (reached, astray) = (branch.sequence(), count + 1 < self.recoveries.len());
+        self.processes[process] =
+            Process { reached, recoveries: count + 1, astray, branch: Some(branch) };
+        Ok(first)
     }
 }

@@ -1,5 +1,6 @@
 //! The checkers. They sit outside the validators, and see only what correct processes output.
 
+mod accountability;
 mod claims;
 mod consistency;
 #[cfg(test)]
@@ -9,13 +10,15 @@ pub(crate) mod verdicts;
 
 use std::{collections::BTreeSet, path::Path, sync::Arc, time::Duration};
 
-use certify::{EpochCommittee, Sequence};
-use epoch_compiler::{Finalized, Output, Warning};
+use certify::{EpochCommittee, Ruling, Sequence};
+use epoch_compiler::{Damage, Finalized, Output, Segment, Warning};
 
 use crate::report::Short;
 use crate::{EpochSummary, Event, Handover, InputError, Report, export::Export, world::World};
+use accountability::Accountability;
 pub use claims::{Claim, Failure};
 pub(crate) use consistency::Consistency;
+use consistency::Seen;
 use transactions::{Latencies, Transactions};
 
 /// Watches a run, keeps its verdicts and makes its report.
@@ -25,6 +28,13 @@ pub(crate) struct Observer<'a> {
     export: Option<Export>,
     pub consistency: Consistency,
     pub transactions: Transactions,
+    pub accountability: Accountability,
+    /// The main log, where a recovery may take some of it back.
+    segments: Vec<Segment>,
+    /// How many epochs had closed at the last recovery.
+    pub closed_at_recovery: Option<u64>,
+    /// The length of the log that it went back to.
+    pub recovered_len: u64,
     pub checked: Vec<Claim>,
     failures: Vec<Failure>,
     notes: BTreeSet<String>,
@@ -52,15 +62,13 @@ impl<'a> Observer<'a> {
             world,
             events,
             export: out.map(|folder| Export::create(folder, &world.genesis)).transpose()?,
-            consistency: Consistency::new(first, world.actors.len()),
+            consistency: Consistency::new(first, world.actors.len(), world.forks_expected),
             transactions: Transactions::new(world.actors.len(), world.tx_size),
-            checked: vec![
-                Claim::NoRollBack,
-                Claim::NoDivergence,
-                Claim::FullyCertified,
-                Claim::FinalOnce,
-                Claim::Progress,
-            ],
+            checked: Claim::of(world),
+            accountability: Accountability::default(),
+            segments: Vec::new(),
+            closed_at_recovery: None,
+            recovered_len: 0,
             failures: Vec::new(),
             notes: BTreeSet::new(),
             oldest: Vec::new(),
@@ -109,11 +117,29 @@ impl<'a> Observer<'a> {
             self.liveness_bound = self.liveness_bound.max(start.liveness_bound);
             self.epoch_length = self.epoch_length.max(start.length);
         }
+        output.recovered.iter().for_each(|recovery| self.recover(process, at, &recovery.ruling));
         output.finalized.iter().for_each(|finalized| self.finalize(process, at, finalized));
+        for accusation in &output.accusations {
+            let judged = self.accountability.accuse(
+                (process, at),
+                accusation,
+                self.consistency.log_of(process),
+                self.world,
+            );
+            judged.unwrap_or_else(|failure| self.fail(failure));
+        }
         for warning in &output.warnings {
             let name = &self.world.actors[process].name;
             match warning {
-                Warning::NotSigning { .. } | Warning::WrongKey { .. } | Warning::Unsendable => {
+                Warning::NotSigning { cause: Damage::Conflict(_), .. }
+                    if self.world.forks_expected => {}
+                Warning::Halted(_) if !self.world.forks_expected => {
+                    self.fail(Claim::NoDivergence.failed(format!("{name}: {warning}")))
+                }
+                Warning::KeyNotErased(_)
+                | Warning::NotSigning { .. }
+                | Warning::WrongKey { .. }
+                | Warning::Unsendable => {
                     self.fail(Claim::Progress.failed(format!("{name}: {warning}")));
                 }
                 Warning::ShortEpochs { length, full } if self.closed_epochs() == 0 => {
@@ -136,17 +162,58 @@ impl<'a> Observer<'a> {
         }
         match self.consistency.output((process, &self.world.actors[process].name), finalized) {
             Err(failure) => self.fail(failure),
-            Ok(first) => {
-                self.transactions.measure(process, &finalized.segment, at);
-                if first {
-                    self.append(at, finalized);
-                }
-            }
+            Ok(Seen::First) => self.append(process, at, finalized),
+            Ok(Seen::Again) => self.transactions.measure(process, &finalized.segment, at),
+            Ok(Seen::Fork(epoch)) => self.accountability.diverge(&epoch, at),
+            Ok(Seen::Astray) => {}
         }
     }
 
+    /// Takes in that a correct process has gone back by `ruling`.
+    pub fn recover(&mut self, process: usize, at: Duration, ruling: &Ruling) {
+        match self.consistency.recover((process, &self.world.actors[process].name), ruling) {
+            Ok(true) => {}
+            Ok(false) => return,
+            Err(failure) => return self.fail(failure),
+        }
+        let log = self.consistency.log();
+        let (sequence, epochs) = (
+            log.sequence(),
+            (log.committee(ruling.verdict.epoch).unwrap_or(log.epoch()), log.epoch()),
+        );
+        let judged = self.accountability.recover(ruling, epochs, at, self.world);
+        judged.unwrap_or_else(|failure| self.fail(failure));
+        self.recovered_len = self.consistency.log().head().len;
+        self.oldest.truncate(sequence.0 as usize);
+        self.segments
+            .drain(sequence.0 as usize..)
+            .for_each(|segment| self.transactions.retract(&segment));
+        self.export.iter_mut().for_each(|export| export.recover(sequence, ruling));
+        (self.opened, self.closed_at_recovery) =
+            ((at, self.transactions.finalized), Some(self.closed_epochs()));
+        self.note(format!(
+            "epoch {} is undone at {}, and the guilty are slashed",
+            ruling.verdict.epoch,
+            Short(at)
+        ));
+    }
+
+    /// Whether the chain is promised to go on: it has not forked for good, and faulty weight is at most `f`.
+    fn owes_progress(&self) -> bool {
+        let committee = self.consistency.log().epoch().committee();
+        let faulty: u128 = committee
+            .members()
+            .filter(|(_, id, _)| self.world.is_faulty(id))
+            .map(|(_, _, weight)| weight.0)
+            .sum();
+        let halted = self.accountability.has_forked() && self.world.genesis.params.eaac.is_none();
+        !self.world.forks_expected || (!halted && faulty <= committee.thresholds().faulty().0)
+    }
+
     /// Takes in a segment that no process had output before.
-    fn append(&mut self, at: Duration, finalized: &Finalized) {
+    fn append(&mut self, process: usize, at: Duration, finalized: &Finalized) {
+        self.transactions.measure(process, &finalized.segment, at);
+        self.segments.extend(self.world.forks_expected.then(|| finalized.segment.clone()));
         let checkpoint = finalized.segment.certificate.checkpoint();
         let oldest =
             self.transactions.append(&finalized.segment).map_err(|failure| self.fail(failure));
@@ -156,11 +223,14 @@ impl<'a> Observer<'a> {
         }
         self.export.iter_mut().for_each(|export| export.append(finalized));
 
-        let epochs = &self.consistency.epochs()[..checkpoint.epoch.0 as usize];
+        let epochs = self.consistency.epochs();
+        let epochs = &epochs[..epochs.len() - usize::from(checkpoint.completed())];
         let (epoch, previous) =
             (&epochs[epochs.len() - 1], &epochs[epochs.len().saturating_sub(2)]);
         let before = self.consistency.checkpoint(Sequence(checkpoint.sequence.0 - 1));
-        if before.is_some_and(|before| before.completed()) {
+        if before
+            .is_some_and(|before| before.completed() && before.epoch.next() == checkpoint.epoch)
+        {
             self.handovers.record(at.saturating_sub(self.opened.0));
         }
         if checkpoint.completed() {
@@ -169,18 +239,20 @@ impl<'a> Observer<'a> {
                 members: epoch.committee().size(),
                 joined: only_in(epoch, previous, self.world),
                 left: only_in(previous, epoch, self.world),
-                transactions: self.transactions.finalized - self.opened.1,
+                transactions: self.transactions.finalized.saturating_sub(self.opened.1),
                 latency: std::mem::take(&mut self.transactions.this_epoch).summary(),
             }));
             self.opened = (at, self.transactions.finalized);
         }
     }
 
-    /// The correct processes that have not output checkpoint `sequence`.
+    /// The correct processes that have not output checkpoint `sequence` of the main log.
     pub fn behind(&self, sequence: Sequence) -> impl Iterator<Item = usize> {
         let correct =
             (0..self.world.actors.len()).filter(|process| !self.world.actors[*process].faulty);
-        correct.filter(move |process| self.consistency.reached(*process) < sequence)
+        correct.filter(move |process| {
+            self.consistency.reached(*process) < sequence || self.consistency.is_astray(*process)
+        })
     }
 
     /// Whether every correct process has every accepted transaction, and the log up to checkpoint `least`.
@@ -191,9 +263,13 @@ impl<'a> Observer<'a> {
             && self.behind(least.max(Sequence(last))).next().is_none()
     }
 
-    /// Fails the run, saying where it stands.
+    /// Fails the run, saying where it stands, unless it was not promised to go on.
     pub fn stall(&mut self, why: &str) {
-        let (epoch, sequence) = (self.closed_epochs() + 1, self.consistency.sequence());
+        if !self.owes_progress() {
+            return;
+        }
+        let (epoch, sequence) =
+            (self.consistency.log().epoch().epoch(), self.consistency.sequence());
         let behind = self.behind(sequence).map(|process| {
             format!(
                 "; {} is at checkpoint {}",
@@ -209,13 +285,22 @@ impl<'a> Observer<'a> {
 
     pub fn report(mut self) -> Result<Report, InputError> {
         let Transactions { accepted, finalized, .. } = self.transactions;
-        if finalized < accepted {
+        if !self.owes_progress() {
+            self.checked.retain(|claim| {
+                *claim != Claim::FinalOnce
+                    || self.failures.iter().any(|failure| failure.claim == *claim)
+            });
+        } else if finalized < accepted {
             self.fail(Claim::FinalOnce.failed(format!(
                 "{} of {accepted} were not final when the run ended",
                 accepted - finalized
             )));
         }
-        self.export.take().map_or(Ok(()), Export::finish)?;
+        let log = self.consistency.log();
+        let finish = |export: Export| {
+            export.finish(self.world.chain, log.head(), self.accountability.evidence(log))
+        };
+        self.export.take().map_or(Ok(()), finish)?;
         let (handover, seconds) = (self.handovers.summary(), self.last_transaction.as_secs_f64());
         let closed = &self.consistency.epochs()[..self.closed_epochs().max(1) as usize];
         let members = |epoch: &EpochCommittee| {
@@ -238,6 +323,7 @@ impl<'a> Observer<'a> {
             bound: self.bound(),
             handover: Handover { p50: handover.p50, max: handover.max },
             head: self.consistency.log().head(),
+            forks: self.accountability.summary(self.consistency.recoveries(), self.world),
             simulated: None,
             failures: self.failures,
             checked: self.checked,

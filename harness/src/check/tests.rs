@@ -19,8 +19,13 @@ const ZERO: Duration = Duration::ZERO;
 fn world() -> World {
     let scenario =
         Scenario { validators: Some(1), followers: 1, churn: Churn::None, ..Scenario::default() };
-    let setting =
-        Setting { delta: Duration::from_millis(100), epoch_length: EpochLength::Full, faulty: 0.0 };
+    let setting = Setting {
+        delta: Duration::from_millis(100),
+        epoch_length: EpochLength::Full,
+        eaac: None,
+        faulty: 0.0,
+        forks_expected: false,
+    };
     World::new(&scenario, Catalog::reference().find(None).unwrap(), &setting).unwrap()
 }
 

@@ -83,6 +83,16 @@ impl Transactions {
         Ok(oldest)
     }
 
+    /// Notes that a recovery has taken a segment out of the log.
+    pub fn retract(&mut self, segment: &Segment) {
+        for entry in segment.entries() {
+            if let Some(slot) = self.slot(entry) {
+                slot.in_log = false;
+                self.finalized -= u64::from(slot.accepted);
+            }
+        }
+    }
+
     /// Measures the latency of the transactions that `process` took and has now output.
     pub fn measure(&mut self, process: usize, segment: &Segment, at: Duration) {
         let is_own =

@@ -50,6 +50,15 @@ pub(super) struct ChainFlags {
     /// How long an epoch lasts; full is the paper's ℓ + Δ
     #[arg(long, value_name = "TIME|full")]
     epoch_length: Option<EpochLength>,
+    /// Confirm each checkpoint, and recover from forks by slashing the guilty
+    #[arg(long)]
+    eaac: bool,
+    /// Δ′, the bound on delay that must always hold for that [default: 20Δ in run, 600Δ in sim]
+    #[arg(long, value_name = "TIME", value_parser = humantime::parse_duration, requires = "eaac")]
+    delta_prime: Option<Duration>,
+    /// Sign with a fresh key in each epoch, and erase the old
+    #[arg(long)]
+    erase_keys: bool,
 }
 
 #[derive(Args, Clone, Default)]
@@ -57,7 +66,7 @@ pub(super) struct OutputFlags {
     /// Print one JSON object on standard output, and nothing else there
     #[arg(long)]
     pub json: bool,
-    /// Write genesis.json, certificates.jsonl and log.hex to this folder
+    /// Write genesis.json, certificates.jsonl, log.hex and evidence.json to this folder
     #[arg(long, value_name = "DIR")]
     pub out: Option<PathBuf>,
 }
@@ -72,6 +81,24 @@ impl ChainFlags {
         let mut file = self.stake.as_deref().map(StakeFile::read).transpose()?;
         file.iter_mut().zip(self.top).for_each(|(file, top)| file.validators.truncate(top.get()));
         Ok(file)
+    }
+
+    /// Drops from a scenario of chaos whatever could not go with these flags.
+    pub fn make_way(&self, forks: bool, scenario: &mut Scenario) {
+        if self.eaac || forks || self.delta.is_some() || self.epoch_length.is_some() {
+            (scenario.eaac, scenario.delta_prime) = (false, None);
+        }
+        scenario.epoch_length = scenario.epoch_length.filter(|_| !self.eaac);
+        if let Some(delta) = self.delta {
+            scenario.faults.delay = scenario.faults.delay.map(|delay| delay.min(delta));
+        }
+        if self.eaac && forks {
+            // A long spell of asynchrony, or a drifting clock, would break Δ′.
+            let most =
+                self.delta_prime.map_or(Duration::from_secs(10), |delta_prime| delta_prime / 6);
+            (scenario.faults.gst, scenario.faults.drift) =
+                (scenario.faults.gst.min(Some(most)), None);
+        }
     }
 
     /// Sets in `scenario` whatever was given.
@@ -92,5 +119,8 @@ impl ChainFlags {
         scenario.tx_size = self.tx_size.unwrap_or(scenario.tx_size);
         scenario.delta = self.delta.or(scenario.delta);
         scenario.epoch_length = self.epoch_length.or(scenario.epoch_length);
+        scenario.eaac |= self.eaac;
+        scenario.delta_prime = self.delta_prime.or(scenario.delta_prime);
+        scenario.erase_keys |= self.erase_keys;
     }
 }

@@ -3,7 +3,7 @@
 mod flags;
 mod sim;
 
-use std::{fmt::Display, io::Write, process::ExitCode};
+use std::{fmt::Display, io::Write, path::PathBuf, process::ExitCode};
 
 use clap::{Args, Parser, Subcommand};
 use serde::Serialize;
@@ -28,6 +28,15 @@ enum Command {
     Run(Box<RunFlags>),
     /// Simulate a chain in virtual time, with faults and attacks that a seed fixes
     Sim(Box<sim::SimFlags>),
+    /// Check an exported run from its files alone, and print who is guilty
+    Verify {
+        /// A folder that --out wrote
+        #[arg(value_name = "DIR")]
+        folder: PathBuf,
+        /// Print one JSON object
+        #[arg(long)]
+        json: bool,
+    },
 }
 
 #[derive(Args, Default)]
@@ -44,6 +53,10 @@ pub fn main(catalog: &Catalog) -> ExitCode {
         None => run(catalog, &RunFlags::default()),
         Some(Command::Run(flags)) => run(catalog, &flags),
         Some(Command::Sim(flags)) => flags.run(catalog),
+        Some(Command::Verify { folder, json }) => crate::verify(&folder).map(|found| {
+            OutputFlags { json, out: None }.conclude(&found);
+            found.ok
+        }),
     };
     match outcome {
         Ok(held) => ExitCode::from(u8::from(!held)),

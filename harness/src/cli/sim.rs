@@ -7,7 +7,7 @@ use indicatif::{ProgressBar, ProgressStyle};
 
 use super::flags::{ChainFlags, OutputFlags};
 use super::{read_stakes, tell};
-use crate::{Catalog, Failure, InputError, Scenario, Simulator};
+use crate::{Catalog, Failure, InputError, Scenario, Simulator, sim::attacks::FORK};
 
 /// What `--crashes` sets [`Faults::crashes`](crate::Faults::crashes) to.
 const CRASHES: f64 = 0.002;
@@ -40,11 +40,11 @@ pub(super) struct SimFlags {
     /// Cut the power of correct processes at any write or send, for as long as --loss
     #[arg(long)]
     crashes: bool,
-    /// The share of stake that is faulty [default with --attack: 0.33]
+    /// The share of stake that is faulty [default with --attack: 0.33; with fork, 0.34 to 0.66]
     #[arg(long, value_name = "SHARE", allow_negative_numbers = true)]
     faulty: Option<f64>,
-    /// silent, twins, censor, withhold, replay, garbage, flood or rush; on the reference protocols also
-    /// equivocate, forge, slow or far-ahead [default: silent]
+    /// silent, twins, censor, withhold, replay, garbage, flood, rush, double-vote or fork; on the reference
+    /// protocols also equivocate, forge, slow or far-ahead [default: silent]
     #[arg(long, value_name = "NAME")]
     attack: Option<String>,
     /// Print every packet, step and crash on standard error
@@ -78,6 +78,12 @@ impl SimFlags {
                 true => Scenario::chaos(catalog, self.chain.protocol.as_deref(), seed)?,
                 false => Scenario { seed, ..saved.clone() },
             };
+            if self.chaos {
+                self.chain.make_way(self.attack.as_deref() == Some(FORK), &mut scenario);
+                if self.attack.is_some() {
+                    (scenario.faults.faulty, scenario.window) = (None, None);
+                }
+            }
             self.chain.apply(stakes.as_ref(), &mut scenario);
             self.apply(&mut scenario);
             Ok(scenario)
@@ -127,10 +133,6 @@ impl SimFlags {
         faults.sleep |= !self.chaos && self.file.is_none();
         if self.crashes && faults.crashes == 0.0 {
             faults.crashes = CRASHES;
-        }
-        // What chaos picked must give way to what was asked for.
-        if self.chaos && self.delay.is_none() && scenario.delta.is_some() {
-            faults.delay = faults.delay.min(scenario.delta);
         }
     }
 }

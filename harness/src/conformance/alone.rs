@@ -76,7 +76,7 @@ impl<'a, P: Protocol> Alone<'a, P> {
             for side in sides {
                 let mut setup = testing::setup(id, &[1]);
                 (setup.roster, setup.delta) = (trial.roster.clone(), trial.delta);
-                (setup.public_seed, setup.secret_seed) =
+                (setup.public_seed, *setup.secret_seed) =
                     (Hasher::new("seed").number(trial.seed).finish(), rng.random());
                 let (quit, decisions, decided) =
                     (Quit::new(config.clone(), setup), Vec::new(), BTreeSet::new());

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::{sync::Arc, time::Duration};
 
-use certify::{Checkpoint, Epoch, Sequence};
+use certify::{Checkpoint, Epoch, Sequence, Vote};
 use epoch_compiler::wire::{Envelope, Frame};
 use epoch_compiler::{Finalized, Output, Packet};
 use log_core::Log;
@@ -18,19 +18,22 @@ pub(crate) struct Audit<'a> {
     /// Whether epochs are long enough for the liveness bound to be promised.
     full_epochs: bool,
     log: Log,
+    /// The recoveries that `log` has followed.
+    recoveries: usize,
     /// When each epoch first opened, and its ℓ + Δ.
     opened: Vec<Duration>,
     least_lengths: BTreeMap<Epoch, Duration>,
     /// When each process last woke.
     pub woke: Vec<Duration>,
-    votes: BTreeMap<(usize, Sequence), Checkpoint>,
+    votes: BTreeMap<(usize, Epoch, Sequence), Checkpoint>,
     messages: BTreeMap<(usize, Epoch, u64), Envelope>,
     pub traffic: Traffic,
 }
 
 impl<'a> Audit<'a> {
     pub fn new(world: &'a World, properties: &'a [Arc<Property>], observer: &mut Observer) -> Self {
-        let full_epochs = world.genesis.params.epoch_length == epoch_compiler::EpochLength::Full;
+        let full_epochs = world.genesis.params.epoch_length == epoch_compiler::EpochLength::Full
+            && !world.forks_expected;
         let timed = [Claim::FinalInTime, Claim::EpochLength].into_iter().filter(|_| full_epochs);
         let named = properties.iter().map(|property| Claim::LogProperty(property.name.clone()));
         observer.checked.extend(timed.chain([Claim::NoDoubleSigning]).chain(named));
@@ -39,6 +42,7 @@ impl<'a> Audit<'a> {
             properties,
             full_epochs,
             log: Log::new(),
+            recoveries: 0,
             opened: vec![Duration::ZERO],
             least_lengths: BTreeMap::new(),
             woke: vec![Duration::ZERO; world.actors.len()],
@@ -92,7 +96,14 @@ impl<'a> Audit<'a> {
             );
             observer.fail(Claim::FinalInTime.failed(detail));
         }
-        if finalized.start.0 != self.log.len() || observer.has_failed() {
+        if observer.consistency.recoveries() > self.recoveries {
+            self.recoveries = observer.consistency.recoveries();
+            self.log = self.log.prefix(observer.recovered_len).unwrap_or_default();
+        }
+        if finalized.start.0 != self.log.len()
+            || observer.has_failed()
+            || observer.consistency.is_astray(process)
+        {
             return;
         }
         finalized.segment.entries().for_each(|entry| self.log.push(entry));
@@ -125,9 +136,13 @@ impl<'a> Audit<'a> {
         for frame in frames {
             let Frame::Message { epoch, number, envelope, .. } = frame else {
                 self.traffic.compiler_messages += 1;
-                if let Frame::Vote(certify::Vote { checkpoint, .. }) = frame {
-                    let first =
-                        self.votes.entry((process, checkpoint.sequence)).or_insert(checkpoint);
+                if let Frame::Vote(Vote { checkpoint, .. })
+                | Frame::Confirm(Vote { checkpoint, .. }) = frame
+                {
+                    let first = self
+                        .votes
+                        .entry((process, checkpoint.epoch, checkpoint.sequence))
+                        .or_insert(checkpoint);
                     if *first != checkpoint {
                         return Err(Claim::NoDoubleSigning
                             .failed(format!("{name} signed {first:?} and {checkpoint:?}")));
@@ -158,7 +173,7 @@ impl<'a> Audit<'a> {
     /// A process that signed something that is not in the log must not go on to sign what is.
     fn check_votes(&self, consistency: &Consistency) -> Result<(), Failure> {
         let mut strayed = None;
-        for ((process, sequence), vote) in &self.votes {
+        for ((process, _, sequence), vote) in &self.votes {
             match (consistency.checkpoint(*sequence).map(|certified| certified == vote), strayed) {
                 (Some(false), _) => strayed = Some((process, vote)),
                 (Some(true), Some((who, stray))) if who == process && stray.epoch == vote.epoch => {

@@ -35,7 +35,8 @@ impl Scenario {
             _ => (1 << 100, 1 << 102),
         };
         let short = rng.random_bool(0.5).then(|| DEFAULT_DELTA * pick(rng, [2, 10, 40, 150]));
-        let attacks = attacks::all(listing);
+        let mut attacks = attacks::all(listing);
+        attacks.retain(|attack| !attack.splits);
         let attack = attacks.choose(rng).filter(|_| rng.random_ratio(7, 8));
         let (numerator, denominator) = listing.spec.resilience.fraction();
         let share = f64::from(numerator * 1000 / denominator) / 1000.0;
@@ -57,6 +58,9 @@ impl Scenario {
                 attack: attack.map(|attack| attack.name.into()),
                 ..storm(rng, short)
             },
+            eaac: rng.random_ratio(1, 4) && short.is_none_or(|length| length > DEFAULT_DELTA * 4),
+            delta_prime: Some(DEFAULT_DELTA),
+            erase_keys: rng.random_ratio(1, 4),
             ..Self::default()
         })
     }

@@ -2,7 +2,6 @@
 
 use std::time::Duration;
 
-use certify::Sequence;
 use epoch_compiler::{Error, Output, Packet};
 use rand::{RngExt, seq::IndexedRandom};
 
@@ -105,25 +104,31 @@ impl Run<'_> {
         let Some(validator) = node.validator.as_ref().filter(|_| !self.is_faulty(number)) else {
             return Ok(());
         };
-        let (reported, stored) =
-            (self.observer.consistency.reached(node.actor), validator.sequence());
-        if stored < reported {
-            let name = &self.world.actors[node.actor].name;
-            self.observer.fail(
-                Claim::NoRollBack.failed(format!(
-                    "{name} output checkpoint {reported}, and restarted at {stored}"
-                )),
-            );
-        }
-        for sequence in reported.0 + 1..=stored.0 {
-            if let Some(finalized) = validator.finalized(Sequence(sequence), &node.disk)? {
-                self.observer.finalize(node.actor, self.now, &finalized);
+        let (actor, mut rulings) = (node.actor, validator.recoveries(&node.disk)?);
+        rulings.drain(..self.observer.consistency.recoveries_of(actor).min(rulings.len()));
+        rulings.reverse();
+        while !self.observer.has_failed() {
+            let (log, reported) =
+                (self.observer.consistency.log_of(actor), self.observer.consistency.reached(actor));
+            if let Some(ruling) =
+                rulings.pop_if(|ruling| log.committee(ruling.verdict.epoch).is_some())
+            {
+                self.observer.recover(actor, self.now, &ruling);
+            } else if let Some(finalized) = validator.finalized(reported.next(), &node.disk)? {
+                self.observer.finalize(actor, self.now, &finalized);
                 self.audit.finalize(
-                    node.actor,
+                    actor,
                     (self.now, self.weather.gst),
                     &finalized,
                     &mut self.observer,
                 );
+            } else if validator.sequence() < reported {
+                let (name, stored) = (&self.world.actors[actor].name, validator.sequence());
+                self.observer.fail(Claim::NoRollBack.failed(format!(
+                    "{name} output checkpoint {reported}, and restarted at {stored}"
+                )));
+            } else {
+                break;
             }
         }
         Ok(())
@@ -170,6 +175,7 @@ impl Run<'_> {
             if start.committee.epoch().0 > self.loaded {
                 self.loaded = start.committee.epoch().0;
                 self.load_epoch(start.length);
+                self.plan_split(&start.committee, start.length);
             }
         }
     }
@@ -187,13 +193,14 @@ impl Run<'_> {
         }
     }
 
-    /// A twin talks to its own half of the network, and hears all correct processes.
+    /// A twin talks to its own half of the network, and hears all correct processes unless that is split.
     fn send(&mut self, from: usize, packet: Packet) {
         let Some(&actor) = self.world.places.get(&packet.to) else { return };
         for index in 0..self.hosts[actor].len() {
             let to = self.hosts[actor][index];
             let side = self.nodes[to].twin.unwrap_or(self.sides[actor]);
-            if self.nodes[from].twin.is_some_and(|twin| twin != side) {
+            let apart = side != self.nodes[from].twin.unwrap_or(self.sides[self.nodes[from].actor]);
+            if apart && (self.nodes[from].twin.is_some() || self.split.contains(&self.now)) {
                 continue;
             }
             let arrivals = self.weather.arrivals(from, to, self.now);

@@ -42,7 +42,7 @@ impl Run<'_> {
         }
     }
 
-    fn scatter(&mut self, count: usize, from: Duration, to: Duration) {
+    pub(super) fn scatter(&mut self, count: usize, from: Duration, to: Duration) {
         for _ in 0..count {
             let time = from.saturating_add(random::up_to(&mut self.rng, to.saturating_sub(from)));
             self.agenda.add(time.max(self.now), Due::Client(None));
@@ -55,7 +55,10 @@ impl Run<'_> {
             Some(duration) => self.now >= duration,
             None => {
                 let epochs = self.scenario.epochs.map_or(DEFAULT_EPOCHS, |epochs| epochs.get());
-                self.observer.closed_epochs() >= epochs
+                let since_recovery =
+                    self.observer.closed_at_recovery.map_or(0, |closed| closed + 1);
+                self.observer.closed_epochs() >= epochs.max(since_recovery)
+                    && self.now >= self.split.end
                     && Some(self.now) >= self.scenario.faults.gst
             }
         }

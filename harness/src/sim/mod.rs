@@ -5,11 +5,13 @@ pub(crate) mod attacks;
 pub(crate) mod audit;
 mod chaos;
 mod disk;
+mod ending;
 mod events;
 mod load;
 mod node;
 pub mod properties;
 mod run;
+mod split;
 mod sweep;
 mod trace;
 pub(crate) mod weather;
@@ -92,14 +94,12 @@ impl Simulator {
         let listing = self.catalog.find(scenario.protocol.as_deref())?;
         let attack = attacks::find(listing, faults.attack.as_deref().unwrap_or("silent"))?;
         let epoch_length = scenario.epoch_length.unwrap_or(EpochLength::Full);
-        let world = World::new(
-            scenario,
-            listing,
-            &Setting { delta, epoch_length, faulty: faults.faulty_share() },
-        )?;
+        let (eaac, faulty) = (scenario.eaac(delta * 600), faults.faulty_share(scenario.seed));
+        let setting = Setting { delta, epoch_length, eaac, faulty, forks_expected: attack.splits };
+        let world = World::new(scenario, listing, &setting)?;
         let mut observer = Observer::new(&world, self.out.as_deref(), events)?;
         observer.note(world.describe());
-        if faults.faulty_share() > 0.0 && world.actors.iter().all(|actor| !actor.faulty) {
+        if faulty > 0.0 && world.actors.iter().all(|actor| !actor.faulty) {
             observer.note("no validator is small enough to be faulty within that share".into());
         }
         Run::new(self, scenario, &world, (listing, &attack), observer).finish()

@@ -25,6 +25,8 @@ pub(super) struct Node {
     pub alarm: Duration,
     /// How many times in a row it has asked to step again at once.
     pub restless: u32,
+    /// Under key erasure, whether the disk has taken over its key.
+    pub keys_stored: bool,
 }
 
 impl Node {
@@ -36,9 +38,13 @@ impl Node {
     ) -> Result<(), Error> {
         let mut options = world.options(self.actor);
         options.verdicts = Some(verdicts.clone());
+        if self.keys_stored {
+            options.stored = options.identities.drain(..).map(|identity| identity.id).collect();
+        }
         let now = self.clock.reading(now);
         self.validator =
             Some(Validator::open(&world.genesis, &self.registry, options, &mut self.disk, now)?);
+        self.keys_stored = world.genesis.params.key_erasure;
         Ok(())
     }
 

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeSet;
 use std::panic::{AssertUnwindSafe, catch_unwind};
-use std::{sync::Arc, time::Duration};
+use std::{ops::Range, sync::Arc, time::Duration};
 
 use certify::{Sequence, Verdicts};
 use epoch_compiler::Packet;
@@ -17,9 +17,6 @@ use crate::check::{Observer, panic_message, verdicts::Memory};
 use crate::random::{self, Rng};
 use crate::world::{Treasurer, World, client::Client};
 use crate::{Claim, InputError, Report, Scenario, Simulated, catalog::Listing, report::Short};
-
-/// With short epochs no bound is promised, and a run has stalled after this many times 2Δ + 2ℓ.
-const BOUNDS_TO_DRAIN: u32 = 10;
 
 /// Something that is due to happen. Numbers are those of nodes.
 pub(super) enum Due {
@@ -60,6 +57,11 @@ pub(super) struct Run<'a> {
     pub loaded: u64,
     /// When the load stopped, and the last checkpoint then.
     pub unloaded: Option<(Duration, Sequence)>,
+    /// While the two sides cannot reach each other, and how many splits have been decided on.
+    pub split: Range<Duration>,
+    pub splits_planned: usize,
+    /// When a fork was last keeping the chain from going on.
+    pub last_halted: Duration,
     pub fingerprint: Hasher,
     pub crashes: u64,
     pub peak_buffered: usize,
@@ -83,7 +85,7 @@ impl<'a> Run<'a> {
             hosts.push((nodes.len()..nodes.len() + copies).collect());
             for copy in 0..copies {
                 let rng_for = |purpose| random::rng(seed, purpose, nodes.len() as u64);
-                let drifts = faults.gst.is_some() && faults.drift != Some(false);
+                let drifts = faults.gst.is_some() && faults.drift.unwrap_or(!scenario.eaac);
                 let percent = if drifts { rng.random_range(50..=150) } else { 100 };
                 let impostor = attack.registry.as_ref().filter(|_| actor.faulty);
                 nodes.push(Node {
@@ -102,6 +104,7 @@ impl<'a> Run<'a> {
                     asleep: false,
                     alarm: Duration::MAX,
                     restless: 0,
+                    keys_stored: false,
                 });
             }
         }
@@ -125,6 +128,9 @@ impl<'a> Run<'a> {
             loaded: 0,
             unloaded: None,
             fingerprint: Hasher::new("run"),
+            split: Range::default(),
+            splits_planned: 0,
+            last_halted: Duration::ZERO,
             crashes: 0,
             peak_buffered: 0,
         }
@@ -162,7 +168,7 @@ impl<'a> Run<'a> {
         }
         self.scenario.faults.gst.into_iter().for_each(|gst| self.agenda.add(gst, Due::Nothing));
         self.start_load();
-        while !self.observer.has_failed() && !self.is_over() {
+        loop {
             let Some((now, due)) = self.agenda.next() else {
                 return self.observer.stall("nothing is left to happen");
             };
@@ -171,41 +177,10 @@ impl<'a> Run<'a> {
             while let Some(node) = self.stirred.pop_first() {
                 self.step(node);
             }
-            self.watch();
+            if self.watch() || self.observer.has_failed() {
+                break;
+            }
         }
         self.audit.finish(&mut self.observer);
-    }
-
-    /// A transaction is accepted within Δ of the end of the load, unless a crash loses it first.
-    fn is_over(&self) -> bool {
-        self.unloaded.is_some_and(|(since, least)| {
-            self.now > since + self.world.delta() * 2 && self.observer.has_drained(least)
-        })
-    }
-
-    /// Stops the load when it is time, and the run if it has stalled.
-    fn watch(&mut self) {
-        let bound = self.observer.bound();
-        let due = self.observer.epoch_length.saturating_add(bound);
-        if self.unloaded.is_none() && self.load_is_done() {
-            self.unloaded = Some((self.now, self.observer.consistency.sequence()));
-        }
-        // Faults without a set end last as long as the load, or until they have plainly stopped the chain.
-        let stopped = !bound.is_zero() && self.now > self.observer.opened.0.saturating_add(due);
-        if self.weather.gst == Duration::MAX && (self.unloaded.is_some() || stopped) {
-            self.weather.gst = self.now;
-            let down = self.nodes.iter().enumerate().filter(|(_, node)| node.validator.is_none());
-            down.for_each(|(number, _)| self.agenda.add(self.now, Due::Start(number)));
-        }
-        let after =
-            |time: Duration, wait| self.now > time.max(self.weather.gst).saturating_add(wait);
-        if !bound.is_zero() && after(self.observer.opened.0, due) {
-            self.observer.stall(&format!("the epoch is over 2Δ + 2ℓ = {} overdue", Short(bound)));
-        } else if self
-            .unloaded
-            .is_some_and(|(since, _)| after(since, bound.saturating_mul(BOUNDS_TO_DRAIN)))
-        {
-            self.observer.stall("the run does not drain");
-        }
     }
 }

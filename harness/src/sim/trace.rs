@@ -20,7 +20,12 @@ pub(super) fn step(output: &Output) -> impl Iterator<Item = String> {
     let entered = output.entered.iter().map(|start| {
         format!("{} {:?}", if start.validating { "validates" } else { "follows" }, start.committee)
     });
+    let recovered = output
+        .recovered
+        .iter()
+        .map(|recovery| format!("goes back to checkpoint {}", recovery.sequence));
     accepted
+        .chain(recovered)
         .chain(finalized)
         .chain(entered)
         .chain(output.warnings.iter().map(|warning| format!("warns: {warning}")))
@@ -39,7 +44,7 @@ pub(super) fn packet(world: &World, packet: &Packet, arrival: Option<Duration>) 
             }
             Frame::Vote(vote) => write!(text, " Vote({})", vote.checkpoint.sequence),
             Frame::Segment(segment) => write!(text, " Segment({})", segment.sequence()),
-            other => write!(text, " {other:?}"),
+            other => write!(text, " {:.80}", format!("{other:?}")),
         };
     }
     text

@@ -97,12 +97,13 @@ fn defaults(scenario: &Scenario) -> (Setting, Rate) {
         units.min(2000) as u32
     };
     let natural = (Duration::from_micros(100) * ids * ids).max(Duration::from_millis(50));
-    let length = EpochLength::Exactly((natural * 4).max(Duration::from_secs(1)));
-    let setting = Setting {
-        delta: scenario.delta.unwrap_or(natural),
-        epoch_length: scenario.epoch_length.unwrap_or(length),
-        faulty: 0.0,
-    };
+    let delta = scenario.delta.unwrap_or(natural);
+    let eaac = scenario.eaac(delta * 20);
+    let length = (natural * 4)
+        .max(Duration::from_secs(1))
+        .max(eaac.map_or(Duration::ZERO, |delta_prime| delta_prime * 4 + delta));
+    let epoch_length = scenario.epoch_length.unwrap_or(EpochLength::Exactly(length));
+    let setting = Setting { delta, epoch_length, eaac, faulty: 0.0, forks_expected: false };
     (
         setting,
         scenario.rate.unwrap_or(Rate::PerSecond((400_000 / (ids * ids).max(1)).clamp(10, 1000))),

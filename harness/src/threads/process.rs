@@ -132,4 +132,6 @@ fn is_silent(output: &Output) -> bool {
         && output.finalized.is_empty()
         && output.entered.is_empty()
         && output.warnings.is_empty()
+        && output.accusations.is_empty()
+        && output.recovered.is_none()
 }

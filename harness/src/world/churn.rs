@@ -39,7 +39,7 @@ impl Treasurer {
             // A member that has it in its log may have it beyond the window, and would seal it anew.
             if *nonce == treasury.nonce()
                 && *copies < COPIES
-                && let Some(transaction) = world.staking(treasury)
+                && let Some(transaction) = world.staking(treasury, validator.state())
             {
                 *copies += usize::from(validator.submit(&transaction).is_ok());
             }
@@ -48,17 +48,23 @@ impl Treasurer {
 }
 
 impl World {
-    /// The treasury's next transaction. It depends only on the treasury's bonds and nonce.
-    fn staking(&self, treasury: &Account) -> Option<Vec<u8>> {
+    /// The treasury's next transaction. It depends only on the treasury's bonds and nonce, and on who is slashed.
+    fn staking(&self, treasury: &Account, ledger: &Ledger) -> Option<Vec<u8>> {
         let ids = || self.actors.iter().filter(|actor| actor.staker).map(|actor| actor.identity.id);
         let now: Vec<_> = ids().map(|id| treasury.bonded(&id).0).collect();
-        let next = match self.churn {
+        let slashed: Vec<_> =
+            ids().map(|id| ledger.account(&id).is_some_and(Account::is_slashed)).collect();
+        let mut next = match self.churn {
             Churn::None => return None,
             Churn::Drift => {
-                self.drift(&now, &mut random::rng(self.seed, "drift", treasury.nonce()))
+                self.drift(&now, &slashed, &mut random::rng(self.seed, "drift", treasury.nonce()))
             }
             Churn::Replace => self.replace(now.len(), treasury.nonce() as usize + 1),
         };
+        next.iter_mut()
+            .zip(&slashed)
+            .filter(|(_, slashed)| **slashed)
+            .for_each(|(stake, _)| *stake = 0);
         let changes = ids().zip(now.iter().zip(next)).filter(|(_, (now, next))| *now != next);
         let actions = changes.map(|(validator, (now, next))| match next.checked_sub(*now) {
             Some(more) => Action::Bond { validator, amount: Stake(more) },
@@ -70,9 +76,10 @@ impl World {
         )
     }
 
-    fn drift(&self, now: &[u128], rng: &mut Rng) -> Vec<u128> {
+    fn drift(&self, now: &[u128], slashed: &[bool], rng: &mut Rng) -> Vec<u128> {
         let mut next = now.to_vec();
-        let (members, spares): (Vec<_>, Vec<_>) = (0..now.len()).partition(|place| now[*place] > 0);
+        let (members, spares): (Vec<_>, Vec<_>) =
+            (0..now.len()).filter(|place| !slashed[*place]).partition(|place| now[*place] > 0);
         for _ in 0..members.len().div_ceil(2) {
             let [from, to] = [(); 2].map(|()| members[rng.random_range(0..members.len())]);
             let amount = (next[from] / 10).max(1).min(next[from] - 1);

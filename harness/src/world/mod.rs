@@ -3,7 +3,7 @@
 mod churn;
 pub(crate) mod client;
 
-use std::{collections::BTreeMap, time::Duration};
+use std::{cmp::Reverse, collections::BTreeMap, time::Duration};
 
 use certify::{EpochCommittee, MemberKeys, SecretKey, ValidatorId};
 use epoch_compiler::ledger::{Ledger, LedgerParams};
@@ -37,6 +37,10 @@ pub(crate) struct Setting {
     pub epoch_length: EpochLength,
     /// The share of stake that faulty validators may hold.
     pub faulty: f64,
+    /// Δ′.
+    pub eaac: Option<Duration>,
+    /// Whether an attack sets out to fork the chain.
+    pub forks_expected: bool,
 }
 
 pub(crate) struct World {
@@ -45,6 +49,7 @@ pub(crate) struct World {
     pub genesis: Genesis<Ledger>,
     pub chain: ChainId,
     pub tx_size: usize,
+    pub forks_expected: bool,
     pub first_epoch: EpochCommittee,
     /// It owns every bond, so that one transaction can change a whole committee.
     treasury: SecretKey,
@@ -67,17 +72,16 @@ impl World {
             .try_fold(Stake(0), |sum, stake| sum.checked_add(*stake))
             .ok_or_else(overflow)?;
         let allowed = allowance(total, setting.faulty, listing.spec.resilience);
-        let actors = cast(scenario, &stakes, allowed);
+        let actors = cast(scenario, &stakes, allowed, setting.forks_expected);
         let treasury = key(scenario.seed, "treasury", 0);
 
-        let mut ledger_params = LedgerParams::default();
-        ledger_params.unbonding_epochs = 1;
-        let (mut ledger, owner) = (Ledger::new(ledger_params), ValidatorId::of(&treasury.public()));
-        let reserve = total.0.saturating_mul(3).saturating_add(1 << 20).min(u128::MAX - total.0);
-        if scenario.churn != Churn::None && reserve / 3 < total.0 {
+        let (mut ledger, owner) =
+            (Ledger::new(LedgerParams::default()), ValidatorId::of(&treasury.public()));
+        let reserve = total.0.saturating_mul(7).saturating_add(1 << 20).min(u128::MAX - total.0);
+        if scenario.churn != Churn::None && reserve / 7 < total.0 {
             return Err(InputError::setting(
                 "churn",
-                "moving stake needs a total under 2^126; use --churn none",
+                "moving stake needs a total under 2^125; use --churn none",
             ));
         }
         ledger.fund(owner, Stake(reserve)).map_err(|_| overflow())?;
@@ -93,6 +97,7 @@ impl World {
 
         let mut params = (listing.params)("harness", setting.delta)?;
         params.mapping = scenario.mapping;
+        (params.eaac, params.key_erasure) = (setting.eaac, scenario.erase_keys);
         params.window = scenario.window.unwrap_or(params.window);
         if let EpochLength::Exactly(length) = setting.epoch_length {
             params.epoch_length = epoch_compiler::EpochLength::Exactly(length);
@@ -122,6 +127,7 @@ impl World {
             treasury,
             stakes,
             tx_size: scenario.tx_size,
+            forks_expected: setting.forks_expected,
             churn: scenario.churn,
             seed: scenario.seed,
             faulty: setting.faulty,
@@ -138,6 +144,10 @@ impl World {
             .map(|actor| actor.identity.id)
             .collect();
         options
+    }
+
+    pub fn is_faulty(&self, id: &ValidatorId) -> bool {
+        self.places.get(id).is_some_and(|place| self.actors[*place].faulty)
     }
 
     pub fn name(&self, id: &ValidatorId) -> String {
@@ -183,8 +193,35 @@ fn allowance(total: Stake, share: f64, resilience: Resilience) -> Stake {
     Stake(if within { asked.min(tolerated) } else { asked })
 }
 
+/// Shares `weights` out between two sides, about evenly. Gives the side of each, and the lighter side's sum.
+pub(crate) fn halves(weights: &[u128]) -> (Vec<bool>, u128) {
+    let mut order: Vec<_> = (0..weights.len()).collect();
+    order.sort_by_key(|place| Reverse(weights[*place]));
+    let (mut sides, mut sums) = (vec![false; weights.len()], [0; 2]);
+    for place in order {
+        sides[place] = sums[1] < sums[0];
+        sums[usize::from(sides[place])] += weights[place];
+    }
+    (sides, sums[0].min(sums[1]))
+}
+
+/// Some validators with at most the `allowed` stake, and the most that they can muster with either half of
+/// the others.
+fn pick_faulty(stakes: &[Stake], allowed: Stake, rng: &mut random::Rng) -> (Vec<bool>, u128) {
+    let (mut order, mut left) = ((0..stakes.len()).collect::<Vec<_>>(), allowed);
+    order.shuffle(rng);
+    let (mut faulty, mut correct) = (vec![false; stakes.len()], Vec::new());
+    for place in order {
+        match left.checked_sub(stakes[place]) {
+            Some(rest) => (faulty[place], left) = (true, rest),
+            None => correct.push(stakes[place].0),
+        }
+    }
+    (faulty, allowed.0 - left.0 + halves(&correct).1)
+}
+
 /// The first validators, then those who take over from them, then the followers.
-fn cast(scenario: &Scenario, stakes: &[Stake], allowed: Stake) -> Vec<Actor> {
+fn cast(scenario: &Scenario, stakes: &[Stake], allowed: Stake, to_fork: bool) -> Vec<Actor> {
     let size = stakes.len();
     let stakers = match scenario.churn {
         Churn::Drift if size >= 4 => size + SPARES,
@@ -222,13 +259,10 @@ fn cast(scenario: &Scenario, stakes: &[Stake], allowed: Stake) -> Vec<Actor> {
     let mut rng = random::rng(scenario.seed, "faulty validators", 0);
     let groups = if scenario.churn == Churn::Replace { stakers / size } else { 1 };
     for group in actors.chunks_mut(size).take(groups) {
-        let (mut order, mut left) = ((0..size).collect::<Vec<_>>(), allowed);
-        order.shuffle(&mut rng);
-        for place in order {
-            if let Some(rest) = left.checked_sub(stakes[place]) {
-                (group[place].faulty, left) = (true, rest);
-            }
-        }
+        let picks =
+            (0..if to_fork { 32 } else { 1 }).map(|_| pick_faulty(stakes, allowed, &mut rng));
+        let (faulty, _) = picks.max_by_key(|(_, strength)| *strength).unwrap_or_default();
+        group.iter_mut().zip(faulty).for_each(|(actor, faulty)| actor.faulty = faulty);
     }
     if scenario.churn == Churn::Drift && stakers > size {
         actors[stakers - 1].faulty = actors.iter().any(|actor| actor.faulty);

@@ -9,7 +9,7 @@ use log_core::Kind;
 
 use crate::PROTOCOLS;
 
-const ATTACKS: [&str; 12] = [
+const ATTACKS: [&str; 13] = [
     "silent",
     "twins",
     "censor",
@@ -18,6 +18,7 @@ const ATTACKS: [&str; 12] = [
     "garbage",
     "flood",
     "rush",
+    "double-vote",
     "equivocate",
     "forge",
     "slow",
@@ -229,4 +230,13 @@ fn with_a_window_of_one_nothing_is_repeated_by_a_member_that_enters_late() {
         scenario.epoch_length = Some(EpochLength::Exactly(Duration::from_secs(4)));
         passes(&scenario);
     }
+}
+
+#[test]
+fn a_batch_is_offered_even_if_every_epoch_is_shorter_than_the_wait_for_that() {
+    let mut scenario = four("pbft");
+    (scenario.validators, scenario.followers) = (Some(1), 2);
+    scenario.epoch_length = Some(EpochLength::Exactly(Duration::from_millis(200)));
+    (scenario.faults.gst, scenario.faults.loss) = (Some(Duration::from_secs(1)), Some(1.0));
+    assert!(passes(&scenario).epochs < 50);
 }

@@ -2,6 +2,7 @@
 //! packets tampered with, or twice over.
 
 mod censor;
+mod double_vote;
 mod flood;
 mod forgery;
 mod garbage;
@@ -69,6 +70,8 @@ fn frames(packet: &Packet) -> impl Iterator<Item = Frame> {
     packet.read().into_iter().flat_map(|(_, frames)| frames)
 }
 
+pub(crate) const FORK: &str = "fork";
+
 type MakeTamper = fn(Rng) -> Box<dyn Tamper>;
 
 #[derive(Clone)]
@@ -81,11 +84,13 @@ pub(crate) struct Attack {
     pub tamper: Option<MakeTamper>,
     /// Transactions of their own for each client's, to keep the chain busy or the twins apart.
     pub decoys: u32,
+    /// Whether the network is split too, with more than the tolerated stake.
+    pub splits: bool,
 }
 
 impl Attack {
     const fn named(name: &'static str) -> Self {
-        Self { name, copies: 1, registry: None, tamper: None, decoys: 0 }
+        Self { name, copies: 1, registry: None, tamper: None, decoys: 0, splits: false }
     }
 
     fn tampering(name: &'static str, tamper: MakeTamper) -> Self {
@@ -107,6 +112,8 @@ pub(crate) fn all(listing: &Listing) -> Vec<Attack> {
         Attack::tampering("garbage", garbage::new),
         Attack::tampering("flood", flood::new),
         Attack::tampering("rush", rush::new),
+        Attack::tampering("double-vote", double_vote::new),
+        Attack { copies: 2, decoys: 1, splits: true, ..Attack::named(FORK) },
     ];
     generic.into_iter().chain(listing.attacks.iter().cloned()).collect()
 }

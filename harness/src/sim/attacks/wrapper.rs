@@ -54,7 +54,7 @@ impl<P: Protocol, S: Schemer<P>> Protocol for Wrapped<P, S> {
     }
 
     fn start(config: &P::Config, setup: Setup, cx: &mut Context<P::Message>) -> Self {
-        let means = Means { rng: Rng::from_seed(setup.secret_seed), setup: setup.clone() };
+        let means = Means { rng: Rng::from_seed(*setup.secret_seed), setup: setup.clone() };
         Self { inner: P::start(config, setup, cx), schemer: S::default(), means }
     }
 

@@ -1,0 +1,80 @@
+//! When a run's load stops, and when the run does.
+
+use std::time::Duration;
+
+use super::{Due, Run};
+use crate::{Claim, report::Short};
+
+/// With short epochs no bound is promised, and a run has stalled after this many times 2Δ + 2ℓ.
+const BOUNDS_TO_DRAIN: u32 = 10;
+
+impl Run<'_> {
+    /// Looks at the run after each moment. Returns whether it is over.
+    pub(super) fn watch(&mut self) -> bool {
+        let bound = self.observer.bound();
+        let due = self.observer.epoch_length.saturating_add(bound);
+        // Faults without a set end last as long as the load, or until they have plainly stopped the chain.
+        let stopped = !bound.is_zero() && self.now > self.observer.opened.0.saturating_add(due);
+        if self.weather.gst == Duration::MAX
+            && (self.unloaded.is_some() || (stopped && !self.is_halted()))
+        {
+            self.weather.gst = self.now;
+            let down = self.nodes.iter().enumerate().filter(|(_, node)| node.validator.is_none());
+            down.for_each(|(number, _)| self.agenda.add(self.now, Due::Start(number)));
+        }
+        if self.observer.accountability.has_forked()
+            && let Some(over) = self.watch_forks()
+        {
+            return over;
+        }
+        if self.unloaded.is_none() && self.load_is_done() {
+            self.unloaded = Some((self.now, self.observer.consistency.sequence()));
+        }
+        let calm = self.weather.gst.max(self.split.end).max(self.last_halted);
+        let after = |time: Duration, wait| self.now > time.max(calm).saturating_add(wait);
+        if !bound.is_zero() && after(self.observer.opened.0, due) {
+            self.observer.stall(&format!("the epoch is over 2Δ + 2ℓ = {} overdue", Short(bound)));
+            return true;
+        }
+        let Some((since, least)) = self.unloaded else { return false };
+        if after(since, bound.saturating_mul(BOUNDS_TO_DRAIN)) {
+            self.observer.stall("the run does not drain");
+            return true;
+        }
+        // A transaction is accepted within Δ of the end of the load, unless a crash loses it first.
+        self.now > since + self.world.delta() * 2 && self.observer.has_drained(least)
+    }
+
+    /// Whether the run is over, unless every fork has been dealt with and the chain goes on.
+    fn watch_forks(&mut self) -> Option<bool> {
+        let (outstanding, eaac) =
+            (self.observer.accountability.outstanding(self.world), self.world.genesis.params.eaac);
+        let astray = self.observer.behind(certify::Sequence(0)).next();
+        let failure = match (outstanding, eaac) {
+            (Some(failure), _) => failure,
+            (None, None) => return Some(true),
+            (None, Some(_)) if self.is_halted() || astray.is_some() => {
+                Claim::Recovery.failed("a correct process never resumed")
+            }
+            (None, Some(_)) => return None,
+        };
+        (self.last_halted, self.unloaded) = (self.now, self.unloaded.filter(|_| eaac.is_none()));
+        // Two epochs may be halted in turn, each for a round of 2Δ′ a member and a few more.
+        let recovery =
+            eaac.unwrap_or_default().saturating_mul(4 * self.world.actors.len() as u32 + 20);
+        let since = self
+            .observer
+            .accountability
+            .latest()
+            .max(self.split.end)
+            .max(self.scenario.faults.gst.unwrap_or_default());
+        let late = self.now > since.saturating_add(recovery).saturating_add(self.observer.bound());
+        late.then(|| self.observer.fail(failure));
+        Some(late)
+    }
+
+    fn is_halted(&self) -> bool {
+        let correct = self.nodes.iter().filter(|node| !self.world.actors[node.actor].faulty);
+        correct.filter_map(|node| node.validator.as_ref()).any(|validator| validator.is_halted())
+    }
+}
