@@ -15,7 +15,7 @@ mod window;
 use std::{collections::VecDeque, sync::Arc, time::Duration};
 
 use certify::{Checkpoint, EpochCommittee, Sequence};
-use log_core::{Batch, Digest, Frontier, Head, Kind, Position};
+use log_core::{Batch, Digest, Frontier, Hasher, Head, Kind, Position};
 use stake::{MemberIndex, Tally};
 
 use crate::{ChainId, Error, Genesis, Params, StakeFunction};
@@ -52,6 +52,8 @@ struct Tip {
     frontier: Frontier,
     /// That of the frontier, once the tip is a draft's.
     head: Head,
+    /// A digest of every checkpoint of this epoch up to here.
+    trail: Digest,
     /// The paper's `finishers`.
     finishers: Tally<MemberIndex>,
     register: Arc<Register>,
@@ -94,6 +96,7 @@ impl<S: StakeFunction> Chain<S> {
                 sequence: Sequence(0),
                 frontier: Frontier::new(),
                 head: Head::empty(),
+                trail: Digest::default(),
                 finishers,
                 register: Arc::default(),
             },
@@ -121,6 +124,11 @@ impl<S: StakeFunction> Chain<S> {
 
     pub fn first_draft(&self) -> Option<Checkpoint> {
         self.drafts().next().copied()
+    }
+
+    /// The last draft, with the [`trail`] that ends in it.
+    pub fn last_draft(&self) -> Option<(Checkpoint, Digest)> {
+        self.drafts.back().map(|draft| (draft.checkpoint, draft.tip.trail))
     }
 
     pub fn drafts_size(&self) -> usize {
@@ -210,6 +218,7 @@ impl<S: StakeFunction> Chain<S> {
         (self.state, self.certified.register) = (state, register);
         self.opened = (draft.checkpoint.sequence, draft.checkpoint.head);
         self.certified.finishers = self.epoch.committee().tally();
+        self.certified.trail = Digest::default();
         Some((draft, Some(handover)))
     }
 
@@ -238,6 +247,7 @@ impl<S: StakeFunction> Chain<S> {
             head: tip.head,
             closing: next.as_ref().map(|next| next.handover.succession.digest()),
         };
+        tip.trail = trail(tip.trail, &checkpoint, &self.epoch);
         Ok(Draft { checkpoint, batches, sources, tip, next })
     }
 
@@ -248,6 +258,12 @@ impl<S: StakeFunction> Chain<S> {
         apply(&mut state, last);
         self.succeed(&self.epoch, self.epoch.epoch(), state, (*tip.register).clone())
     }
+}
+
+/// Extends the digest of an epoch's checkpoints, which starts as zeros. A head names a log but not where it
+/// was cut into checkpoints, and a validator must not sign two ways of cutting it either.
+pub(crate) fn trail(before: Digest, checkpoint: &Checkpoint, epoch: &EpochCommittee) -> Digest {
+    Hasher::new("trail").digest(&before).bytes(&checkpoint.signed_bytes(epoch)).finish()
 }
 
 fn apply(state: &mut impl StakeFunction, batches: &[Batch]) {

@@ -3,7 +3,7 @@
 use std::{collections::BTreeSet, sync::Arc, time::Duration};
 
 use certify::{Epoch, EpochCommittee, Sequence, Succession, Verdict};
-use log_core::Frontier;
+use log_core::{Digest, Frontier};
 use serde::{Deserialize, Serialize};
 use stake::MemberIndex;
 
@@ -124,6 +124,7 @@ impl<S: StakeFunction> Chain<S> {
             sequence,
             frontier,
             head: self.opened.1,
+            trail: Digest::default(),
             register,
             finishers: epoch.committee().tally(),
         };

@@ -80,6 +80,7 @@ impl Court {
     ) -> Result<(), Error> {
         let (chain, at, proof) = (bench.chain, io.clock.now, Box::new(proof));
         if self.cases.contains_key(&epoch.epoch()) {
+            self.to_slash.extend(self.names_others(&proof, chain).then_some(Evidence::Fork(proof)));
             return Ok(());
         }
         let opening = match chain.params.eaac {
@@ -105,6 +106,13 @@ impl Court {
         };
         io.disk.write(Case::key(epoch.epoch(), 0), &Record::Opened(opening.clone()))?;
         self.open(epoch, opening, bench, io)
+    }
+
+    /// Whether this is a further proof for an open case, against some whom a recovery might not slash.
+    fn names_others<S: StakeFunction>(&self, proof: &Fork, chain: &Chain<S>) -> bool {
+        let case = self.cases.get(&proof.epoch()).filter(|_| chain.params.eaac.is_some());
+        case.map(|case| case.opening.proof.accused())
+            .is_some_and(|named| proof.accused().iter().any(|member| !named.contains(member)))
     }
 
     fn open<S: StakeFunction>(
@@ -138,7 +146,9 @@ impl Court {
         io: &mut Io,
     ) -> Result<bool, Error> {
         let number = epoch.epoch();
-        if !self.cases.contains_key(&number) {
+        let further =
+            matches!(&notice, Notice::Proof(proof) if self.names_others(proof, bench.chain));
+        if further || !self.cases.contains_key(&number) {
             let proof = match &notice {
                 Notice::Proof(proof) => proof,
                 Notice::Testimony(testimony) => &testimony.proof,

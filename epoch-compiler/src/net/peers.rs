@@ -28,6 +28,8 @@ pub(crate) struct Peers {
     peers: BTreeMap<ValidatorId, Peer>,
     /// The members of the current committee that are other processes.
     members: BTreeSet<ValidatorId>,
+    /// Those of the last one. They may yet have to recover it, so guests must not crowd them out.
+    former: BTreeSet<ValidatorId>,
     /// This process's last checkpoint, as it was at the last tick.
     ticked: Sequence,
     heartbeat: (Duration, ValidatorId),
@@ -85,6 +87,7 @@ impl Peers {
             ticked: Sequence(0),
             heartbeat,
             guests_budget: Budget::FULL,
+            former: BTreeSet::new(),
             recoveries: 0,
         }
     }
@@ -125,7 +128,6 @@ impl Peers {
     /// Forgets how far everyone had got, now that this process has been through this many `recoveries`.
     pub fn recover(&mut self, recoveries: u32) {
         (self.recoveries, self.ticked) = (recoveries, Sequence(0));
-        self.members.clear();
         self.peers.values_mut().for_each(|peer| {
             *peer = Peer { heard: peer.heard, heard_this_epoch: true, ..Peer::NEW }
         });
@@ -137,8 +139,8 @@ impl Peers {
 
     /// Notes a packet's header. Returns the guest that had to be forgotten to make room.
     pub fn hear(&mut self, id: ValidatorId, header: Header, clock: Clock) -> Option<ValidatorId> {
-        let crowded =
-            self.peers.len() >= self.members.len() + self.seeds.len() + self.limits.guests;
+        let crowded = self.peers.len()
+            >= self.members.len() + self.former.len() + self.seeds.len() + self.limits.guests;
         let forgotten = (crowded && !self.peers.contains_key(&id)).then(|| self.forget_a_guest());
         let peer = self.peers.entry(id).or_insert(Peer::NEW);
         let place = |header: Header| (header.recoveries, header.sequence);
@@ -151,11 +153,13 @@ impl Peers {
         forgotten.flatten()
     }
 
+    fn is_guest(&self, id: &ValidatorId) -> bool {
+        !self.members.contains(id) && !self.former.contains(id)
+    }
+
     fn forget_a_guest(&mut self) -> Option<ValidatorId> {
-        let guests = self
-            .peers
-            .iter()
-            .filter(|(id, _)| !self.members.contains(id) && !self.seeds.contains(id));
+        let guests =
+            self.peers.iter().filter(|(id, _)| self.is_guest(id) && !self.seeds.contains(id));
         let quietest = *guests.min_by_key(|(_, peer)| peer.heard)?.0;
         self.peers.remove(&quietest).map(|_| quietest)
     }
@@ -165,11 +169,19 @@ impl Peers {
     pub fn enter(
         &mut self,
         epoch: &EpochCommittee,
+        previous: Option<&EpochCommittee>,
         io: &mut Io,
     ) -> (Vec<ValidatorId>, Vec<ValidatorId>) {
-        let members =
-            epoch.committee().members().map(|(_, id, _)| *id).filter(|id| !self.own.contains(id));
-        let last = std::mem::replace(&mut self.members, members.collect());
+        let others = |epoch: &EpochCommittee| {
+            epoch
+                .committee()
+                .members()
+                .map(|(_, id, _)| *id)
+                .filter(|id| !self.own.contains(id))
+                .collect()
+        };
+        self.former = previous.map(others).unwrap_or_default();
+        let last = std::mem::replace(&mut self.members, others(epoch));
         self.primary = *self
             .own
             .iter()
@@ -177,12 +189,13 @@ impl Peers {
             .unwrap_or(&self.primary);
         let mut forgotten = Vec::new();
         self.peers.retain(|id, peer| {
-            let listed = [&last, &self.members, &self.seeds].iter().any(|set| set.contains(id));
+            let listed =
+                [&self.former, &self.members, &self.seeds].iter().any(|set| set.contains(id));
             let kept = std::mem::take(&mut peer.heard_this_epoch) || listed;
             forgotten.extend((!kept).then_some(*id));
             kept
         });
-        for id in last.union(&self.members) {
+        for id in self.former.union(&self.members) {
             self.peers.entry(*id).or_insert(Peer::NEW);
             io.post.touch(self.link(*id));
         }
@@ -192,13 +205,13 @@ impl Peers {
     /// Whether the budget of this peer allows serving it more.
     pub fn may_serve(&self, id: &ValidatorId, clock: Clock) -> bool {
         self.peers.get(id).is_some_and(|peer| peer.budget.allows(clock))
-            && (self.members.contains(id) || self.guests_budget.allows(clock))
+            && (!self.is_guest(id) || self.guests_budget.allows(clock))
     }
 
     pub fn charge(&mut self, id: &ValidatorId, size: usize, clock: Clock) {
         let rate = self.limits.serving;
         self.peers.entry(*id).and_modify(|peer| peer.budget.charge(size, rate, clock));
-        if !self.members.contains(id) {
+        if self.is_guest(id) {
             self.guests_budget.charge(size, rate.saturating_mul(GUEST_SHARES), clock);
         }
     }

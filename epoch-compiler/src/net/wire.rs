@@ -137,7 +137,8 @@ pub enum Frame {
     Unfollow,
     /// Part of the certified log.
     Segment(Segment),
-    /// In EAAC mode, a quorum of votes that the sender is about to confirm.
+    /// A certificate to hold against the receiver's: one that the sender is about to confirm, or one from a
+    /// log that differs.
     Certified(Certificate),
     /// The sender's own confirmation.
     Confirm(Vote),

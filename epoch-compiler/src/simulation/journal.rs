@@ -43,8 +43,8 @@ struct SignerRecord {
     serial: u64,
     epoch: Epoch,
     records: u64,
-    /// The last checkpoint that this process may have voted for in that epoch.
-    drafted: Option<Checkpoint>,
+    /// The last checkpoint that this process may have voted for in that epoch, with its trail.
+    drafted: Option<(Checkpoint, Digest)>,
 }
 
 pub(super) struct Journal {
@@ -124,7 +124,7 @@ impl Journal {
     }
 
     /// The last checkpoint that this process may have voted for.
-    pub fn drafted(&self) -> Option<Checkpoint> {
+    pub fn drafted(&self) -> Option<(Checkpoint, Digest)> {
         self.state.drafted
     }
 
@@ -139,7 +139,11 @@ impl Journal {
     }
 
     /// Brings the signer's record up to date, with the last draft if there is one.
-    pub fn guard(&mut self, drafted: Option<Checkpoint>, disk: &mut Disk) -> Result<(), Error> {
+    pub fn guard(
+        &mut self,
+        drafted: Option<(Checkpoint, Digest)>,
+        disk: &mut Disk,
+    ) -> Result<(), Error> {
         let drafted = drafted.or(self.state.drafted);
         if (self.state.records, drafted) == (self.durable, self.state.drafted)
             && self.guarded

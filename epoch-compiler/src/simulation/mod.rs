@@ -163,7 +163,7 @@ impl Simulation {
             };
             self.journal.append(&record, &mut around.io.disk)?;
         }
-        self.journal.guard(around.chain.drafts().next_back().copied(), &mut around.io.disk)?;
+        self.journal.guard(around.chain.last_draft(), &mut around.io.disk)?;
         self.streams.flush(around.io)
     }
 

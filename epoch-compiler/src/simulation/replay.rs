@@ -2,9 +2,12 @@
 
 use std::time::Duration;
 
+use certify::Sequence;
+use log_core::Digest;
+
 use super::journal::Event;
 use super::{Around, Simulation, streams::Ends};
-use crate::{Damage, Error, StakeFunction, storage::archive};
+use crate::{Damage, Error, StakeFunction, chain::trail, storage::archive};
 
 impl Simulation {
     /// Replays the journal, and checks that it leads to all that this process may have said and signed.
@@ -27,14 +30,17 @@ impl Simulation {
         if let Err(damage) = self.journal.check(&around.io.disk)? {
             return Ok(Err(damage));
         }
-        if let Some(drafted) = self.journal.drafted() {
-            let stands = if drafted.sequence <= around.chain.sequence() {
-                *archive::expect(around.io.disk.store(), drafted.sequence)?.certificate.checkpoint()
-                    == drafted
-            } else {
-                around.chain.drafts().any(|draft| *draft == drafted)
-            };
-            if !stands {
+        if let Some((drafted, signed)) = self.journal.drafted() {
+            let (chain, mut replayed) = (&*around.chain, Digest::default());
+            for sequence in
+                (chain.opened.0.0 + 1..=chain.sequence().min(drafted.sequence).0).map(Sequence)
+            {
+                let certificate = archive::certificate(around.io.disk.store(), sequence)?;
+                let certificate = certificate.ok_or(Error::Damaged(archive::key(sequence)))?;
+                replayed = trail(replayed, certificate.checkpoint(), &self.epoch);
+            }
+            let drafts = chain.drafts().take_while(|draft| draft.sequence <= drafted.sequence);
+            if drafts.fold(replayed, |before, draft| trail(before, draft, &self.epoch)) != signed {
                 return Ok(Err(Damage::Conflict(Box::new(drafted))));
             }
         }

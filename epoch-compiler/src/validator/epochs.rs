@@ -92,9 +92,15 @@ impl<S: StakeFunction> Validator<S> {
 
     /// Gets in touch with the committee, and gives its newcomers this process's pending transactions.
     fn greet(&mut self, io: &mut Io) {
-        let (newcomers, forgotten) = self.peers.enter(&self.chain.epoch, io);
+        let (newcomers, forgotten) = self.peers.enter(&self.chain.epoch, self.chain.previous(), io);
         forgotten.iter().for_each(|guest| self.early.forget(guest));
-        for frame in self.pool.own().cloned().map(Frame::Batch) {
+        // After a recovery there may be far more than a pool's worth. The rest is offered later.
+        let mut size = 0;
+        let first = self.pool.own().take_while(|batch| {
+            size += batch.size();
+            size - batch.size() < self.limits.pool
+        });
+        for frame in first.cloned().map(Frame::Batch) {
             newcomers.iter().for_each(|member| io.post.send(self.peers.link(*member), &frame));
         }
     }

@@ -77,21 +77,37 @@ impl<S: StakeFunction> Validator<S> {
         Ok(true)
     }
 
-    /// Holds a peer's certificate against this log's at the same sequence. `None` if they agree, or there is
-    /// none; otherwise whether they prove a fork.
+    /// Holds a peer's certificate against this log's at the same sequence, and against this log's closing of
+    /// that epoch. `None` if the first agrees, or there is none; otherwise whether either proves a fork.
     fn confront(&mut self, theirs: &Certificate, io: &mut Io) -> Result<Option<bool>, Error> {
-        let ours = archive::certificate(io.disk.store(), theirs.checkpoint().sequence)?;
-        let Some(ours) = ours.filter(|ours| ours.checkpoint() != theirs.checkpoint()) else {
+        let checkpoint = theirs.checkpoint();
+        let ours = archive::certificate(io.disk.store(), checkpoint.sequence)?;
+        let Some(ours) = ours.filter(|ours| ours.checkpoint() != checkpoint) else {
             return Ok(None);
         };
-        let fork = Fork::new(ours, theirs.clone());
-        let epoch = self
-            .chain
-            .committee(fork.epoch(), &io.disk)?
-            .filter(|epoch| fork.verify(epoch).is_ok());
-        let Some(epoch) = epoch else { return Ok(Some(false)) };
+        let Some(epoch) = self.chain.committee(checkpoint.epoch, &io.disk)? else {
+            return Ok(Some(false));
+        };
+        let mut forks = [Some(ours), self.closing_of(checkpoint.epoch, io)?]
+            .into_iter()
+            .flatten()
+            .map(|ours| Fork::new(ours, theirs.clone()));
+        let Some(fork) = forks.find(|fork| fork.verify(&epoch).is_ok()) else {
+            return Ok(Some(false));
+        };
         let (court, bench) = self.court();
         court.hold(fork, epoch, &bench, io).map(|()| Some(true))
+    }
+
+    /// The certificate that closed `epoch` in this log.
+    fn closing_of(&self, epoch: Epoch, io: &Io) -> Result<Option<Certificate>, Error> {
+        let Some((_, opened)) =
+            archive::committee(io.disk.store(), epoch.next(), &self.chain.epoch)?
+        else {
+            return Ok(None);
+        };
+        Ok(archive::certificate(io.disk.store(), opened)?
+            .filter(|closing| closing.checkpoint().epoch == epoch))
     }
 
     /// Looks at a peer that is not ahead: it may have missed a recovery, or be on another branch.
@@ -100,10 +116,18 @@ impl<S: StakeFunction> Validator<S> {
             return self.answer_inquiry(link, *missed, io);
         }
         let ours = archive::certificate(io.disk.store(), theirs.sequence)?;
-        if ours.is_some_and(|ours| Header::tip_of(&ours.checkpoint().head) != theirs.tip) {
-            self.compare(link, Sequence(0), theirs.sequence, io)?;
-        }
-        Ok(())
+        let Some(ours) = ours.filter(|ours| Header::tip_of(&ours.checkpoint().head) != theirs.tip)
+        else {
+            return Ok(());
+        };
+        // One of these two proves a fork of this epoch or the last at once, as EAAC's deadlines need.
+        let closing = archive::certificate(io.disk.store(), self.chain.opened.0)?;
+        let closing = closing.filter(|closing| closing.checkpoint().sequence < theirs.sequence);
+        closing
+            .into_iter()
+            .chain([ours])
+            .for_each(|certificate| io.post.send(link, &Frame::Certified(certificate)));
+        self.compare(link, Sequence(0), theirs.sequence, io)
     }
 
     /// One step of a bisection between two branches. The first checkpoints that differ were signed under one
@@ -170,23 +194,17 @@ impl<S: StakeFunction> Validator<S> {
         io: &mut Io,
     ) -> Result<(), Error> {
         let store = io.disk.store();
-        let closing_of = |epoch: Epoch| -> Result<_, Error> {
-            let Some((_, opened)) = archive::committee(store, epoch.next(), &self.chain.epoch)?
-            else {
-                return Ok(None);
-            };
-            Ok(archive::certificate(store, opened)?
-                .filter(|closing| closing.checkpoint().epoch == epoch))
-        };
         if let Some(ruling) = archive::ruling(store, epoch)? {
             io.post.send(link, &Frame::Ruling(Box::new(ruling)));
-        } else if let Some(closing) = closing_of(epoch)?
+        } else if let Some(closing) = self.closing_of(epoch, io)?
             && let Some(succession) = archive::succession(store, closing.checkpoint().sequence)?
         {
             let ruled =
                 archive::ruling(store, epoch.next())?.map(|ruling| Ending::Ruled(Box::new(ruling)));
-            if let Some(ending) =
-                closing_of(epoch.next())?.map(|next| Ending::Closed(Box::new(next))).or(ruled)
+            if let Some(ending) = self
+                .closing_of(epoch.next(), io)?
+                .map(|next| Ending::Closed(Box::new(next)))
+                .or(ruled)
             {
                 io.post
                     .send(link, &Frame::MovedOn(Box::new(MovedOn { closing, succession, ending })));

@@ -277,7 +277,10 @@ impl<S: StakeFunction> Validator<S> {
                 && let Some(certificate) =
                     self.chain.first_draft().and_then(|draft| certifier.certify(round, &draft))
             {
-                self.finalize(certificate, io)?;
+                match self.seen.fork_with(&certificate) {
+                    Some(fork) => self.hold(fork, io)?,
+                    None => self.finalize(certificate, io)?,
+                }
             }
             // With timers due again already, the rest can wait for the step that is due at once.
             let resting =

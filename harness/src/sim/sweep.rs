@@ -6,10 +6,10 @@ use std::{collections::BTreeMap, fmt};
 use parking_lot::Mutex;
 use serde::Serialize;
 
-use crate::{Failure, InputError, Scenario, Simulator};
+use crate::{Failure, InputError, Report, Scenario, Simulator};
 
 /// The outcome of many runs. It serializes as `--json` prints it.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize)]
+#[derive(Clone, Debug, Default, PartialEq, Serialize)]
 #[non_exhaustive]
 pub struct Sweep {
     /// Whether every check held in every run.
@@ -20,6 +20,16 @@ pub struct Sweep {
     pub failed_seeds: Vec<u64>,
     /// What failed in each.
     pub failures: BTreeMap<u64, Vec<Failure>>,
+    /// How many runs had a fork.
+    pub forked_runs: u64,
+    /// The forks of all runs.
+    pub forks: usize,
+    /// The least share of a committee's weight that any of them proved guilty.
+    pub guilty_share: f64,
+    /// The correct validators accused in all runs.
+    pub correct_accused: usize,
+    /// The recoveries of all runs.
+    pub recoveries: usize,
 }
 
 impl Simulator {
@@ -30,14 +40,14 @@ impl Simulator {
         make: impl Fn(u64) -> Result<Scenario, InputError> + Sync,
         done: impl Fn(u64, &[Failure]) + Sync,
     ) -> Result<Sweep, InputError> {
-        let runs = seeds.end.saturating_sub(seeds.start);
-        let (seeds, failures) = (Mutex::new(seeds), Mutex::new(BTreeMap::new()));
+        let (seeds, sweep) =
+            (Mutex::new(seeds), Mutex::new(Sweep { ok: true, ..Sweep::default() }));
         let work = || loop {
             let Some(seed) = seeds.lock().next() else { return Ok::<(), InputError>(()) };
             let report = make(seed).and_then(|scenario| self.run(&scenario, &mut drop));
             let report = report.inspect_err(|_| *seeds.lock() = 0..0)?;
             done(seed, &report.failures);
-            failures.lock().extend((!report.ok).then_some((seed, report.failures)));
+            sweep.lock().add(seed, report);
         };
         std::thread::scope(|scope| {
             let cores = std::thread::available_parallelism().map_or(1, usize::from);
@@ -47,18 +57,41 @@ impl Simulator {
                 result.unwrap_or_else(|panic| std::panic::resume_unwind(panic))
             })
         })?;
-        let failures = failures.into_inner();
-        Ok(Sweep {
-            ok: failures.is_empty(),
-            runs,
-            failed_seeds: failures.keys().copied().collect(),
-            failures,
-        })
+        Ok(sweep.into_inner())
+    }
+}
+
+impl Sweep {
+    fn add(&mut self, seed: u64, Report { ok, failures, forks, .. }: Report) {
+        self.runs += 1;
+        if !ok {
+            self.ok = false;
+            self.failed_seeds
+                .insert(self.failed_seeds.partition_point(|failed| *failed < seed), seed);
+            self.failures.insert(seed, failures);
+        }
+        if forks.forks > 0 {
+            let least = if self.forked_runs == 0 { forks.guilty_share } else { self.guilty_share };
+            (self.forked_runs, self.guilty_share) =
+                (self.forked_runs + 1, least.min(forks.guilty_share));
+        }
+        self.forks += forks.forks;
+        self.correct_accused += forks.correct_accused;
+        self.recoveries += forks.recoveries;
     }
 }
 
 impl fmt::Display for Sweep {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
-        write!(f, "{} of {} seeds passed", self.runs - self.failed_seeds.len() as u64, self.runs)
+        let Self { runs, forked_runs, forks, recoveries, guilty_share, .. } = self;
+        write!(f, "{} of {runs} seeds passed", runs - self.failed_seeds.len() as u64)?;
+        if *forks > 0 {
+            write!(
+                f,
+                "\n{forked_runs} forked: {forks} forks, each naming at least {:.1}% of the weight, and {recoveries} recoveries",
+                guilty_share * 100.0
+            )?;
+        }
+        Ok(())
     }
 }

@@ -3,6 +3,7 @@
 mod broken;
 mod command;
 mod flood;
+mod forks;
 mod public_data;
 mod simulation;
 
