@@ -14,5 +14,6 @@ mod ledger;
 mod open;
 mod pool;
 mod power;
+mod recovery;
 mod stake_function;
 mod sync;

@@ -13,7 +13,8 @@ pub struct Audit {
     votes: BTreeMap<(usize, Epoch, Sequence), Checkpoint>,
     messages: BTreeMap<(usize, Epoch, u64), Envelope>,
     acknowledged: BTreeMap<(usize, usize, Epoch), u64>,
-    log: BTreeMap<Sequence, Checkpoint>,
+    /// A recovery begins another log, which uses the same numbers again.
+    logs: BTreeMap<(usize, Sequence), Checkpoint>,
 }
 
 impl Audit {
@@ -37,9 +38,9 @@ impl Audit {
         }
     }
 
-    pub fn finalized(&mut self, finalized: &Finalized) {
+    pub fn finalized(&mut self, recoveries: usize, finalized: &Finalized) {
         let checkpoint = *finalized.segment.certificate.checkpoint();
-        let first = self.log.entry(checkpoint.sequence).or_insert(checkpoint);
+        let first = self.logs.entry((recoveries, checkpoint.sequence)).or_insert(checkpoint);
         assert_eq!(*first, checkpoint, "the log forked");
     }
 }

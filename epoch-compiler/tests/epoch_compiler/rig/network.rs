@@ -1,4 +1,4 @@
-//! Processes on virtual time, joined by links with a fixed delay that a test can tamper with.
+//! Processes on virtual time, joined by links that a test can slow down and tamper with.
 
 use std::collections::VecDeque;
 use std::ops::{Index, IndexMut};
@@ -49,6 +49,8 @@ pub struct Network {
     pub packet_sizes: Vec<usize>,
     /// Identifiers whose packets, to and from, are all lost.
     pub isolated: Vec<usize>,
+    /// How long a packet takes from one identifier to another.
+    pub delay: fn(usize, usize) -> Duration,
     processes: Vec<Process>,
     in_flight: VecDeque<(Duration, Packet)>,
     held: Vec<Packet>,
@@ -67,7 +69,19 @@ impl Network {
         processes.iter_mut().for_each(|process| process.open(&genesis, Duration::ZERO));
         let (now, sent, packet_sizes, isolated, in_flight, held, audit) = Default::default();
         let rule = Box::new(|_: &mut Sent| Fate::Pass);
-        Self { genesis, now, sent, packet_sizes, isolated, processes, in_flight, held, rule, audit }
+        Self {
+            genesis,
+            now,
+            sent,
+            packet_sizes,
+            isolated,
+            delay: |_, _| DELAY,
+            processes,
+            in_flight,
+            held,
+            rule,
+            audit,
+        }
     }
 
     /// The processes that are running.
@@ -106,7 +120,20 @@ impl Network {
     }
 
     pub fn inject_packet(&mut self, packet: Packet) {
-        self.in_flight.push_back((self.now + DELAY, packet));
+        self.schedule(self.now + DELAY, packet);
+    }
+
+    /// Like [`inject`](Self::inject), but the frames arrive exactly `at` that time.
+    #[track_caller]
+    pub fn inject_at(&mut self, at: Duration, from: usize, to: usize, frames: &[Frame]) {
+        assert!(at >= self.now, "{at:?} is past");
+        let bytes = self.header(0).with(frames);
+        self.schedule(at, Packet { from: id(from), to: id(to), bytes });
+    }
+
+    fn schedule(&mut self, at: Duration, packet: Packet) {
+        let place = self.in_flight.partition_point(|(other, _)| *other <= at);
+        self.in_flight.insert(place, (at, packet));
     }
 
     /// Steps one process now, and returns its packets undelivered. They may be for ids outside the cast.
@@ -195,7 +222,7 @@ impl Network {
         if !self.isolated.contains(&from) && !self.isolated.contains(&to) {
             let with = |frames| Packet { bytes: header.with(frames), ..packet };
             self.held.extend((!held.is_empty()).then(|| with(&held)));
-            self.inject_packet(with(&passed));
+            self.schedule(self.now + (self.delay)(from, to), with(&passed));
         }
     }
 }

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use certify::Sequence;
+use certify::{Ruling, Sequence};
 use epoch_compiler::ledger::Ledger;
 use epoch_compiler::{
     EpochStart, Error, Finalized, Genesis, Options, Packet, Registry, Segment, Validator, Warning,
@@ -20,7 +20,7 @@ pub struct Process {
     pub entered: Vec<(Duration, EpochStart)>,
     pub warnings: Vec<Warning>,
     validator: Option<Validator<Ledger>>,
-    /// Its own clock starts from zero at each opening.
+    /// Its own clock starts from zero at each opening, except in EAAC mode, which needs true time.
     opened: Duration,
 }
 
@@ -33,9 +33,10 @@ impl Process {
 
     pub(super) fn open(&mut self, genesis: &Genesis<Ledger>, now: Duration) {
         let options = self.options.clone();
+        self.opened = if genesis.params.eaac.is_some() { Duration::ZERO } else { now };
         let opened =
-            Validator::open(genesis, &self.registry, options, &mut self.disk, Duration::ZERO);
-        (self.validator, self.opened) = (Some(opened.expect("the store opens")), now);
+            Validator::open(genesis, &self.registry, options, &mut self.disk, now - self.opened);
+        self.validator = Some(opened.expect("the store opens"));
     }
 
     pub fn stop(&mut self) {
@@ -78,10 +79,11 @@ impl Process {
             }
             Err(error) => panic!("a process stopped: {error}"),
         };
+        sequence = output.recovered.map_or(sequence, |recovery| recovery.sequence);
         for finalized in &output.finalized {
             sequence = sequence.next();
             assert_eq!(finalized.segment.sequence(), sequence, "the output has a gap");
-            audit.finalized(finalized);
+            audit.finalized(self.recoveries().len(), finalized);
         }
         self.accepted.extend(output.accepted);
         self.entered.extend(output.entered.into_iter().map(|start| (now, start)));
@@ -95,6 +97,10 @@ impl Process {
 
     pub fn sequence(&self) -> u64 {
         self.validator().sequence().0
+    }
+
+    pub fn recoveries(&self) -> Vec<Ruling> {
+        self.validator().recoveries(&self.disk).unwrap()
     }
 
     pub fn is_validating(&self) -> bool {

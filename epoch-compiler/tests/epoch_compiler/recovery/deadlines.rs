@@ -1,0 +1,111 @@
+//! What a proof does, by when it is released and to whom.
+
+use std::time::Duration;
+
+use epoch_compiler::{EpochLength, Warning};
+
+use super::plot::*;
+use crate::rig::*;
+
+type Links = fn(usize, usize) -> Duration;
+
+const UNEVEN: Links = |_, to| if matches!(to, 2 | 3) { SLOW } else { DELAY };
+const AUDIENCES: [&[usize]; 5] = [&[0], &[3], &[1, 2], &[0, 1, 3], &CORRECT];
+
+/// Each of the `audience` gets the proof this long `after` its own closing. Returns whether the chain went
+/// back, and how far apart the closings were.
+fn release_after(
+    length: Duration,
+    links: Links,
+    audience: &[usize],
+    after: Duration,
+) -> (bool, Duration) {
+    println!("released to {audience:?}, {after:?} after closing");
+    let mut genesis = eaac(&STAKES);
+    genesis.params.epoch_length = EpochLength::Exactly(length);
+    let mut net = start(genesis, STAKES.len());
+    net.delay = links;
+    net.submit(1, "in the forked epoch");
+    let epoch = close(&mut net);
+    let (proof, closings) = (fork(&net, &epoch), CORRECT.map(|who| closed(&net, who, &epoch)));
+    let skew = *closings.iter().max().unwrap() - *closings.iter().min().unwrap();
+    assert!(skew <= DELTA_PRIME, "the links break the bound");
+
+    let mut held = [Duration::MAX; CORRECT.len()];
+    for who in audience {
+        held[*who] = closings[*who] + after;
+        release(&mut net, held[*who], &[*who], &proof);
+    }
+    for _hop in CORRECT {
+        let from = |from: usize, to| held[from].saturating_add(links(from, to));
+        held = CORRECT.map(|to| CORRECT.iter().fold(held[to], |at, who| at.min(from(*who, to))));
+    }
+    let by = |who: usize, deltas| held[who] <= closings[who] + DELTA_PRIME * deltas;
+    let recovers = CORRECT.iter().filter(|who| by(**who, 2)).count() >= 3;
+
+    assert_ending(&mut net, &CORRECT, if recovers { &[1] } else { &[] }, &GUILTY);
+    let verdicts = assented(&net, &epoch).len();
+    assert!(verdicts <= 1, "correct members signed different verdicts");
+    assert!(verdicts == 0 || CORRECT.iter().any(|who| by(*who, 6)), "a verdict on a stale proof");
+    for who in CORRECT {
+        let warned = |warning| net[who].warnings.contains(&warning);
+        assert_eq!(warned(Warning::Halted(epoch.epoch())), by(who, 4), "whether {who} halted");
+        assert_eq!(warned(Warning::Dismissed(epoch.epoch())), by(who, 4) && !recovers);
+        assert_eq!(net[who].epochs_of("in the forked epoch"), [if recovers { 3 } else { 1 }]);
+    }
+    (recovers, skew)
+}
+
+/// Returns the least skew of any run.
+fn around_each_deadline(length: Duration, links: Links) -> Duration {
+    let mut least = Duration::MAX;
+    for deadline in [2, 4, 6].map(|deltas| DELTA_PRIME * deltas) {
+        for after in [deadline - MOMENT, deadline + MOMENT] {
+            for audience in AUDIENCES {
+                let (recovered, skew) = release_after(length, links, audience, after);
+                if after < DELTA_PRIME * 2 && audience.len() >= 3 {
+                    assert!(recovered, "a majority held it in time");
+                } else if after > DELTA_PRIME * 3 {
+                    assert!(!recovered, "nobody held it in time");
+                }
+                least = least.min(skew);
+            }
+        }
+    }
+    least
+}
+
+#[test]
+fn all_end_alike_around_each_deadline_on_fast_links() {
+    around_each_deadline(EPOCH, |_, _| DELAY);
+}
+
+#[test]
+fn all_end_alike_around_each_deadline_on_the_slowest_links() {
+    around_each_deadline(EPOCH, |_, _| SLOW);
+}
+
+#[test]
+fn all_end_alike_around_each_deadline_when_some_closed_the_epoch_later() {
+    let skew = around_each_deadline(EPOCH, UNEVEN);
+    assert!(skew > DELTA_PRIME * 3 / 4, "the closings were only {skew:?} apart");
+}
+
+#[test]
+fn all_end_alike_around_each_deadline_when_epochs_are_as_short_as_allowed() {
+    around_each_deadline(DELTA_PRIME * 4 + MOMENT, UNEVEN);
+}
+
+#[test]
+fn a_proof_that_one_member_holds_early_is_timely_for_all() {
+    assert!(release_after(EPOCH, |_, _| SLOW, &[2], DELTA_PRIME).0);
+}
+
+#[test]
+fn a_fork_of_the_open_epoch_is_recovered_however_late_in_it() {
+    let (mut net, _) = after_first_epoch();
+    net.run_for(DELTA_PRIME * 8);
+    let (now, proof) = (net.now, fork(&net, &current(&net)));
+    release(&mut net, now, &[3], &proof);
+    assert_ending(&mut net, &CORRECT, &[2], &GUILTY);
+}

@@ -1,0 +1,8 @@
+//! Recovery from forks, in EAAC mode.
+
+mod broadcast;
+mod crashes;
+mod deadlines;
+mod latecomers;
+mod plot;
+mod repeated;
