@@ -266,3 +266,24 @@ impl Peers {
             .collect()
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use log_core::Digest;
+
+    use super::*;
+    use crate::ChainId;
+
+    #[test]
+    fn guests_cannot_crowd_out_a_member_of_the_last_committee() {
+        let (id, mut options) = (|byte| ValidatorId([byte; 32]), Options::new([]));
+        options.limits.guests = 20;
+        let mut peers = Peers::new(id(0), &options);
+        peers.former.insert(id(1));
+        let header = Header::new(&ChainId(Digest::default()), Sequence(0));
+        let clock = Clock { now: Duration::ZERO, delta: Duration::from_secs(1) };
+        (1..100).for_each(|peer| _ = peers.hear(id(peer), header, clock));
+        (90..99).for_each(|guest| peers.charge(&id(guest), options.limits.serving, clock));
+        assert_eq!([1, 99].map(|peer| peers.may_serve(&id(peer), clock)), [true, false]);
+    }
+}

@@ -201,3 +201,26 @@ fn going_back_to_the_older_protocol_ends_sitting_out() {
     assert_eq!(net[VICTIM].epochs_of("needs the victim"), [1]);
     assert_eq!(net[VICTIM].warnings.len(), 1);
 }
+
+#[test]
+fn a_validator_that_cut_the_same_log_otherwise_than_a_quorum_signs_no_more_after_a_restart() {
+    let mut net = Network::new(genesis(&[1; 4]), 4);
+    for (number, transaction) in (1..).zip(["a", "b", "c"]) {
+        net.inject(0, VICTIM, &order(1, number, &[batch(transaction)]));
+    }
+    net.run_for(DELTA);
+    let own = net
+        .sent
+        .iter()
+        .filter(|sent| sent.from == VICTIM)
+        .filter_map(Sent::vote)
+        .next_back()
+        .unwrap();
+    ["a", "b", "c"].into_iter().for_each(|transaction| net.submit(0, transaction));
+    net.run_until(|net| net[VICTIM].count("c") == 1);
+    assert_eq!((net[VICTIM].sequence(), own.sequence.0), (1, 3));
+    assert_eq!(net[VICTIM].validator().head(), own.head);
+
+    net[VICTIM].warnings.clear();
+    assert_eq!(sits_out_the_epoch(&mut net), Damage::Conflict(Box::new(own)));
+}

@@ -3,6 +3,7 @@
 mod broadcast;
 mod crashes;
 mod deadlines;
+mod detection;
 mod latecomers;
 mod plot;
 mod repeated;
