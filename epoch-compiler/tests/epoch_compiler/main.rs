@@ -7,6 +7,8 @@ mod budgets;
 mod certificates;
 mod delivery;
 mod epochs;
+mod erasure;
+mod evidence;
 mod finish;
 mod ids;
 mod journal;
