@@ -249,3 +249,22 @@ fn without_entropy_surviving_copies_of_the_first_keys_give_away_all_later_ones()
     let loot = derived.map(|seed| (public(&seed), seed)).collect();
     (1..=OLD).for_each(|epoch| assert_eq!(rewrite(&net, epoch, &loot), Ok(())));
 }
+
+#[test]
+fn members_that_leave_while_their_announcements_are_lost_keep_no_quorum_of_old_keys() {
+    let mut net = network(true, 4, 6);
+    let first = net.genesis.first_epoch().unwrap();
+    let finishes = [0, 1, 2, 3].map(|who| epoch_compiler::wire::finish(&first, &identity(who)));
+    net.drop_frames(move |sent| match &sent.frame {
+        Frame::Batch(batch) | Frame::Wanted(batch) => {
+            batch.kind() == Kind::System && !finishes.contains(batch)
+        }
+        _ => false,
+    });
+    net.finalize(0, restake(&net.genesis, &[0, 1, 2, 3], &[4, 5]));
+    net.run_for(2 * EPOCH);
+    net.heal();
+    net.run_to_epoch(OLD + 1);
+    assert_eq!(members(net[0].validator().epoch()), [4, 5]);
+    assert_eq!(rewrite(&net, 1, &loot(&net)), Err(CertificateError::BadSignature.into()));
+}
