@@ -91,8 +91,7 @@ impl Keyring {
         chain: &Chain<S>,
         io: &mut Io,
     ) -> Result<Option<SystemEntry>, Error> {
-        let latest = chain.register().keys.get(&member.id);
-        if latest.is_some_and(|(_, key)| *key != member.signing_key.public()) {
+        if chain.register().has_replaced(member) {
             return Ok(None);
         }
         let (held, counter) =

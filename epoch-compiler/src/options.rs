@@ -31,8 +31,8 @@ pub struct Options {
     /// Under key erasure: identifiers whose keys are in the store. Opening with an identity puts its key
     /// there durably. From then on name it here, and destroy every other copy of that key.
     pub stored: Vec<ValidatorId>,
-    /// Under key erasure: fresh randomness for new keys. Without it each key follows from the last, which
-    /// still keeps past keys from whoever gets a later one.
+    /// Under key erasure: fresh randomness for new keys. Without it each key follows from the last: past
+    /// keys stay safe from whoever gets a later one, but one surviving old key gives away all after it.
     pub entropy: Zeroizing<[u8; 32]>,
     /// Peers to keep in touch with besides the committee, for when all it knows of have left.
     pub seeds: Vec<ValidatorId>,

@@ -19,6 +19,9 @@ impl Scenario {
     pub fn load(path: &Path) -> Result<Self, InputError> {
         let refuse = |cause: toml::de::Error| InputError::file(path, cause.to_string().trim_end());
         let text = text_file::read(path)?;
+        if text.trim().is_empty() {
+            return Err(InputError::file(path, "the file is empty"));
+        }
         match toml::from_str::<Versioned>(&text).map_err(refuse)?.version {
             None | Some(VERSION) => toml::from_str(&text).map_err(refuse),
             Some(other) => {

@@ -5,6 +5,8 @@ use std::collections::{BTreeMap, BTreeSet};
 use certify::{Epoch, PublicKey, ValidatorId};
 use serde::{Deserialize, Serialize};
 
+use crate::Identity;
+
 #[derive(Clone, Default, Serialize, Deserialize)]
 pub(crate) struct Register {
     /// Each offence, for as long as evidence of it could come again.
@@ -32,6 +34,11 @@ impl Register {
     pub fn close(&mut self, oldest: Epoch) -> Vec<(Epoch, ValidatorId)> {
         self.convicted.retain(|(epoch, _)| *epoch >= oldest);
         std::mem::take(&mut self.unslashed)
+    }
+
+    /// Whether the log holds a successor to the key that `member` signs with.
+    pub fn has_replaced(&self, member: &Identity) -> bool {
+        self.keys.get(&member.id).is_some_and(|(_, key)| *key != member.signing_key.public())
     }
 
     /// How many keys this validator has announced.

@@ -65,6 +65,8 @@ pub(crate) struct Simulation {
     resumed: (Duration, Duration),
     /// The paper's `epoch_timer`: the age at which FINISH is due, and who has yet to issue it.
     finish: (Duration, Vec<Identity>),
+    /// The local members that may not issue it yet.
+    awaiting_keys: Vec<Identity>,
 }
 
 impl Simulation {
@@ -93,7 +95,8 @@ impl Simulation {
             events: Vec::new(),
             outputs: Hasher::new("outputs"),
             resumed: (around.io.clock.now, Duration::ZERO),
-            finish: (plan.length, identities),
+            finish: (plan.length, Vec::new()),
+            awaiting_keys: identities,
         };
         simulation.absorb(around)?;
         Ok(simulation.replay(around)?.map(|()| simulation))
@@ -116,7 +119,14 @@ impl Simulation {
     }
 
     /// The FINISH of each local member, once, when the epoch has lasted long enough.
-    pub fn finish(&mut self, now: Duration) -> Vec<Batch> {
+    ///
+    /// Under key erasure a member first waits for its next key to be final. So the quorum that closes an
+    /// epoch has replaced its keys, however lossy the network and whichever of them then leave.
+    pub fn finish<S: StakeFunction>(&mut self, now: Duration, chain: &Chain<S>) -> Vec<Batch> {
+        let cleared = |member: &mut Identity| {
+            !chain.params.key_erasure || chain.register().has_replaced(member)
+        };
+        self.finish.1.extend(self.awaiting_keys.extract_if(.., cleared));
         let due = if self.age(now) >= self.finish.0 {
             std::mem::take(&mut self.finish.1)
         } else {

@@ -295,7 +295,7 @@ impl<S: StakeFunction> Validator<S> {
     fn order_and_sign(&mut self, io: &mut Io) -> Result<(), Error> {
         if let Role::Validating(simulation, _) = &mut self.role {
             simulation
-                .finish(io.clock.now)
+                .finish(io.clock.now, &self.chain)
                 .into_iter()
                 .try_for_each(|finish| self.publish(finish, io))?;
         }

@@ -208,7 +208,10 @@ fn a_validator_that_cut_the_same_log_otherwise_than_a_quorum_signs_no_more_after
     for (number, transaction) in (1..).zip(["a", "b", "c"]) {
         net.inject(0, VICTIM, &order(1, number, &[batch(transaction)]));
     }
+    [1, 2].into_iter().for_each(|member| net.inject(member, VICTIM, &[seen(member as u32, 3)]));
     net.run_for(DELTA);
+    ["a", "b", "c"].into_iter().for_each(|transaction| net.submit(0, transaction));
+    net.run_until(|net| net[VICTIM].count("c") == 1);
     let own = net
         .sent
         .iter()
@@ -216,8 +219,6 @@ fn a_validator_that_cut_the_same_log_otherwise_than_a_quorum_signs_no_more_after
         .filter_map(Sent::vote)
         .next_back()
         .unwrap();
-    ["a", "b", "c"].into_iter().for_each(|transaction| net.submit(0, transaction));
-    net.run_until(|net| net[VICTIM].count("c") == 1);
     assert_eq!((net[VICTIM].sequence(), own.sequence.0), (1, 3));
     assert_eq!(net[VICTIM].validator().head(), own.head);
 

@@ -151,9 +151,12 @@ fn a_saved_scenario_gives_the_same_run_byte_for_byte() {
     assert!(first.stderr == second.stderr && first.stderr.contains("finalizes"));
     assert_ne!(first.passed()["head"], harness("sim --json --seed 1", &[&path]).passed()["head"]);
 
-    for (text, cause) in
-        [("epoch = 3", "epoch"), ("[faults]\nlos = 0.1", "los"), ("version = 2", "version 2")]
-    {
+    for (text, cause) in [
+        ("epoch = 3", "epoch"),
+        ("[faults]\nlos = 0.1", "los"),
+        ("version = 2", "version 2"),
+        ("", "empty"),
+    ] {
         fs::write(&path, text).unwrap();
         harness("sim", &[&path]).refused(cause);
     }

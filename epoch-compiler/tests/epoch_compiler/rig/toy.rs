@@ -125,3 +125,11 @@ pub fn order(epoch: u64, number: u64, batches: &[Batch]) -> Vec<Frame> {
     let message = Frame::Message { epoch: Epoch(epoch), after: number - 1, number, envelope };
     [message].into_iter().chain(batches.iter().cloned().map(Frame::Fetched)).collect()
 }
+
+/// For a test that plays the member with this id: as its first message of epoch 1, its word that it has
+/// seen this many orders.
+pub fn seen(member: u32, orders: u64) -> Frame {
+    let body = postcard::to_stdvec(&Message::Seen(orders)).unwrap().into();
+    let envelope = Envelope { from: PermissionedId(member), to: None, body, batches: Vec::new() };
+    Frame::Message { epoch: Epoch(1), after: 0, number: 1, envelope }
+}
