@@ -12,6 +12,7 @@ mod register;
 mod restore;
 mod runs;
 mod segment;
+mod snapshot;
 mod succession;
 pub(crate) mod system;
 mod window;

@@ -9,7 +9,7 @@ use certify::{Epoch, Transition};
 use log_core::Frontier;
 use serde::{Deserialize, Serialize};
 
-use super::restore::{self, Snapshot};
+use super::snapshot::Snapshot;
 use super::succession::encode_state;
 use crate::storage::{Beginning, archive, leaves::Leaves};
 use crate::{Archive, Error, Genesis, Key, StakeFunction, Table};
@@ -114,8 +114,7 @@ impl Archive<'_> {
             let ending = if must_have_ended { self.transition(epoch)? } else { None };
             if !undone
                 && ending.is_some() == must_have_ended
-                && let Some(snapshot) =
-                    self.store.read::<Snapshot<S>>(restore::key(epoch))?.intact()
+                && let Some(snapshot) = Snapshot::<S>::read(self.store, epoch)?
                 && snapshot.sequence <= self.last
             {
                 return Ok(Some(Settled { epoch, snapshot, ending }));

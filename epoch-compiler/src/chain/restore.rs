@@ -1,50 +1,24 @@
-//! Snapshots at the start of each epoch, and rebuilding the chain from them.
+//! Saving the chain at the start of each epoch, and rebuilding it from there.
 
 use std::{collections::BTreeSet, sync::Arc, time::Duration};
 
-use certify::{Epoch, EpochCommittee, Sequence, Succession, Verdict};
-use log_core::{Digest, Frontier};
-use serde::{Deserialize, Serialize};
+use certify::{Epoch, EpochCommittee, Succession, Verdict};
+use log_core::Digest;
 use stake::MemberIndex;
 
+use super::snapshot::{Snapshot, key};
 use super::succession::{Next, oldest_liable};
-use super::{Adopted, Chain, Tip, register::Register};
+use super::{Adopted, Chain, Tip};
 use crate::storage::leaves::{self, Leaves};
-use crate::storage::{Beginning, Disk, MOST_COUNTED, archive};
+use crate::storage::{Beginning, Disk, archive};
 use crate::{ChainId, Error, Genesis, Key, Options, StakeFunction, Table};
 
 /// A recovery goes back to the epoch before the current one, and a crash may tear the latest snapshot.
 const SNAPSHOTS_KEPT: u64 = 3;
 
-#[derive(Serialize, Deserialize)]
-pub(super) struct Snapshot<S> {
-    pub sequence: Sequence,
-    pub frontier: Frontier,
-    pub register: Arc<Register>,
-    pub entered: Duration,
-    pub state: S,
-}
-
-impl<S: StakeFunction> Snapshot<S> {
-    /// The one under `key`, unless it is damaged or is of another checkpoint than its epoch opened on.
-    fn read(key: Key, disk: &Disk) -> Result<Option<Self>, Error> {
-        let Some(snapshot) = disk.store().read::<Self>(key)?.intact() else { return Ok(None) };
-        let opening = archive::members(disk.store(), Epoch(key.number))?;
-        let agrees = opening.is_none_or(|(_, opened)| opened == snapshot.sequence);
-        let counters = snapshot.register.keys.values().map(|(counter, _)| *counter);
-        let countable =
-            counters.chain([key.number, snapshot.sequence.0]).all(|n| n <= MOST_COUNTED);
-        Ok((agrees && countable).then_some(snapshot))
-    }
-}
-
 /// There is no epoch 0, so its key holds the chain's id.
 fn id_key() -> Key {
     key(Epoch(0))
-}
-
-pub(super) fn key(epoch: Epoch) -> Key {
-    Key::at(Table::Epochs, epoch.0, 0)
 }
 
 impl<S: StakeFunction> Chain<S> {
@@ -123,8 +97,9 @@ impl<S: StakeFunction> Chain<S> {
     /// Returns whether there was a snapshot.
     fn load_latest(&mut self, disk: &Disk) -> Result<bool, Error> {
         for key in disk.store().keys(Key::span(Table::Epochs, 1..=u64::MAX))?.into_iter().rev() {
-            if let Some(snapshot) = Snapshot::read(key, disk)? {
-                let epoch = self.expect_committee(Epoch(key.number), disk)?;
+            let number = Epoch(key.number);
+            if let Some(snapshot) = Snapshot::read(disk.store(), number)? {
+                let epoch = self.expect_committee(number, disk)?;
                 return self.load(epoch, snapshot, disk).map(|()| true);
             }
         }
@@ -194,7 +169,7 @@ impl<S: StakeFunction> Chain<S> {
     ) -> Result<(Snapshot<S>, Succession), Error> {
         let number = forked.epoch();
         let snapshot =
-            Snapshot::<S>::read(key(number), disk)?.ok_or(Error::Damaged(key(number)))?;
+            Snapshot::<S>::read(disk.store(), number)?.ok_or(Error::Damaged(key(number)))?;
         let mut register = Arc::unwrap_or_clone(snapshot.register);
         guilty
             .iter()

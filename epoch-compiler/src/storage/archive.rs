@@ -16,10 +16,9 @@ struct Record {
 }
 
 impl Record {
-    /// One that is under another checkpoint's key is damaged, whatever its checksum says.
     fn read(store: &dyn Records, sequence: Sequence) -> Result<Option<Self>, Error> {
-        let record = store.read::<Self>(key(sequence))?.intact();
-        Ok(record.filter(|record| record.certificate.checkpoint().sequence == sequence))
+        let fits = |record: &Self| record.certificate.checkpoint().sequence == sequence;
+        Ok(store.read_if(key(sequence), fits)?.intact())
     }
 }
 
@@ -113,11 +112,11 @@ pub(crate) fn write_evidence(disk: &mut Disk, evidence: &Evidence) -> Result<(),
     let encoded = postcard::to_stdvec(evidence).expect("plain data encodes");
     let part = Hasher::new("evidence").bytes(&encoded).finish();
     let key = Key { table: Table::Evidence, number: evidence.epoch().0, part };
-    if disk.store().read::<Evidence>(key)?.intact().is_some() {
-        Ok(())
-    } else {
-        disk.write(key, evidence)
-    }
+    if self::evidence(disk.store(), key)?.is_some() { Ok(()) } else { disk.write(key, evidence) }
+}
+
+pub(crate) fn evidence(store: &dyn Records, key: Key) -> Result<Option<Evidence>, Error> {
+    Ok(store.read_if(key, |it: &Evidence| it.epoch().0 == key.number)?.intact())
 }
 
 /// Removes what a recovery has abandoned: the epoch before `restarted`, and the segments after the checkpoint
@@ -176,5 +175,6 @@ pub(crate) fn write_ruling(disk: &mut Disk, ruling: &Ruling) -> Result<(), Error
 }
 
 pub(crate) fn ruling(store: &dyn Records, epoch: Epoch) -> Result<Option<Ruling>, Error> {
-    Ok(store.read(ruling_key(epoch))?.intact())
+    let ruling = store.read_if(ruling_key(epoch), |it: &Ruling| it.verdict.epoch == epoch)?;
+    Ok(ruling.intact())
 }

@@ -92,14 +92,25 @@ impl<'a> Disk<'a> {
 
 impl dyn Records + '_ {
     pub(crate) fn read<T: DeserializeOwned>(&self, key: Key) -> Result<Read<T>, Error> {
+        self.read_if(key, |_| true)
+    }
+
+    /// A record that does not fit its key is damaged, whatever its checksum says. Read every record that names its own
+    /// place this way, since callers step from one record to the next by those names.
+    pub(crate) fn read_if<T: DeserializeOwned>(
+        &self,
+        key: Key,
+        fits: impl FnOnce(&T) -> bool,
+    ) -> Result<Read<T>, Error> {
         let Some(bytes) = self.get(&key)? else { return Ok(Read::Missing) };
         let checked = bytes
             .split_last_chunk()
             .filter(|(body, crc)| crc32fast::hash(body).to_le_bytes() == **crc);
         match checked {
-            Some(([VERSION, value @ ..], _)) => {
-                Ok(postcard::from_bytes(value).map_or(Read::Damaged, Read::Intact))
-            }
+            Some(([VERSION, value @ ..], _)) => Ok(postcard::from_bytes(value)
+                .ok()
+                .filter(fits)
+                .map_or(Read::Damaged, Read::Intact)),
             Some(([version, ..], _)) => Err(Error::Version { key, version: *version }),
             _ => Ok(Read::Damaged),
         }

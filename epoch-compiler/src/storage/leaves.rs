@@ -40,8 +40,8 @@ impl Leaves {
 
     /// The run that ends at this position, if it is there.
     pub fn read(store: &dyn Records, end: u64) -> Result<Option<Self>, Error> {
-        let leaves = store.read::<Self>(key(end))?.intact();
-        Ok(leaves.filter(|leaves| leaves.is_well_formed() && leaves.end() == end))
+        let fits = |leaves: &Self| leaves.is_well_formed() && leaves.end() == end;
+        Ok(store.read_if(key(end), fits)?.intact())
     }
 
     pub fn expect(store: &dyn Records, end: u64) -> Result<Self, Error> {

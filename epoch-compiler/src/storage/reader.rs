@@ -112,9 +112,7 @@ impl<'a> Archive<'a> {
     ) -> Result<impl Iterator<Item = Result<Evidence, Error>> + use<'a>, Error> {
         let (store, keys) =
             (self.store, self.store.keys(Key::span(Table::Evidence, first.0..=u64::MAX))?);
-        Ok(keys
-            .into_iter()
-            .filter_map(move |key| store.read(key).map(|read| read.intact()).transpose()))
+        Ok(keys.into_iter().filter_map(move |key| archive::evidence(store, key).transpose()))
     }
 
     fn check_kept(&self, sequence: Sequence) -> Result<(), Error> {

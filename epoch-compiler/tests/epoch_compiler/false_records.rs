@@ -1,9 +1,12 @@
 //! Records that pass their checksum and cannot be true.
 
+use certify::Epoch;
 use epoch_compiler::{Error, Key, Records, Store, Table};
 use log_core::Position;
 
 use crate::archive::{archive, fill};
+use crate::join::snapshot;
+use crate::recovery::plot;
 use crate::rig::*;
 
 /// A chain of one validator that changes its key, early in its third epoch.
@@ -98,4 +101,34 @@ fn leaves_with_a_horizon_past_their_start_are_damage() {
     falsify(&mut net, first, |_| 3, 100);
     let proven = archive(&net[0]).prove(Position(0));
     assert!(matches!(proven, Err(Error::Damaged(key)) if key == first), "{proven:?}");
+}
+
+#[test]
+fn a_snapshot_with_another_state_than_is_certified_is_neither_opened_nor_served() {
+    let mut net = used();
+    let (key, served) = (last(&net, Table::Epochs), snapshot(&net, 0));
+    let state = postcard::to_stdvec(net[0].validator().state()).unwrap();
+    let after_id = |bytes: &[u8]| bytes.windows(32).position(|it| it == id(0).0).unwrap() + 32;
+    falsify(&mut net, key, after_id, 100);
+    assert!(snapshot(&net, 0).len() < served.len(), "it serves that of the epoch before");
+    net.restart(0);
+    assert_eq!(snapshot(&net, 0), served);
+    assert_eq!(postcard::to_stdvec(net[0].validator().state()).unwrap(), state);
+    goes_on(net);
+}
+
+#[test]
+fn a_ruling_or_evidence_under_another_epochs_key_is_passed_over() {
+    let (mut net, epoch) = plot::after_first_epoch();
+    let proof = plot::fork(&net, &epoch);
+    plot::recover(&mut net, &proof);
+    net.run_until(|net| net[0].epoch() == 6);
+    let (ending, served) = (archive(&net[0]).transition(Epoch(3)).unwrap(), snapshot(&net, 0));
+    for table in [Table::Rulings, Table::Evidence] {
+        let (key, record) = net[0].disk.table(table).pop_first().unwrap();
+        net[0].disk.put(Key { number: 3, ..key }, record).unwrap();
+    }
+    assert_eq!(archive(&net[0]).transition(Epoch(3)).unwrap(), ending);
+    assert_eq!(archive(&net[0]).evidence(Epoch(3)).unwrap().count(), 0);
+    assert_eq!(snapshot(&net, 0), served);
 }
