@@ -85,10 +85,15 @@ impl<'a> Observer<'a> {
         })
     }
 
+    /// Keeps the first failure of each claim.
     pub fn fail(&mut self, failure: Failure) {
-        if !self.failures.iter().any(|earlier| earlier.claim == failure.claim) {
+        if !self.has_broken(&failure.claim) {
             self.failures.push(failure);
         }
+    }
+
+    fn has_broken(&self, claim: &Claim) -> bool {
+        self.failures.iter().any(|failure| failure.claim == *claim)
     }
 
     pub fn has_failed(&self) -> bool {

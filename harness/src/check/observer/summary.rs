@@ -9,24 +9,8 @@ use crate::{Claim, Handover, InputError, Report, export::Export};
 
 impl Observer<'_> {
     pub fn report(mut self) -> Result<Report, InputError> {
+        self.settle_claims();
         let Transactions { accepted, finalized, .. } = self.transactions;
-        if !self.owes_progress() {
-            self.checked.retain(|claim| {
-                *claim != Claim::FinalOnce
-                    || self.failures.iter().any(|failure| failure.claim == *claim)
-            });
-        } else if finalized < accepted {
-            self.fail(Claim::FinalOnce.failed(format!(
-                "{} of {accepted} were not final when the run ended",
-                accepted - finalized
-            )));
-        }
-        // The bound is checked as each transaction becomes final, so it says nothing of those that did not.
-        if finalized < accepted
-            && !self.failures.iter().any(|failure| failure.claim == Claim::FinalInTime)
-        {
-            self.checked.retain(|claim| *claim != Claim::FinalInTime);
-        }
         let log = self.consistency.log();
         let finish = |export: Export| {
             export.finish(self.world.chain, log.head(), self.accountability.evidence(log))
@@ -61,5 +45,28 @@ impl Observer<'_> {
             failures: self.failures,
             checked: self.checked,
         })
+    }
+
+    /// Gives the verdicts that only the end of a run can.
+    fn settle_claims(&mut self) {
+        let Transactions { accepted, finalized, .. } = self.transactions;
+        if !self.owes_progress() {
+            self.withdraw(&Claim::FinalOnce);
+        } else if finalized < accepted {
+            let missing = accepted - finalized;
+            let detail = format!("{missing} of {accepted} were not final when the run ended");
+            self.fail(Claim::FinalOnce.failed(detail));
+        }
+        // The bound is checked as each transaction becomes final, so it says nothing of those that did not.
+        if finalized < accepted {
+            self.withdraw(&Claim::FinalInTime);
+        }
+    }
+
+    /// Takes a claim off those that were checked, unless it failed.
+    fn withdraw(&mut self, claim: &Claim) {
+        if !self.has_broken(claim) {
+            self.checked.retain(|checked| checked != claim);
+        }
     }
 }
