@@ -97,6 +97,17 @@ fn a_sound_run_fails_nothing() {
 }
 
 #[test]
+fn a_failure_is_printed_even_if_its_claim_was_not_expected_to_apply() {
+    let (world, events) = (world(), &mut drop);
+    let mut observer = Observer::new(&world, None, events).unwrap();
+    assert!(!observer.checked.contains(&Claim::Accountability));
+    let failure = Claim::Accountability.failed("a proof names too few");
+    observer.fail(failure.clone());
+    let text = observer.report().unwrap().to_string();
+    assert!(text.contains(&format!("FAILED  {failure}")), "{text}");
+}
+
+#[test]
 fn an_output_that_goes_back_is_a_roll_back() {
     let failed = failures(|_, outputs, observer, audit| {
         show(&outputs[..2], 0, observer, audit);

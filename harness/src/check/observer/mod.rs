@@ -87,6 +87,10 @@ impl<'a> Observer<'a> {
 
     /// Keeps the first failure of each claim.
     pub fn fail(&mut self, failure: Failure) {
+        // A claim can fail where it was not expected to apply, as when a run without a fork attack forks.
+        if !self.checked.contains(&failure.claim) {
+            self.checked.push(failure.claim.clone());
+        }
         if !self.has_broken(&failure.claim) {
             self.failures.push(failure);
         }
