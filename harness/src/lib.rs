@@ -21,6 +21,7 @@ mod text_file;
 mod threads;
 mod timeline;
 mod verify;
+mod versioned;
 mod world;
 
 pub use catalog::Catalog;

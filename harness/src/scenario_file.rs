@@ -2,17 +2,9 @@
 
 use std::{fs::File, io::Write, path::Path};
 
-use serde::Deserialize;
-
-use crate::{InputError, Scenario, text_file};
+use crate::{InputError, Scenario, text_file, versioned::Versioned};
 
 pub(crate) const VERSION: u32 = 1;
-
-/// Read first, so that a later format is refused for its version and not for its keys.
-#[derive(Deserialize)]
-struct Versioned {
-    version: Option<u32>,
-}
 
 impl Scenario {
     /// Reads a scenario. A key that is unknown is an error, and one that is absent has its default.
@@ -22,12 +14,11 @@ impl Scenario {
         if text.trim().is_empty() {
             return Err(InputError::file(path, "the file is empty"));
         }
-        match toml::from_str::<Versioned>(&text).map_err(refuse)?.version {
-            None | Some(VERSION) => toml::from_str(&text).map_err(refuse),
-            Some(other) => {
-                Err(InputError::file(path, format!("scenario format version {other} is unknown")))
-            }
-        }
+        let stated: Versioned = toml::from_str(&text).map_err(refuse)?;
+        stated
+            .check(VERSION)
+            .map_err(|cause| InputError::file(path, format!("scenario {cause}")))?;
+        toml::from_str(&text).map_err(refuse)
     }
 
     /// Writes the scenario to a file that must not exist yet.

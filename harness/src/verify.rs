@@ -8,10 +8,11 @@ use std::{fs::File, path::Path};
 use certify::{CertifiedLog, Epoch, Evidence, ExtendError, ValidatorId};
 use epoch_compiler::{Genesis, ledger::Ledger};
 use log_core::{Digest, Head, leaf_hash};
-use serde::{Deserialize, Serialize, de::DeserializeOwned};
+use serde::{Serialize, de::DeserializeOwned};
 
 use crate::InputError;
 use crate::export::{CERTIFICATES, EVIDENCE, EvidenceFile, GENESIS, LOG, Line, VERSION};
+use crate::versioned::Versioned;
 
 /// What an exported run proves. It serializes as `--json` prints it.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize)]
@@ -68,18 +69,11 @@ fn read<T: DeserializeOwned>(folder: &Path, name: &str) -> Result<T, String> {
     parse(&std::io::read_to_string(open(folder, name)?).map_err(at(name))?).map_err(at(name))
 }
 
-/// The version is read first, so that a later format is refused for that and not for its fields.
 fn parse<T: DeserializeOwned>(text: &str) -> Result<T, String> {
-    #[derive(Deserialize)]
-    struct Versioned {
-        version: u32,
+    if let Ok(stated) = serde_json::from_str::<Versioned>(text) {
+        stated.check(VERSION).map_err(|cause| cause.to_string())?;
     }
-    match serde_json::from_str(text) {
-        Ok(Versioned { version }) if version != VERSION => {
-            Err(format!("format version {version} is unknown"))
-        }
-        _ => serde_json::from_str(text).map_err(|cause| cause.to_string()),
-    }
+    serde_json::from_str(text).map_err(|cause| cause.to_string())
 }
 
 impl Verification {
