@@ -2,7 +2,7 @@
 
 use std::{fmt, time::Duration};
 
-use certify::Epoch;
+use certify::{Epoch, ValidatorId};
 use log_core::{Digest, Head};
 use serde::{Serialize, Serializer};
 
@@ -69,6 +69,8 @@ pub struct Forks {
     pub recoveries: usize,
     /// The name of everyone that some evidence names.
     pub guilty: Vec<String>,
+    /// Their ids, in the same order. These are what [`verify`](crate::verify()) names them by.
+    pub guilty_ids: Vec<ValidatorId>,
 }
 
 /// The figures of a simulated run.
@@ -232,7 +234,20 @@ impl fmt::Display for Report {
             Short(self.handover.max)
         )?;
         writeln!(f, "log           {} entries, root {}", head.len, head.root)?;
-        let Forks { forks, guilty_share, recoveries, guilty, .. } = &self.forks;
+        self.forks.write_lines(f)?;
+        self.simulated.iter().try_for_each(|simulated| simulated.write_lines(f))?;
+        self.checked.iter().try_for_each(|claim| {
+            match self.failures.iter().find(|f| f.claim == *claim) {
+                Some(failure) => write!(f, "\nFAILED  {failure}"),
+                None => write!(f, "\nok      {claim}"),
+            }
+        })
+    }
+}
+
+impl Forks {
+    fn write_lines(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        let Self { forks, guilty_share, recoveries, guilty, guilty_ids, .. } = self;
         if *forks > 0 {
             writeln!(
                 f,
@@ -243,26 +258,26 @@ impl fmt::Display for Report {
         if !guilty.is_empty() {
             writeln!(f, "guilty        {}", guilty.join(" "))?;
         }
-        if let Some(Simulated { seed, time, crashes, traffic, .. }) = self.simulated {
-            writeln!(
-                f,
-                "simulated     {} with seed {seed}: {} packets, {crashes} crashes",
-                Short(time),
-                traffic.packets
-            )?;
-            let rate = |bytes| bytes as f64 * 8e-6 / time.as_secs_f64().max(1e-9);
-            writeln!(
-                f,
-                "traffic       at most {:.2} Mbit/s sent by a process, and {:.2} received",
-                rate(traffic.most_sent),
-                rate(traffic.most_received)
-            )?;
-        }
-        self.checked.iter().try_for_each(|claim| {
-            match self.failures.iter().find(|f| f.claim == *claim) {
-                Some(failure) => write!(f, "\nFAILED  {failure}"),
-                None => write!(f, "\nok      {claim}"),
-            }
-        })
+        let mut named = guilty_ids.iter().zip(guilty);
+        named.try_for_each(|(id, name)| writeln!(f, "              {id} is {name}"))
+    }
+}
+
+impl Simulated {
+    fn write_lines(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        let Self { seed, time, crashes, traffic, .. } = *self;
+        writeln!(
+            f,
+            "simulated     {} with seed {seed}: {} packets, {crashes} crashes",
+            Short(time),
+            traffic.packets
+        )?;
+        let rate = |bytes| bytes as f64 * 8e-6 / time.as_secs_f64().max(1e-9);
+        writeln!(
+            f,
+            "traffic       at most {:.2} Mbit/s sent by a process, and {:.2} received",
+            rate(traffic.most_sent),
+            rate(traffic.most_received)
+        )
     }
 }

@@ -197,14 +197,15 @@ impl Accountability {
             self.forks.values().filter(|fork| !(fork.undone.is_some() && fork.guilty.is_empty()));
         let least =
             proven.map(|fork| fork.share(fork.guilty.iter().copied())).min_by(f64::total_cmp);
-        let mut guilty: Vec<_> = self.accused.iter().collect();
+        let mut guilty: Vec<_> = self.accused.iter().copied().collect();
         guilty.sort_by_key(|id| world.places.get(id));
         Forks {
             forks: self.forks.len(),
             guilty_share: least.unwrap_or(0.0),
             correct_accused: self.correct_accused(world).count(),
             recoveries,
-            guilty: guilty.into_iter().map(|id| world.name(id)).collect(),
+            guilty: guilty.iter().map(|id| world.name(id)).collect(),
+            guilty_ids: guilty,
         }
     }
 }

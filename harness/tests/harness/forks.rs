@@ -81,6 +81,24 @@ fn verify_names_the_guilty_from_the_files_alone() {
 }
 
 #[test]
+fn sim_gives_each_guilty_name_the_id_that_verify_prints() {
+    let (words, folder) =
+        ("sim --validators 4 --attack fork --faulty 0.5", tempfile::tempdir().unwrap());
+    let report = held(&format!("{words} --json --out"), &[folder.path()]);
+    let [names, mut ids]: [Vec<String>; 2] = ["guilty", "guilty_ids"]
+        .map(|field| serde_json::from_value(report[field].clone()).unwrap());
+    assert_eq!((names.len(), ids.len()), (2, 2));
+
+    let text = harness(words, &[]).stdout;
+    for (name, id) in names.iter().zip(&ids) {
+        assert!(text.contains(&format!(" {id} is {name}\n")), "{text}");
+    }
+    ids.sort();
+    let proven = harness::verify(folder.path()).unwrap().guilty;
+    assert_eq!(proven.iter().map(|offender| offender.id.to_string()).collect::<Vec<_>>(), ids);
+}
+
+#[test]
 fn verify_names_the_place_of_any_alteration() {
     let folder = tempfile::tempdir().unwrap();
     held("sim --validators 4 --attack fork --faulty 0.5 --eaac --json --out", &[folder.path()]);
