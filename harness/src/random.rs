@@ -12,6 +12,11 @@ pub(crate) fn rng(seed: u64, purpose: &str, index: u64) -> Rng {
     Rng::from_seed(Hasher::new(purpose).number(seed).number(index).finish().0)
 }
 
+/// One of `choices`, each as likely as any other.
+pub(crate) fn pick<T: Copy, const N: usize>(rng: &mut Rng, choices: [T; N]) -> T {
+    choices[rng.random_range(0..N)]
+}
+
 /// A duration from zero to `most`.
 pub(crate) fn up_to(rng: &mut Rng, most: Duration) -> Duration {
     Duration::from_nanos(rng.random_range(0..=u64::try_from(most.as_nanos()).unwrap_or(u64::MAX)))

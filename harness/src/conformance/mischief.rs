@@ -3,7 +3,7 @@
 use quit_enhance::{PermissionedId, Roster};
 use rand::{RngExt, seq::SliceRandom};
 
-use crate::random::Rng;
+use crate::random::{self, Rng};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Mischief {
@@ -22,8 +22,7 @@ pub(super) enum Mischief {
 impl Mischief {
     pub fn pick(rng: &mut Rng) -> Self {
         use Mischief::*;
-        let kinds = [None, Silent, Twins, Twins, Twins, Withhold, Desert, Desert, Echo];
-        kinds[rng.random_range(0..kinds.len())]
+        random::pick(rng, [None, Silent, Twins, Twins, Twins, Withhold, Desert, Desert, Echo])
     }
 }
 
@@ -54,7 +53,7 @@ impl Desertion {
         let few = if rng.random_bool(0.75) { 1 } else { rng.random_range(1..=enough) };
         let stages = [
             (if at_once { 0 } else { rng.random_range(1..=30) }, all),
-            ([0, 1, 1, 1, 2, 3][rng.random_range(0..6)], enough),
+            (random::pick(rng, [0, 1, 1, 1, 2, 3]), enough),
             (rng.random_range(1..=4), few),
         ];
         Self { favourites, stages }

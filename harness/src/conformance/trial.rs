@@ -36,8 +36,7 @@ impl Trial {
         let rng = &mut random::rng(seed, "trial", 0);
         let (numerator, denominator) = spec.resilience.fraction();
         let least = (denominator / numerator + 1).min(16) as usize;
-        let size =
-            [1, least, least, least, least, least + 1, 2 * least - 1][rng.random_range(0..7)];
+        let size = random::pick(rng, [1, least, least, least, least, least + 1, 2 * least - 1]);
         let mischief = Mischief::pick(rng);
         let roster = roster(spec, weights(spec, size, mischief, rng).into_iter(), seed);
 
@@ -57,14 +56,14 @@ impl Trial {
         }
         let desertion = Desertion::pick(&roster, &faulty, opens, rng);
 
-        let gst = DELTA * [0, 30, 200, 600][rng.random_range(0..4)];
+        let gst = DELTA * random::pick(rng, [0, 30, 200, 600]);
         let (mut time, mut batches) = (Duration::ZERO, Vec::new());
-        for _ in 0..[1, 3, 8, 40][rng.random_range(0..4)] {
+        for _ in 0..random::pick(rng, [1, 3, 8, 40]) {
             time += random::at_any_scale(rng, DELTA / 2, 6);
             batches.push(time);
         }
         let quitting = (mischief == Mischief::Twins && rng.random_bool(0.3))
-            .then(|| [1, 1, 2, 4][rng.random_range(0..4)]);
+            .then(|| random::pick(rng, [1, 1, 2, 4]));
         let faults = Faults { gst: Some(gst), ..Faults::default() };
         let (delta, encores) = (DELTA, rng.random_ratio(1, 3));
         Self {

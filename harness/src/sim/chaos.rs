@@ -9,13 +9,9 @@ use rand::{
 use stake::{Mapping, Resilience, Stake};
 
 use super::{DEFAULT_DELTA, attacks};
-use crate::random::{self, Rng};
+use crate::random::{self, Rng, pick};
 use crate::{Catalog, Churn, EpochLength, Faults, InputError, Scenario};
 use crate::{faults::share_under, world::Lineup};
-
-fn pick<T: Copy, const N: usize>(rng: &mut Rng, choices: [T; N]) -> T {
-    choices[rng.random_range(0..N)]
-}
 
 impl Scenario {
     /// A small scenario in which `seed` picks the size, the stakes, the mapping, the churn, the length of

@@ -241,7 +241,7 @@ impl Run<'_> {
     fn power_failure(&mut self, node: usize) {
         self.crash(node);
         if self.rng.random_bool(BLACKOUT) {
-            let share = [0.5, 1.0][self.rng.random_range(0..2)];
+            let share = random::pick(&mut self.rng, [0.5, 1.0]);
             for other in 0..self.nodes.len() {
                 if !self.is_faulty(other)
                     && self.nodes[other].validator.is_some()

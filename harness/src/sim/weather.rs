@@ -132,7 +132,7 @@ impl Weather {
     fn change(&mut self, now: Duration) {
         let rng = &mut self.rng;
         self.spell.until = now + random::at_any_scale(rng, self.delta * 2, 7);
-        self.spell.stalling = [0.0, 0.02, 0.1, 0.4][rng.random_range(0..4)];
+        self.spell.stalling = random::pick(rng, [0.0, 0.02, 0.1, 0.4]);
         let kind: i32 = if self.partitions { rng.random_range(0..6) } else { 5 };
         let cuts = [Cut::TwoSides, Cut::OneWay, Cut::OneWay, Cut::Links];
         self.spell.untold = cuts.get(kind as usize).map(|cut| (*cut, now));

@@ -8,7 +8,7 @@ use rand::RngExt;
 use stake::{MemberIndex, PermissionedId};
 
 use super::{Tamper, View, junk};
-use crate::random::Rng;
+use crate::random::{self, Rng};
 
 /// Of each kind of frame, as each epoch opens; a tenth of it at each checkpoint.
 const BURST: u64 = 100;
@@ -30,7 +30,7 @@ impl Tamper for Flood {
         let from = now.committee().ids_of(member).next().unwrap_or(PermissionedId(0));
         let mut frames = Vec::new();
         for _ in 0..if opening { BURST } else { BURST / 10 } {
-            let epoch = Epoch(now.epoch().0 + [0, 0, 1, 1000][rng.random_range(0..4)]);
+            let epoch = Epoch(now.epoch().0 + random::pick(rng, [0, 0, 1, 1000]));
             let sequence = view.validator.sequence().plus(rng.random_range(2..1000));
             let checkpoint =
                 Checkpoint { epoch, sequence, head, closing: Some(Digest(rng.random())) };

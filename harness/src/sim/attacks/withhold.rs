@@ -7,7 +7,7 @@ use epoch_compiler::{Output, wire::Frame};
 use rand::RngExt;
 
 use super::{Tamper, View, frames};
-use crate::random::Rng;
+use crate::random::{self, Rng};
 
 struct Withhold {
     rng: Rng,
@@ -34,7 +34,7 @@ impl Tamper for Withhold {
                     Frame::Message { .. } => 4,
                     _ => return true,
                 };
-                let draw = || [0.0, 0.0, 0.3, 1.0][self.rng.random_range(0..4)];
+                let draw = || random::pick(&mut self.rng, [0.0, 0.0, 0.3, 1.0]);
                 let chance = *self.chances.entry((packet.to, kind)).or_insert_with(draw);
                 !self.rng.random_bool(chance)
             };
