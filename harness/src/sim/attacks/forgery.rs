@@ -1,38 +1,68 @@
-//! Certificates and blocks for the attacks on the reference protocols.
+//! The votes, certificates and blocks that the attacks on both reference protocols make up.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use quit_enhance::parts::{Block, Quorum, Topic};
-use quit_enhance::{Digest, PermissionedId, Signature};
+use quit_enhance::{Context, Digest, PermissionedId, Signature};
 use rand::{RngExt, seq::IteratorRandom};
 
 use super::{junk, wrapper::Means};
+use crate::random;
+
+/// A [`Topic`], in a form that has an order.
+type TopicKey = (u8, u64, u64);
+
+fn key(Topic(kind, first, second): Topic) -> TopicKey {
+    (kind, first, second)
+}
+
+/// Tells each id that it votes as that id does.
+#[derive(Default)]
+pub(super) struct Flatterer {
+    answered: BTreeSet<(PermissionedId, TopicKey)>,
+}
+
+impl Flatterer {
+    /// This id's signature for the same vote as `voter`'s, unless it has answered `voter` on `topic` before.
+    pub fn agree(
+        &mut self,
+        voter: PermissionedId,
+        topic: Topic,
+        value: Option<Digest>,
+        means: &Means,
+    ) -> Option<Signature> {
+        let first = self.answered.insert((voter, key(topic)));
+        first.then(|| means.setup.keys.sign(&topic.statement(value)))
+    }
+}
 
 /// Every vote that an id has seen.
 #[derive(Default)]
-pub(super) struct Scrapbook(BTreeMap<(u8, u64, u64), Quorum>);
+pub(super) struct Scrapbook(BTreeMap<TopicKey, Quorum>);
 
 impl Scrapbook {
     pub fn keep(
         &mut self,
-        Topic(kind, first, second): Topic,
+        topic: Topic,
         from: PermissionedId,
         value: Option<Digest>,
         signature: Signature,
     ) {
-        self.0
-            .entry((kind, first, second))
-            .or_default()
-            .0
-            .entry(value)
-            .or_default()
-            .push((from, signature));
+        let Quorum(votes) = self.0.entry(key(topic)).or_default();
+        votes.entry(value).or_default().push((from, signature));
     }
 
     /// The real votes for `value` on `topic`, whether or not they are a quorum.
-    pub fn real(&self, Topic(kind, first, second): Topic, value: Digest) -> Quorum {
-        let votes = self.0.get(&(kind, first, second)).and_then(|votes| votes.0.get(&Some(value)));
+    pub fn real(&self, topic: Topic, value: Digest) -> Quorum {
+        let votes = self.0.get(&key(topic)).and_then(|votes| votes.0.get(&Some(value)));
         Quorum([(Some(value), votes.cloned().unwrap_or_default())].into())
+    }
+
+    /// A block that no correct leader proposed, with what passes for a quorum for it on `topic`.
+    pub fn bogus_block(&self, topic: Topic, means: &mut Means) -> (Block, Quorum) {
+        let block = junk_block(means);
+        let quorum = self.bogus(topic, block.digest(), means);
+        (block, quorum)
     }
 
     /// What passes for a quorum for `value` on `topic`, if some check is missing.
@@ -51,8 +81,7 @@ impl Scrapbook {
     }
 }
 
-/// A block that no correct leader proposed.
-pub(super) fn junk_block(means: &mut Means) -> Block {
+fn junk_block(means: &mut Means) -> Block {
     Block(vec![junk(0, &mut means.rng)])
 }
 
@@ -63,12 +92,19 @@ pub(super) fn two_faced(block: Block, means: &mut Means) -> Vec<(PermissionedId,
     means.setup.roster.ids().map(|id| (id, blocks[means.rng.random_range(0..2)].clone())).collect()
 }
 
-/// This id and some of the others.
-pub(super) fn some_ids(means: &mut Means) -> Vec<PermissionedId> {
-    means
-        .setup
-        .roster
-        .ids()
-        .filter(|id| *id == means.setup.id || means.rng.random_bool(0.6))
-        .collect()
+/// Sends `message` to this id and to some of the others.
+pub(super) fn tell_some<M: Clone>(message: &M, means: &mut Means, cx: &mut Context<M>) {
+    let Means { setup, rng } = means;
+    let some = setup.roster.ids().filter(|id| *id == setup.id || rng.random_bool(0.6));
+    some.for_each(|id| cx.send(id, message.clone()));
+}
+
+/// Every id but this one.
+pub(super) fn others(means: &Means) -> impl Iterator<Item = PermissionedId> {
+    means.setup.roster.ids().filter(|id| *id != means.setup.id)
+}
+
+/// `number` as it is, or ahead by one, by `stride`, or by far more than any run reaches.
+pub(super) fn ahead(number: u64, stride: u64, means: &mut Means) -> u64 {
+    number.saturating_add(random::pick(&mut means.rng, [0, 1, stride, 1 << 40, u64::MAX]))
 }

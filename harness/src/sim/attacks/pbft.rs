@@ -1,13 +1,11 @@
 //! Attacks on PBFT.
 
-use std::collections::BTreeSet;
-
 use inner_pbft::Pbft;
 use inner_pbft::message::{Certified, History, Message, Phase, Place, Stable};
 use quit_enhance::{Context, Digest, Effect, Input, PermissionedId};
 use rand::RngExt;
 
-use super::forgery::{Scrapbook, junk_block, some_ids, two_faced};
+use super::forgery::{Flatterer, Scrapbook, ahead, others, tell_some, two_faced};
 use super::wrapper::{Means, Schemer};
 
 type Cx = Context<Message>;
@@ -15,9 +13,7 @@ type Cx = Context<Message>;
 /// As primary it gives one sequence number two blocks. It tells each replica that it votes as that
 /// replica does, and forwards nothing.
 #[derive(Default)]
-pub(crate) struct Equivocate {
-    answered: BTreeSet<(PermissionedId, u64, u64, u8)>,
-}
+pub(crate) struct Equivocate(Flatterer);
 
 impl Schemer<Pbft> for Equivocate {
     fn hear(
@@ -27,9 +23,8 @@ impl Schemer<Pbft> for Equivocate {
         cx: &mut Cx,
     ) -> Option<Input<Message>> {
         if let Input::Message { from, message: Message::Vote(phase, place, digest, _) } = input
-            && self.answered.insert((from, place.view, place.sequence, phase as u8))
+            && let Some(signature) = self.0.agree(from, phase.topic(place), Some(digest), means)
         {
-            let signature = means.setup.keys.sign(&phase.topic(place).statement(Some(digest)));
             cx.send(from, Message::Vote(phase, place, digest, signature));
         }
         Some(input)
@@ -63,8 +58,8 @@ pub(crate) struct Forge(Scrapbook);
 
 impl Forge {
     fn bogus(&self, phase: Phase, place: Place, means: &mut Means) -> Certified {
-        let block = junk_block(means);
-        Certified { place, quorum: self.0.bogus(phase.topic(place), block.digest(), means), block }
+        let (block, quorum) = self.0.bogus_block(phase.topic(place), means);
+        Certified { place, block, quorum }
     }
 
     fn bogus_stable(&self, sequence: u64, means: &mut Means) -> Stable {
@@ -123,9 +118,7 @@ impl Schemer<Pbft> for Forge {
             _ => {}
         }
         match message {
-            Message::PrePrepare(..) | Message::Vote(..) => {
-                some_ids(means).into_iter().for_each(|to| cx.send(to, message.clone()))
-            }
+            Message::PrePrepare(..) | Message::Vote(..) => tell_some(&message, means, cx),
             _ => cx.perform(Effect::Send { to, message }),
         }
     }
@@ -146,13 +139,9 @@ impl Schemer<Pbft> for FarAhead {
         cx.perform(Effect::Send { to, message: message.clone() });
         if let Message::Vote(Phase::Prepare, place, digest, signature) = message {
             for _ in 0..4 {
-                let [views, numbers] =
-                    [(); 2].map(|()| [0, 1, 32, 1 << 40, u64::MAX][means.rng.random_range(0..5)]);
-                let place = Place {
-                    view: place.view.saturating_add(views),
-                    sequence: place.sequence.saturating_add(numbers),
-                };
-                for id in means.setup.roster.ids().filter(|id| *id != means.setup.id) {
+                let view = ahead(place.view, 32, means);
+                let place = Place { view, sequence: ahead(place.sequence, 32, means) };
+                for id in others(means) {
                     cx.send(id, Message::Leave(place.view));
                     cx.send(id, Message::Checkpoint(place.sequence, digest, signature));
                     cx.send(id, Message::Vote(Phase::Commit, place, digest, signature));

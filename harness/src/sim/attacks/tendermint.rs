@@ -1,34 +1,20 @@
 //! Attacks on Tendermint.
 
-use std::collections::BTreeSet;
-
 use inner_tendermint::Tendermint;
 use inner_tendermint::message::{Body, Certified, Message, Phase};
 use quit_enhance::parts::Block;
-use quit_enhance::{Context, Digest, Effect, Input, PermissionedId};
+use quit_enhance::{Context, Effect, Input, PermissionedId};
 use rand::RngExt;
 
-use super::forgery::{Scrapbook, junk_block, some_ids, two_faced};
+use super::forgery::{Flatterer, Scrapbook, ahead, others, tell_some, two_faced};
 use super::wrapper::{Means, Schemer};
 
 type Cx = Context<Message>;
 
-fn vote(
-    means: &Means,
-    (height, round): (u64, u64),
-    phase: Phase,
-    value: Option<Digest>,
-) -> Message {
-    let signature = means.setup.keys.sign(&phase.topic(height, round).statement(value));
-    Message::Round { height, round, body: Body::Vote(phase, value, signature) }
-}
-
 /// As leader it proposes two blocks, whatever is locked. It tells each id that it votes as that id does,
 /// and forwards nothing.
 #[derive(Default)]
-pub(crate) struct Equivocate {
-    answered: BTreeSet<(PermissionedId, u64, u64, u8)>,
-}
+pub(crate) struct Equivocate(Flatterer);
 
 impl Schemer<Tendermint> for Equivocate {
     fn hear(
@@ -37,11 +23,12 @@ impl Schemer<Tendermint> for Equivocate {
         means: &mut Means,
         cx: &mut Cx,
     ) -> Option<Input<Message>> {
-        if let Input::Message { from, message: Message::Round { height, round, body } } = &input
-            && let Body::Vote(phase, value, _) = body
-            && self.answered.insert((*from, *height, *round, *phase as u8))
+        if let Input::Message { from, message: Message::Round { height, round, ref body } } = input
+            && let Body::Vote(phase, value, _) = *body
+            && let Some(signature) = self.0.agree(from, phase.topic(height, round), value, means)
         {
-            cx.send(*from, vote(means, (*height, *round), *phase, *value));
+            let body = Body::Vote(phase, value, signature);
+            cx.send(from, Message::Round { height, round, body });
         }
         Some(input)
     }
@@ -74,16 +61,30 @@ impl Schemer<Tendermint> for Equivocate {
 pub(crate) struct Forge {
     votes: Scrapbook,
     /// The first proposal at the latest height.
-    first: Option<(u64, u64, Block)>,
+    first: Option<Proposal>,
+}
+
+struct Proposal {
+    height: u64,
+    round: u64,
+    block: Block,
 }
 
 impl Forge {
     fn bogus(&self, phase: Phase, (height, round): (u64, u64), means: &mut Means) -> Certified {
-        let block = junk_block(means);
-        Certified {
-            round,
-            quorum: self.votes.bogus(phase.topic(height, round), block.digest(), means),
-            block,
+        let (block, quorum) = self.votes.bogus_block(phase.topic(height, round), means);
+        Certified { round, block, quorum }
+    }
+
+    /// What to propose again in `round`: the first proposal with its real prevotes, or a forgery.
+    fn polka(&self, height: u64, round: u64, means: &mut Means) -> Certified {
+        match &self.first {
+            Some(first) if first.height == height && means.rng.random_bool(0.5) => {
+                let (round, block) = (first.round, first.block.clone());
+                let quorum = self.votes.real(Phase::Prevote.topic(height, round), block.digest());
+                Certified { round, block, quorum }
+            }
+            _ => self.bogus(Phase::Prevote, (height, round - 1), means),
         }
     }
 }
@@ -96,9 +97,10 @@ impl Schemer<Tendermint> for Forge {
                     self.votes.keep(phase.topic(*height, *round), *from, *value, *signature)
                 }
                 Body::Propose(block)
-                    if self.first.as_ref().is_none_or(|first| first.0 < *height) =>
+                    if self.first.as_ref().is_none_or(|first| first.height < *height) =>
                 {
-                    self.first = Some((*height, *round, block.clone()));
+                    self.first =
+                        Some(Proposal { height: *height, round: *round, block: block.clone() });
                 }
                 _ => {}
             }
@@ -120,20 +122,7 @@ impl Schemer<Tendermint> for Forge {
         let say = |round, body| Message::Round { height, round, body };
         match body {
             Body::Propose(_) | Body::Repropose(_) if round > 0 => {
-                let polka = match self
-                    .first
-                    .clone()
-                    .filter(|first| first.0 == height && means.rng.random_bool(0.5))
-                {
-                    Some((_, round, block)) => Certified {
-                        round,
-                        quorum: self
-                            .votes
-                            .real(Phase::Prevote.topic(height, round), block.digest()),
-                        block,
-                    },
-                    None => self.bogus(Phase::Prevote, (height, round - 1), means),
-                };
+                let polka = self.polka(height, round, means);
                 return cx.broadcast(say(round, Body::Repropose(polka)));
             }
             Body::Vote(Phase::Prevote, ..) => {
@@ -152,7 +141,7 @@ impl Schemer<Tendermint> for Forge {
             }
             _ => {}
         }
-        some_ids(means).into_iter().for_each(|to| cx.send(to, message.clone()));
+        tell_some(&message, means, cx);
     }
 }
 
@@ -173,13 +162,10 @@ impl Schemer<Tendermint> for FarAhead {
             message
         {
             for _ in 0..8 {
-                let [higher, later] =
-                    [(); 2].map(|()| [0, 1, 4, 1 << 40, u64::MAX][means.rng.random_range(0..5)]);
-                let (height, round) = (height.saturating_add(higher), round.saturating_add(later));
-                let others = means.setup.roster.ids().filter(|id| *id != means.setup.id);
-                others.for_each(|id| {
-                    cx.send(id, Message::Round { height, round, body: body.clone() })
-                });
+                let (height, round) = (ahead(height, 4, means), ahead(round, 4, means));
+                for id in others(means) {
+                    cx.send(id, Message::Round { height, round, body: body.clone() });
+                }
             }
         }
     }
