@@ -142,7 +142,9 @@ paths:
               schema:
                 type: object
                 required: [certificate, succession]
-                properties: { certificate: { $ref: "#/components/schemas/Certificate" }, succession: { type: [object, "null"] } }
+                properties:
+                  certificate: { $ref: "#/components/schemas/Certificate" }
+                  succession: { oneOf: [$ref: "#/components/schemas/Succession", type: "null"] }
         "404": { $ref: "#/components/responses/Missing" }
         "410": { $ref: "#/components/responses/Pruned" }
         default: { $ref: "#/components/responses/Failure" }
@@ -159,7 +161,7 @@ paths:
               schema:
                 type: object
                 required: [transitions, next]
-                properties: { transitions: { type: array, items: { type: object } }, next: { type: integer } }
+                properties: { transitions: { type: array, items: { $ref: "#/components/schemas/Transition" } }, next: { type: integer } }
         default: { $ref: "#/components/responses/Failure" }
   /v1/status:
     get:
@@ -171,12 +173,13 @@ paths:
             application/json:
               schema:
                 type: object
-                required: [chain, id, epoch, protocol, sequence, first_sequence, head, validating, halted, pending, peers, recoveries]
+                required: [chain, id, epoch, protocol, protocol_version, sequence, first_sequence, head, validating, halted, pending, peers, recoveries]
                 properties:
                   chain: { $ref: "#/components/schemas/Digest" }
                   id: { $ref: "#/components/schemas/Digest" }
                   epoch: { type: integer }
                   protocol: { type: string }
+                  protocol_version: { type: integer }
                   sequence: { type: integer, description: The last checkpoint }
                   first_sequence: { type: integer, description: The first checkpoint whose entries it has }
                   head: { $ref: "#/components/schemas/Head" }
@@ -212,7 +215,7 @@ paths:
                     type: array
                     items:
                       type: object
-                      properties: { id: { $ref: "#/components/schemas/Digest" }, weight: { type: string }, keys: { type: object } }
+                      properties: { id: { $ref: "#/components/schemas/Digest" }, weight: { type: string }, keys: { $ref: "#/components/schemas/Keys" } }
         "404": { $ref: "#/components/responses/Missing" }
         default: { $ref: "#/components/responses/Failure" }
   /v1/accounts/{id}:
@@ -229,8 +232,8 @@ paths:
                 properties:
                   nonce: { type: integer }
                   balance: { type: string }
-                  bonds: { type: object, description: By validator }
-                  keys: { type: [object, "null"] }
+                  bonds: { type: object, description: By validator, additionalProperties: { $ref: "#/components/schemas/Bond" } }
+                  keys: { oneOf: [$ref: "#/components/schemas/Keys", type: "null"] }
                   vote: { type: [object, "null"] }
                   slashed: { type: boolean }
         "404": { $ref: "#/components/responses/Missing" }
@@ -238,6 +241,7 @@ paths:
   /v1/evidence:
     get:
       summary: The proofs of guilt that this node has held or has found in the log
+      description: "`next` is for paging. A proof about an earlier epoch can come later, so poll from the oldest that matters."
       parameters: [$ref: "#/components/parameters/epoch"]
       responses:
         "200":
@@ -330,3 +334,47 @@ components:
         round: { enum: [vote, confirm] }
         signers: { type: string, description: "A bitmap: member i is bit i % 8 of byte i / 8" }
         signatures: { type: array, items: { type: string } }
+    Keys:
+      type: object
+      required: [signing, protocol]
+      properties:
+        signing: { $ref: "#/components/schemas/Digest" }
+        protocol: { type: string, description: For the inner protocol's own use; often empty }
+    Bond:
+      type: object
+      properties:
+        bonded: { type: string }
+        earning: { type: string, description: The least that has been bonded at any time in this epoch }
+        unbonding: { type: object, description: By the epoch at whose end it is released, additionalProperties: { type: string } }
+    Succession:
+      type: object
+      description: What governs the next epoch
+      required: [members, protocol, state]
+      properties:
+        members:
+          type: object
+          properties:
+            committee:
+              type: object
+              properties:
+                mapping: { type: string }
+                resilience: { type: string }
+                basis: { type: string }
+                members: { type: array, description: Pairs of an id and a weight, items: { type: array, items: { type: string } } }
+            keys: { type: array, items: { $ref: "#/components/schemas/Keys" } }
+        protocol: { $ref: "#/components/schemas/Digest" }
+        state: { $ref: "#/components/schemas/Digest" }
+    Transition:
+      type: object
+      description: It has one of the two
+      properties:
+        closing:
+          type: object
+          properties: { certificate: { $ref: "#/components/schemas/Certificate" }, succession: { $ref: "#/components/schemas/Succession" } }
+        recovery:
+          type: object
+          properties:
+            verdict:
+              type: object
+              properties: { epoch: { type: integer }, proofs: { type: array }, restart: { $ref: "#/components/schemas/Succession" } }
+            signatures: { type: array, description: Pairs of a member's place and a signature }

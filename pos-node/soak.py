@@ -117,7 +117,7 @@ def launch(options):
         node.id, bootstrap = made["id"], bootstrap or ["--bootstrap", f"{made['id']}@{address(0)}:{PORT}"]
         holdings += ["--account", f"{node.id}=100"] + ["--validator", f"{made['card']}=100"] * (node.number < 4)
     # The window fills early, so that memory has reached its level when it is first measured.
-    chain = ["--delta", "100ms", "--epoch-length", "5s", "--window", "20000", "--erase-keys"]
+    chain = ["--delta", "100ms", "--epoch-length", "5s", "--window", "20000", "--key-erasure"]
     genesis = Path(options.folder) / "genesis.json"
     run(options.binary, "genesis", "--out", genesis, *chain, *holdings)
     for node in nodes:

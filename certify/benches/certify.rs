@@ -10,7 +10,7 @@ mod fixture;
 
 use std::{hint::black_box, time::Instant};
 
-use certify::{Certificate, Checkpoint, Collector, Vote};
+use certify::{Certificate, Checkpoint, Collector, Round, Vote};
 use criterion::{Criterion, Throughput, criterion_group};
 use ed25519_dalek::{Signature, VerifyingKey, verify_batch};
 use fixture::Fixture;
@@ -44,7 +44,7 @@ fn arrivals(fixture: &Fixture, checkpoint: &Checkpoint) -> Vec<(MemberIndex, Vot
 
 fn collect(fixture: &Fixture, votes: &[(MemberIndex, Vote)]) -> Certificate {
     let checkpoint = votes[0].1.checkpoint;
-    let mut collector = Collector::new(&fixture.epoch, checkpoint.sequence);
+    let mut collector = Collector::new(Round::Vote, &fixture.epoch, checkpoint.sequence);
     let certificate = votes.iter().find_map(|(member, vote)| {
         collector.add(*member, *vote).ok()?;
         collector.certify(&checkpoint)
@@ -59,7 +59,7 @@ fn baseline(fixture: &Fixture, certificate: &Certificate) -> impl Fn() + use<> {
         (key.unwrap(), Signature::from_bytes(&signature.0))
     };
     let (keys, signatures): (Vec<_>, Vec<_>) = certificate.signatures().map(parse).unzip();
-    let message = certificate.checkpoint().signed_bytes(&fixture.epoch);
+    let message = certificate.checkpoint().signed_bytes(Round::Vote, &fixture.epoch);
     move || verify_batch(&vec![&message[..]; keys.len()], black_box(&signatures), &keys).unwrap()
 }
 

@@ -93,7 +93,7 @@ impl Certificate {
     /// Checks that a quorum signed the checkpoint in `round`, which need not make it final.
     pub fn verify_in(&self, round: Round, epoch: &EpochCommittee) -> Result<(), CertificateError> {
         self.check_signers(round, epoch)?;
-        let message = self.checkpoint.signed_bytes_in(round, epoch);
+        let message = self.checkpoint.signed_bytes(round, epoch);
         let valid = epoch.verify(&self.claims(&message).collect::<Vec<_>>());
         valid.then_some(()).ok_or(CertificateError::BadSignature)
     }
@@ -112,7 +112,7 @@ impl Certificate {
                 && let Some((place, certificate)) = rest.next()
             {
                 refusal = certificate.check_signers(round, epoch).map_err(|error| (place, error));
-                let message = certificate.checkpoint.signed_bytes_in(round, epoch);
+                let message = certificate.checkpoint.signed_bytes(round, epoch);
                 batch.extend(refusal.is_ok().then_some((place, certificate, message)));
                 signatures += certificate.signatures.len();
             }
@@ -138,7 +138,7 @@ impl Certificate {
         if round != self.round {
             return Err(CertificateError::WrongRound(self.round));
         }
-        let (expected, found) = (epoch.epoch(), self.checkpoint.epoch);
+        let (expected, found) = (epoch.number(), self.checkpoint.epoch);
         if expected != found {
             return Err(CertificateError::WrongEpoch { expected, found });
         }

@@ -4,7 +4,9 @@ use core::ops::Deref;
 
 use log_core::{Digest, Frontier, Head};
 
-use crate::{Certificate, EpochCommittee, ExtendError, LightClient, Ruling, Succession};
+use crate::{
+    Certificate, EpochCommittee, ExtendError, LightClient, Ruling, RulingOutcome, Succession,
+};
 
 /// A log that is *fully certified*: a quorum of its epoch signed it, and a quorum of each earlier epoch
 /// signed the prefix that closed that epoch and named the next committee.
@@ -55,14 +57,14 @@ impl CertifiedLog {
     }
 
     /// As [`LightClient::recover`].
-    pub fn recover(&mut self, ruling: &Ruling) -> Result<bool, ExtendError> {
-        let opening = usize::from(ruling.verdict.epoch == self.epoch().epoch());
-        let restarted = self.client.recover(ruling)?;
-        if restarted {
+    pub fn recover(&mut self, ruling: &Ruling) -> Result<RulingOutcome, ExtendError> {
+        let opening = usize::from(ruling.verdict.epoch == self.epoch().number());
+        let outcome = self.client.recover(ruling)?;
+        if outcome == RulingOutcome::Restarted {
             self.frontier = self.openings[opening].clone();
             self.openings[1] = self.frontier.clone();
         }
-        Ok(restarted)
+        Ok(outcome)
     }
 }
 

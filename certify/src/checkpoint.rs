@@ -61,28 +61,18 @@ impl Checkpoint {
         self.closing.is_some()
     }
 
-    /// The bytes that a vote signs. After the [common prefix](EpochCommittee::signed_bytes) come the
+    /// The bytes that a member signs in `round`. After the [common prefix](EpochCommittee::signed_bytes) come the
     /// epoch, sequence and length in eight big-endian bytes each, the root, and any closing digest.
-    pub fn signed_bytes(&self, epoch: &EpochCommittee) -> Vec<u8> {
-        self.signed_bytes_in(Round::Vote, epoch)
-    }
-
-    /// The same for either round. Only the purpose differs.
-    pub fn signed_bytes_in(&self, round: Round, epoch: &EpochCommittee) -> Vec<u8> {
+    pub fn signed_bytes(&self, round: Round, epoch: &EpochCommittee) -> Vec<u8> {
         let purpose = if round == Round::Vote { Purpose::Vote } else { Purpose::Confirm };
         let numbers = [self.epoch.0, self.sequence.0, self.head.len].map(u64::to_be_bytes);
         let closing = self.closing.as_ref().map_or(&[][..], Digest::as_ref);
         epoch.signed_bytes(purpose, &[numbers.as_flattened(), &self.head.root.0, closing])
     }
 
-    /// Votes for this checkpoint. A correct validator never votes for two inconsistent ones.
-    pub fn sign(&self, epoch: &EpochCommittee, key: &SecretKey) -> Vote {
-        self.sign_in(Round::Vote, epoch, key)
-    }
-
-    /// The same for either round.
-    pub fn sign_in(&self, round: Round, epoch: &EpochCommittee, key: &SecretKey) -> Vote {
-        Vote { checkpoint: *self, signature: key.sign(&self.signed_bytes_in(round, epoch)) }
+    /// Signs this checkpoint in `round`. A correct validator never signs two inconsistent ones.
+    pub fn sign(&self, round: Round, epoch: &EpochCommittee, key: &SecretKey) -> Vote {
+        Vote { checkpoint: *self, signature: key.sign(&self.signed_bytes(round, epoch)) }
     }
 }
 

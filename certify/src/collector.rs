@@ -67,13 +67,8 @@ impl Collector {
     /// How many sequences are collected at once.
     pub const LOOK_AHEAD: u64 = 256;
 
-    /// Collects votes from sequence `first` on.
-    pub fn new(epoch: &EpochCommittee, first: Sequence) -> Self {
-        Self::new_in(Round::Vote, epoch, first)
-    }
-
-    /// The same for either round.
-    pub fn new_in(round: Round, epoch: &EpochCommittee, first: Sequence) -> Self {
+    /// Collects the signatures of `round`, from sequence `first` on.
+    pub fn new(round: Round, epoch: &EpochCommittee, first: Sequence) -> Self {
         let barred = epoch.committee().tally();
         Self { epoch: epoch.clone(), round, first, polls: BTreeMap::new(), barred }
     }
@@ -83,7 +78,7 @@ impl Collector {
     pub fn add(&mut self, voter: MemberIndex, vote: Vote) -> Result<(), VoteError> {
         let Vote { checkpoint, signature } = vote;
         let range = self.first..self.first.plus(Self::LOOK_AHEAD);
-        if checkpoint.epoch != self.epoch.epoch() || !range.contains(&checkpoint.sequence) {
+        if checkpoint.epoch != self.epoch.number() || !range.contains(&checkpoint.sequence) {
             return Err(VoteError::OutOfRange);
         }
         if self.barred.contains(voter) {
@@ -123,7 +118,7 @@ impl Collector {
             let chosen = committee
                 .thresholds()
                 .heaviest_quorum(&mut pile.ballots, |ballot| (ballot.voter, ballot.weight))?;
-            let message = &checkpoint.signed_bytes_in(self.round, &self.epoch);
+            let message = &checkpoint.signed_bytes(self.round, &self.epoch);
             let unchecked = chosen.iter().filter(|ballot| !ballot.checked);
             let claims: Vec<_> = unchecked
                 .map(|ballot| Signed {

@@ -30,7 +30,7 @@ impl fmt::Display for Epoch {
     }
 }
 
-/// The hash of the genesis or closing checkpoint that opened an epoch. Every consensus signature
+/// The hash of the genesis, closing checkpoint or verdict that opened an epoch. Every consensus signature
 /// covers it, so none is valid in another epoch, on another chain or on another branch.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct EpochId(pub Digest);
@@ -87,6 +87,7 @@ pub struct Signed<'a> {
 }
 
 /// A memory of signatures found valid, for simulators in which many validators check the same ones.
+#[doc(hidden)]
 pub trait SignatureCache: Send + Sync {
     /// Whether `fingerprint` was given to [`remember`](Self::remember). Saying so of any other
     /// makes forgeries valid.
@@ -106,28 +107,25 @@ pub struct EpochCommittee {
 }
 
 impl EpochCommittee {
-    /// An epoch whose number, id and members the caller trusts.
-    pub fn new(epoch: Epoch, id: EpochId, members: Members) -> Self {
+    /// An epoch whose number, id and members the caller trusts. Only certificates of `final_round` are final:
+    /// [`Round::Confirm`] on a chain that recovers from forks, and otherwise [`Round::Vote`].
+    pub fn new(epoch: Epoch, id: EpochId, members: Members, final_round: Round) -> Self {
         let keys = KeyTable::new(&members);
-        Self {
-            epoch,
-            id,
-            members: Arc::new((members, keys)),
-            final_round: Round::Vote,
-            signature_cache: None,
-        }
+        Self { epoch, id, members: Arc::new((members, keys)), final_round, signature_cache: None }
     }
 
-    /// Epoch 1 of the chain whose genesis has this digest.
-    pub fn first(genesis: &Digest, members: Members) -> Self {
-        Self::new(Epoch(1), EpochId(*genesis), members)
+    /// Epoch 1 of the chain whose genesis has this digest. See [`new`](Self::new) for `final_round`.
+    pub fn first(genesis: &Digest, members: Members, final_round: Round) -> Self {
+        Self::new(Epoch(1), EpochId(*genesis), members, final_round)
     }
 
     /// The epoch that `closing` opens. `None` unless it closes this one and commits to `succession`.
-    /// Whether it is certified is for the caller to check.
-    pub fn next(&self, closing: &Checkpoint, succession: &Succession) -> Option<Self> {
+    /// It checks no signature; [`Transition::verify`](crate::Transition::verify) does.
+    pub fn next_unverified(&self, closing: &Checkpoint, succession: &Succession) -> Option<Self> {
         (closing.epoch == self.epoch && closing.closing == Some(succession.digest())).then(|| {
-            let id = EpochId(Hasher::new("epoch").bytes(&closing.signed_bytes(self)).finish());
+            let id = EpochId(
+                Hasher::new("epoch").bytes(&closing.signed_bytes(Round::Vote, self)).finish(),
+            );
             self.sibling(self.epoch.next(), id, succession.members.clone())
         })
     }
@@ -135,15 +133,9 @@ impl EpochCommittee {
     /// Another epoch of the same chain, whose number, id and members the caller trusts.
     pub fn sibling(&self, epoch: Epoch, id: EpochId, members: Members) -> Self {
         Self {
-            final_round: self.final_round,
             signature_cache: self.signature_cache.clone(),
-            ..Self::new(epoch, id, members)
+            ..Self::new(epoch, id, members, self.final_round)
         }
-    }
-
-    /// Sets the round whose certificates are final, for the following epochs too. By default it is the vote.
-    pub fn with_final_round(self, final_round: Round) -> Self {
-        Self { final_round, ..self }
     }
 
     /// The round whose certificates are final.
@@ -152,12 +144,13 @@ impl EpochCommittee {
     }
 
     /// Shares a memory of valid signatures, with the following epochs too.
+    #[doc(hidden)]
     pub fn with_signature_cache(self, signature_cache: Option<Arc<dyn SignatureCache>>) -> Self {
         Self { signature_cache, ..self }
     }
 
     /// The epoch's number.
-    pub fn epoch(&self) -> Epoch {
+    pub fn number(&self) -> Epoch {
         self.epoch
     }
 
@@ -214,6 +207,7 @@ impl EpochCommittee {
 
     /// The places in `claims` of the false ones. If there are none this costs one batch, and
     /// otherwise one batch and a single check of each.
+    #[must_use]
     pub fn false_claims(&self, claims: &[Signed<'_>]) -> Vec<usize> {
         if self.verify(claims) {
             return Vec::new();

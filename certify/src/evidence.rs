@@ -61,15 +61,14 @@ impl Guilt {
         let [(_, a), (_, b)] = &self.votes;
         let conflict = Conflict::between(&a.checkpoint, &b.checkpoint, self.witness.as_ref());
         let conflict = conflict.ok_or(EvidenceError::NoConflict)?;
-        if a.checkpoint.epoch != epoch.epoch() {
+        if a.checkpoint.epoch != epoch.number() {
             return Err(CertificateError::WrongEpoch {
-                expected: epoch.epoch(),
+                expected: epoch.number(),
                 found: a.checkpoint.epoch,
             }
             .into());
         }
-        let messages =
-            self.votes.map(|(round, vote)| vote.checkpoint.signed_bytes_in(round, epoch));
+        let messages = self.votes.map(|(round, vote)| vote.checkpoint.signed_bytes(round, epoch));
         let claim = |side: usize| Signed {
             signer: self.signer,
             message: &messages[side],

@@ -29,4 +29,4 @@ pub use evidence::{Evidence, EvidenceError, Fork, Guilt};
 pub use keys::{KeyError, PublicKey, SecretKey, Signature, ValidatorId};
 pub use light::{ExtendError, LightClient, Transition};
 pub use members::{MemberKeys, Members, MissingKeys};
-pub use ruling::{Ruling, RulingError, Verdict};
+pub use ruling::{Ruling, RulingError, RulingOutcome, Verdict};

@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::{
     Certificate, CertificateError, Checkpoint, Conflict, Epoch, EpochCommittee, Evidence,
-    EvidenceError, Ruling, RulingError, Sequence, Succession,
+    EvidenceError, Ruling, RulingError, RulingOutcome, Sequence, Succession,
 };
 
 /// Why a [`LightClient`] or a [`CertifiedLog`](crate::CertifiedLog) does not take what it is shown. It is
@@ -89,11 +89,13 @@ impl Transition {
         let opened = match self {
             Self::Closing { certificate, succession } => {
                 certificate.verify(epoch)?;
-                epoch.next(certificate.checkpoint(), succession).map(|next| (next, succession))
+                epoch
+                    .next_unverified(certificate.checkpoint(), succession)
+                    .map(|next| (next, succession))
             }
             Self::Recovery(ruling) => {
                 ruling.verify(epoch)?;
-                epoch.restart(&ruling.verdict).zip(ruling.verdict.restart.as_ref())
+                epoch.restart_unverified(&ruling.verdict).zip(ruling.verdict.restart.as_ref())
             }
         };
         opened.ok_or(ExtendError::WrongSuccession)
@@ -143,9 +145,10 @@ impl LightClient {
             Transition::Closing { certificate, succession } => {
                 self.advance(certificate, Some(succession), |_| Ok(()))
             }
-            Transition::Recovery(ruling) => {
-                self.recover(ruling)?.then_some(()).ok_or(ExtendError::WrongSuccession)
-            }
+            Transition::Recovery(ruling) => match self.recover(ruling)? {
+                RulingOutcome::Restarted => Ok(()),
+                RulingOutcome::Dismissed => Err(ExtendError::WrongSuccession),
+            },
         }
     }
 
@@ -160,7 +163,7 @@ impl LightClient {
         let Checkpoint { epoch, head, .. } = *certificate.checkpoint();
         let undone = self.opening(epoch.next().next()).is_some_and(|next| next.by_ruling);
         certificate.verify(
-            self.committee(epoch).filter(|_| !undone).ok_or(ExtendError::OtherEpoch(epoch))?,
+            self.epoch_at(epoch).filter(|_| !undone).ok_or(ExtendError::OtherEpoch(epoch))?,
         )?;
         proof.verify(id, &head).map_err(ExtendError::NotIncluded)
     }
@@ -179,7 +182,8 @@ impl LightClient {
         extends(&checkpoint.head)?;
         let on = (checkpoint.sequence, checkpoint.head);
         if checkpoint.completed() {
-            let next = succession.and_then(|succession| self.epoch().next(checkpoint, succession));
+            let next = succession
+                .and_then(|succession| self.epoch().next_unverified(checkpoint, succession));
             self.epochs.push(Opening {
                 epoch: next.ok_or(ExtendError::WrongSuccession)?,
                 on,
@@ -193,20 +197,21 @@ impl LightClient {
     }
 
     /// Follows a ruling on the current epoch or the one that closed before it. A restart takes the head
-    /// *back* to where that epoch opened, and what was final since then no longer is. Returns whether it
-    /// was a restart.
-    pub fn recover(&mut self, ruling: &Ruling) -> Result<bool, ExtendError> {
+    /// *back* to where that epoch opened, and what was final since then no longer is.
+    pub fn recover(&mut self, ruling: &Ruling) -> Result<RulingOutcome, ExtendError> {
         let recoverable = if self.current().by_ruling { 1 } else { 2 };
         let mut latest = self.epochs.iter().enumerate().rev().take(recoverable);
-        let forked = latest.find(|(_, opening)| opening.epoch.epoch() == ruling.verdict.epoch);
+        let forked = latest.find(|(_, opening)| opening.epoch.number() == ruling.verdict.epoch);
         let (place, Opening { epoch, on, .. }) =
             forked.ok_or(ExtendError::OtherEpoch(ruling.verdict.epoch))?;
         ruling.verify(epoch)?;
-        let (Some(epoch), on) = (epoch.restart(&ruling.verdict), *on) else { return Ok(false) };
+        let (Some(epoch), on) = (epoch.restart_unverified(&ruling.verdict), *on) else {
+            return Ok(RulingOutcome::Dismissed);
+        };
         self.epochs.truncate(place + 1);
         self.epochs.push(Opening { epoch, on, by_ruling: true });
         self.last = on;
-        Ok(true)
+        Ok(RulingOutcome::Restarted)
     }
 
     /// Checks that the entry with this id is final. The proof must be for the log at [`head`](Self::head).
@@ -220,7 +225,7 @@ impl LightClient {
         evidence: &Evidence,
     ) -> Result<(Conflict, &EpochCommittee), ExtendError> {
         let epoch =
-            self.committee(evidence.epoch()).ok_or(ExtendError::OtherEpoch(evidence.epoch()))?;
+            self.epoch_at(evidence.epoch()).ok_or(ExtendError::OtherEpoch(evidence.epoch()))?;
         Ok((evidence.verify(epoch)?, epoch))
     }
 
@@ -239,8 +244,8 @@ impl LightClient {
         &self.current().epoch
     }
 
-    /// The committee of an epoch so far.
-    pub fn committee(&self, epoch: Epoch) -> Option<&EpochCommittee> {
+    /// An epoch so far, by its number.
+    pub fn epoch_at(&self, epoch: Epoch) -> Option<&EpochCommittee> {
         self.opening(epoch).map(|opening| &opening.epoch)
     }
 
@@ -255,7 +260,7 @@ impl LightClient {
     }
 
     fn opening(&self, epoch: Epoch) -> Option<&Opening> {
-        let place = self.epochs.binary_search_by_key(&epoch, |opening| opening.epoch.epoch());
+        let place = self.epochs.binary_search_by_key(&epoch, |opening| opening.epoch.number());
         place.ok().map(|place| &self.epochs[place])
     }
 

@@ -17,6 +17,14 @@ pub enum RulingError {
     /// The chain has no recoveries: it does not confirm.
     #[error("this chain does not recover from forks")]
     NoRecoveries,
+    /// It is about another epoch. Check it against that epoch's committee.
+    #[error("the ruling is about epoch {found}, not {expected}")]
+    WrongEpoch {
+        /// The committee's epoch.
+        expected: Epoch,
+        /// The verdict's.
+        found: Epoch,
+    },
     /// It carries no proof, or one that names nobody new.
     #[error("a ruling needs proofs, each of which adds to the guilty")]
     Proofs,
@@ -44,14 +52,14 @@ pub struct Verdict {
 }
 
 impl Verdict {
-    /// Everyone that the proofs name.
-    pub fn guilty(&self) -> BTreeSet<MemberIndex> {
+    /// Everyone that the proofs name. They are guilty if the proofs are valid.
+    pub fn accused(&self) -> BTreeSet<MemberIndex> {
         self.proofs.iter().flat_map(Fork::accused).collect()
     }
 
     /// A digest of the guilty and the restart. Which proofs show the guilt makes no difference to it.
     pub fn digest(&self) -> Digest {
-        let (mut hasher, guilty) = (Hasher::new("verdict"), self.guilty());
+        let (mut hasher, guilty) = (Hasher::new("verdict"), self.accused());
         hasher.number(self.epoch.0).number(guilty.len() as u64);
         guilty.iter().for_each(|member| _ = hasher.number(member.0.into()));
         self.restart.iter().for_each(|restart| _ = hasher.digest(&restart.digest()));
@@ -67,6 +75,7 @@ impl Verdict {
     ///
     /// While faulty weight is under two thirds, the correct members are such a majority and the faulty
     /// ones are not.
+    #[must_use]
     pub fn is_majority(
         &self,
         members: impl IntoIterator<Item = MemberIndex>,
@@ -74,7 +83,7 @@ impl Verdict {
     ) -> bool {
         let committee = epoch.committee();
         let mut tally = committee.tally();
-        self.guilty().into_iter().for_each(|member| _ = tally.add(committee, member));
+        self.accused().into_iter().for_each(|member| _ = tally.add(committee, member));
         let Weight(guilty) = tally.weight();
         members.into_iter().for_each(|member| _ = tally.add(committee, member));
         tally.weight().0 - guilty > (committee.thresholds().total().0 - guilty) / 2
@@ -90,6 +99,16 @@ pub struct Ruling {
     pub signatures: Vec<(MemberIndex, Signature)>,
 }
 
+/// What following a [`Ruling`] has done to a log.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[must_use = "after a restart, entries that were final no longer are"]
+pub enum RulingOutcome {
+    /// The log has gone back to where the forked epoch opened.
+    Restarted,
+    /// The log is as it was.
+    Dismissed,
+}
+
 impl Ruling {
     /// Checks it against the epoch that forked.
     pub fn verify(&self, epoch: &EpochCommittee) -> Result<(), RulingError> {
@@ -97,13 +116,14 @@ impl Ruling {
             return Err(RulingError::NoRecoveries);
         }
         let (verdict, mut guilty) = (&self.verdict, BTreeSet::new());
+        let (expected, found) = (epoch.number(), verdict.epoch);
+        if expected != found {
+            return Err(RulingError::WrongEpoch { expected, found });
+        }
         let adds = |proof: &Fork| {
             proof.accused().into_iter().filter(|member| guilty.insert(*member)).count() > 0
         };
-        if verdict.proofs.is_empty()
-            || verdict.epoch != epoch.epoch()
-            || !verdict.proofs.iter().all(adds)
-        {
+        if verdict.proofs.is_empty() || !verdict.proofs.iter().all(adds) {
             return Err(RulingError::Proofs);
         }
         let signers = self.signatures.iter().map(|(signer, _)| *signer);
@@ -125,11 +145,11 @@ impl Ruling {
 
 impl EpochCommittee {
     /// The epoch that `verdict` opens in place of this one, unless it is a dismissal. Its number skips one,
-    /// which the abandoned branches may have used. Whether it is certified is for the caller to check.
-    pub fn restart(&self, verdict: &Verdict) -> Option<Self> {
+    /// which the abandoned branches may have used. It checks no signature; [`Ruling::verify`] does.
+    pub fn restart_unverified(&self, verdict: &Verdict) -> Option<Self> {
         let id =
             Hasher::new("epoch").bytes(&Verdict::signed_bytes(&verdict.digest(), self)).finish();
         let members = verdict.restart.as_ref()?.members.clone();
-        Some(self.sibling(self.epoch().next().next(), EpochId(id), members))
+        Some(self.sibling(self.number().next().next(), EpochId(id), members))
     }
 }

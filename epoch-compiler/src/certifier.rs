@@ -32,7 +32,7 @@ impl Certifier {
         certified: Sequence,
     ) -> Self {
         let rounds = [Round::Vote, Round::Confirm]
-            .map(|round| (Collector::new_in(round, epoch, certified.next()), certified));
+            .map(|round| (Collector::new(round, epoch, certified.next()), certified));
         Self { epoch: epoch.clone(), seats, rounds, open: VecDeque::new(), retry: Retry::AT_ONCE }
     }
 
@@ -53,7 +53,7 @@ impl Certifier {
         self.rounds[round as usize].1 = checkpoint.sequence;
         for index in 0..self.seats.len() {
             let (member, identity) = &self.seats[index];
-            let vote = checkpoint.sign_in(round, &self.epoch, &identity.signing_key);
+            let vote = checkpoint.sign(round, &self.epoch, &identity.signing_key);
             _ = self.rounds[round as usize].0.add(*member, vote);
             let frame = if round == Round::Vote { Frame::Vote(vote) } else { Frame::Confirm(vote) };
             self.say(checkpoint.sequence, identity.id, frame, peers, io);

@@ -52,6 +52,11 @@ impl ProtocolChoice {
         &self.name
     }
 
+    /// The protocol's version.
+    pub fn version(&self) -> u32 {
+        self.version
+    }
+
     /// The value of [`Succession::protocol`](certify::Succession::protocol) for an epoch that runs this.
     pub fn digest(&self) -> Digest {
         let encoded = postcard::to_stdvec(self).expect("plain data encodes");

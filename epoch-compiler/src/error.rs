@@ -19,6 +19,9 @@ pub enum Error {
     /// An identifier was given as stored, and the store has no key for it.
     #[error("the store holds no signing key for {0}")]
     NoKey(ValidatorId),
+    /// The chain erases keys, and [`Options::with_entropy`](crate::Options::with_entropy) was not called.
+    #[error("this chain erases keys, so the options need entropy for new ones")]
+    NoEntropy,
     /// The store failed. Mend it and open the validator again: nothing reported is lost.
     #[error("the store failed: {0}")]
     Store(#[from] StoreError),
@@ -46,8 +49,8 @@ pub enum Error {
     /// The stake function's state cannot be encoded with postcard.
     #[error("the stake function's state cannot be encoded")]
     Unencodable,
-    /// An earlier step failed. Open the validator again.
-    #[error("the validator stopped at an earlier error")]
+    /// An earlier step failed, or was not synced. Open the validator again.
+    #[error("the validator stopped, since an earlier step failed or was not synced")]
     Stopped,
 }
 

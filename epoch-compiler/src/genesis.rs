@@ -145,6 +145,6 @@ impl<S: StakeFunction> Genesis<S> {
             .eaac
             .map_or(Ok(Round::Vote), |delta_prime| self.params.check_eaac(delta_prime))?;
         let members = self.params.protocol.members(&self.state.candidates())?;
-        Ok(EpochCommittee::first(&self.id()?.0, members).with_final_round(round))
+        Ok(EpochCommittee::first(&self.id()?.0, members, round))
     }
 }

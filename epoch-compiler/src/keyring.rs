@@ -33,6 +33,8 @@ impl Keyring {
         if keys.is_empty() || keys.len() != options.ids().count() {
             return Err(Error::Identities);
         }
+        let unneeded = || (!erasure).then(Zeroizing::default);
+        let entropy = options.entropy.take().or_else(unneeded).ok_or(Error::NoEntropy)?;
         for key in if erasure { io.disk.store().keys_of(Table::Keys)? } else { Vec::new() } {
             let seed = io.disk.store().read::<[u8; 32]>(key)?.intact().map(Zeroizing::new);
             if let Some((held, seed)) = keys.get_mut(&ValidatorId(key.part.0)).zip(seed) {
@@ -52,11 +54,7 @@ impl Keyring {
         }
         match keys.iter().find(|(_, held)| held.is_empty()) {
             Some((id, _)) => Err(Error::NoKey(*id)),
-            None => Ok(Self {
-                keys,
-                entropy: std::mem::take(&mut options.entropy),
-                sign_from: options.sign_from,
-            }),
+            None => Ok(Self { keys, entropy, sign_from: options.sign_from }),
         }
     }
 
@@ -84,7 +82,7 @@ impl Keyring {
     pub fn seats(&self, epoch: &EpochCommittee) -> Vec<(MemberIndex, Identity)> {
         self.members(epoch)
             .into_iter()
-            .filter(|_| epoch.epoch() >= self.sign_from)
+            .filter(|_| epoch.number() >= self.sign_from)
             .filter_map(|(member, identity)| Some((member, identity.ok()?)))
             .collect()
     }

@@ -25,7 +25,9 @@ pub use chain::{Join, JoinError, Segment};
 pub use choice::ProtocolChoice;
 pub use error::{Error, Refusal};
 pub use genesis::{ChainId, EpochLength, Genesis, GenesisError, Params};
-pub use net::wire::{self, Packet};
+#[doc(hidden)]
+pub use net::wire;
+pub use net::wire::Packet;
 pub use options::{Identity, Limits, Options};
 pub use output::{
     Accusation, Damage, EpochStart, Finalized, Output, Pace, Recovery, Unsynced, Warning,

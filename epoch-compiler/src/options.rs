@@ -31,11 +31,8 @@ pub struct Options {
     /// Under key erasure: identifiers whose keys are in the store. Opening with an identity puts its key
     /// there durably. From then on name it here, and destroy every other copy of that key.
     pub stored: Vec<ValidatorId>,
-    /// Under key erasure: fresh randomness for new keys. Without it each key follows from the last: past
-    /// keys stay safe from whoever gets a later one, but one surviving old key gives away all after it.
-    pub entropy: Zeroizing<[u8; 32]>,
     /// Peers to keep in touch with besides the committee, for when all it knows of have left.
-    pub seeds: Vec<ValidatorId>,
+    pub bootstrap: Vec<ValidatorId>,
     /// How many closed epochs to keep the entries of, with at least two. By default, all.
     pub retention: Option<u64>,
     /// It signs nothing in epochs before this. Whoever has lost the signer's record, or has restored it from a
@@ -44,7 +41,9 @@ pub struct Options {
     /// Its budgets.
     pub limits: Limits,
     /// For simulators: a memory of valid signatures that several processes share.
+    #[doc(hidden)]
     pub signature_cache: Option<Arc<dyn SignatureCache>>,
+    pub(crate) entropy: Option<Zeroizing<[u8; 32]>>,
 }
 
 impl Options {
@@ -58,13 +57,20 @@ impl Options {
         Self {
             identities,
             stored: Vec::new(),
-            entropy: Zeroizing::default(),
-            seeds: Vec::new(),
+            entropy: None,
+            bootstrap: Vec::new(),
             retention: None,
             sign_from: Epoch(1),
             limits: Limits::default(),
             signature_cache: None,
         }
+    }
+
+    /// Gives the randomness for new keys, which a chain that erases keys needs. Take it from the system at each
+    /// start: whoever can guess it gets all later keys from one old key that survives.
+    #[must_use]
+    pub fn with_entropy(self, entropy: [u8; 32]) -> Self {
+        Self { entropy: Some(Zeroizing::new(entropy)), ..self }
     }
 }
 

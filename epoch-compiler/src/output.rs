@@ -1,6 +1,6 @@
 //! What a step produces.
 
-use std::time::Duration;
+use std::{fmt, time::Duration};
 
 use certify::{
     Checkpoint, Epoch, EpochCommittee, Evidence, Ruling, Sequence, Succession, ValidatorId,
@@ -8,25 +8,34 @@ use certify::{
 use log_core::{Batch, Head, Position};
 use stake::MapError;
 
-use crate::{Key, Packet, ProtocolChoice, ProtocolError, Segment, Store, StoreError};
+use crate::{Error, Key, Packet, ProtocolChoice, ProtocolError, Segment, Store};
 
 /// A step's output, which rests on writes that are not durable yet. The only way to it is through
-/// [`sync`](Self::sync), so nothing can be sent, acknowledged or reported too early.
-#[derive(Debug)]
+/// [`sync`](Self::sync), so nothing can be sent, acknowledged or reported too early. It borrows the validator and its
+/// store, so no step can come between.
 #[must_use = "nothing leaves the validator until this is synced"]
-pub struct Unsynced {
+pub struct Unsynced<'a> {
     pub(crate) output: Output,
-    pub(crate) wrote: bool,
+    /// The store, if the output rests on writes to it.
+    pub(crate) written: Option<&'a mut dyn Store>,
+    pub(crate) stopped: &'a mut bool,
 }
 
-impl Unsynced {
-    /// Makes durable whatever in `store` the output rests on, and gives it. Sync each step before the
-    /// next. After an error, open the validator again.
-    pub fn sync(self, store: &mut dyn Store) -> Result<Output, StoreError> {
-        if self.wrote {
+impl Unsynced<'_> {
+    /// Makes durable whatever the output rests on, and gives it. If this fails or is not called, the validator has
+    /// [stopped](Error::Stopped), and must be opened again.
+    pub fn sync(self) -> Result<Output, Error> {
+        if let Some(store) = self.written {
             store.sync()?;
         }
+        *self.stopped = false;
         Ok(self.output)
+    }
+}
+
+impl fmt::Debug for Unsynced<'_> {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        f.debug_struct("Unsynced").finish_non_exhaustive()
     }
 }
 
@@ -106,7 +115,7 @@ pub struct Recovery {
 #[non_exhaustive]
 pub struct EpochStart {
     /// Its number and members.
-    pub committee: EpochCommittee,
+    pub epoch: EpochCommittee,
     /// Whether this process runs the protocol in it.
     pub validating: bool,
     /// The protocol that it runs.

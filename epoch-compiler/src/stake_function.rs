@@ -34,7 +34,7 @@ pub trait StakeFunction: Clone + Serialize + DeserializeOwned + Send + 'static {
 
     /// Called after the last transaction of `epoch`. After a recovery it is called for the epoch after the
     /// forked one, on the state in which the forked one opened.
-    fn close_epoch(&mut self, _epoch: Epoch) {}
+    fn close_epoch(&mut self, epoch: Epoch);
 
     /// Who may validate next, in any order. If they make no committee, the last one stays.
     fn candidates(&self) -> Vec<Candidate>;

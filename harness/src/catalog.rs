@@ -8,7 +8,7 @@ use quit_enhance::{Protocol, Spec};
 use crate::InputError;
 use crate::sim::attacks::{Attack, Censor, Slow, Wrapped, pbft, tendermint};
 
-/// Protocols with their configs. The first is the default.
+/// Protocols with their configs. The first name is the default, and of several with one name the last counts.
 #[derive(Clone, Default)]
 pub struct Catalog(Vec<Listing>);
 
@@ -65,7 +65,7 @@ impl Catalog {
     /// # Panics
     /// If no such protocol has been added.
     pub fn with_attack<Faulty: Protocol>(mut self, name: &'static str) -> Self {
-        let listing = self.0.iter_mut().find(|listing| listing.spec == Faulty::SPEC);
+        let listing = self.0.iter_mut().rfind(|listing| listing.spec == Faulty::SPEC);
         let attack = Attack::impostor(name, Registry::new().with::<Faulty>());
         listing.expect("add the protocol before the attacks on it").attacks.push(attack);
         self
@@ -81,7 +81,8 @@ impl Catalog {
         flag: &'static str,
         name: Option<&str>,
     ) -> Result<&Listing, InputError> {
-        let found = self.0.iter().find(|listing| name.is_none_or(|name| name == listing.spec.name));
+        let name = name.or(self.0.first().map(|listing| listing.spec.name));
+        let found = self.0.iter().rfind(|listing| name == Some(listing.spec.name));
         found.ok_or_else(|| {
             let known: Vec<_> = self.0.iter().map(|listing| listing.spec.name).collect();
             let name = name.unwrap_or_default();

@@ -35,7 +35,7 @@ pub struct Faults {
     pub partitions: Option<bool>,
     /// Whether clocks run at half to one and a half times the true speed. It needs a `gst`, and is off by
     /// default under EAAC, which rests on clocks.
-    pub drift: Option<bool>,
+    pub clock_drift: Option<bool>,
     /// The chance that power fails at each write, sync or sending step of a correct process.
     pub crashes: f64,
     /// Whether followers sleep and wake, before GST and after. They then have no clients.
@@ -94,7 +94,7 @@ impl Faults {
         if self.wan && self.delay.is_some() {
             return Err(InputError::setting("wan", "cannot be used with --delay"));
         }
-        if self.drift == Some(true) && self.gst.is_none() {
+        if self.clock_drift == Some(true) && self.gst.is_none() {
             return Err(InputError::setting("gst", "is needed for clocks to drift"));
         }
         Ok(())

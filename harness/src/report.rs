@@ -11,6 +11,7 @@ use crate::{Claim, Failure};
 /// The outcome of a run. It serializes as `--json` prints it.
 #[derive(Clone, Debug, PartialEq, Serialize)]
 #[non_exhaustive]
+#[must_use = "a run that fails a check is not an error; look at `ok`"]
 pub struct Report {
     /// Whether every check held.
     pub ok: bool,

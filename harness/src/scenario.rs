@@ -27,7 +27,7 @@ pub struct Scenario {
     pub protocol: Option<String>,
     /// Another, for which every validator votes in the first epoch.
     pub switch_to: Option<String>,
-    /// This many validators with equal stakes, if `stakes` is empty. With neither, seven uneven ones.
+    /// This many validators with equal stakes, in place of `stakes`. With neither, seven uneven ones.
     pub validators: Option<usize>,
     /// The stake of each first validator.
     #[serde(skip_serializing_if = "Vec::is_empty", deserialize_with = "stakes")]
@@ -64,7 +64,7 @@ pub struct Scenario {
     #[serde(with = "humantime_serde")]
     pub delta_prime: Option<Duration>,
     /// Whether members sign with a fresh key in each epoch, and erase the old.
-    pub erase_keys: bool,
+    pub key_erasure: bool,
     /// For the simulator only.
     pub faults: Faults,
 }
@@ -91,7 +91,7 @@ impl Default for Scenario {
             window: None,
             eaac: false,
             delta_prime: None,
-            erase_keys: false,
+            key_erasure: false,
             faults: Faults::default(),
         }
     }
@@ -107,6 +107,12 @@ impl Scenario {
         let refuse = |flag, reason: String| Err(InputError::setting(flag, reason));
         if self.validators.is_some_and(|count| !(1..=MOST_VALIDATORS).contains(&count)) {
             return refuse("validators", format!("must be from 1 to {MOST_VALIDATORS}"));
+        }
+        if self.validators.is_some() && !self.stakes.is_empty() {
+            return refuse("validators", "cannot be used with a list of stakes".into());
+        }
+        if self.delta_prime.is_some() && !self.eaac {
+            return refuse("delta-prime", "needs --eaac".into());
         }
         if self.stakes.len() > MOST_VALIDATORS {
             let reason = format!(
@@ -153,7 +159,7 @@ pub(crate) fn check_duration(
 }
 
 /// How stake moves from one epoch to the next.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, clap::ValueEnum)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
 #[non_exhaustive]
 pub enum Churn {

@@ -5,7 +5,7 @@ use std::fmt::{self, Display};
 use std::io::{BufRead, BufReader};
 use std::{fs::File, path::Path};
 
-use certify::{CertifiedLog, Epoch, Evidence, ExtendError, ValidatorId};
+use certify::{CertifiedLog, Epoch, Evidence, ExtendError, RulingOutcome, ValidatorId};
 use epoch_compiler::{Genesis, ledger::Ledger};
 use log_core::{Digest, Head, leaf_hash};
 use serde::{Serialize, de::DeserializeOwned};
@@ -17,6 +17,7 @@ use crate::versioned::Versioned;
 /// What an exported run proves. It serializes as `--json` prints it.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize)]
 #[non_exhaustive]
+#[must_use = "files that do not check out are not an error; look at `ok`"]
 pub struct Verification {
     /// Whether everything checks out.
     pub ok: bool,
@@ -152,7 +153,8 @@ impl Verification {
                     .proofs
                     .iter()
                     .map(|proof| Evidence::Fork(Box::new(proof.clone())));
-                if !log.recover(&ruling).map_err(at(place))? || log.head() != self.head {
+                let outcome = log.recover(&ruling).map_err(at(place))?;
+                if outcome == RulingOutcome::Dismissed || log.head() != self.head {
                     return Err(format!("{place}: the ruling does not restart the chain here"));
                 }
                 proofs.try_for_each(|proof| self.convict(&proof, log)).map_err(at(place))?;
@@ -166,7 +168,7 @@ impl Verification {
     fn convict(&mut self, evidence: &Evidence, log: &CertifiedLog) -> Result<(), ExtendError> {
         let (_, epoch) = log.verify_evidence(evidence)?;
         let ids = evidence.accused().into_iter().filter_map(|member| epoch.committee().id(member));
-        self.guilty.extend(ids.map(|id| Offender { epoch: epoch.epoch(), id: *id }));
+        self.guilty.extend(ids.map(|id| Offender { epoch: epoch.number(), id: *id }));
         Ok(())
     }
 }

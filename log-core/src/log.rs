@@ -55,11 +55,13 @@ impl Log {
     }
 
     /// Whether `other` is a prefix of this log. Every log extends itself.
+    #[must_use]
     pub fn extends(&self, other: &Self) -> bool {
         self.tree.common_len(&other.tree) == other.len()
     }
 
     /// Whether one of the logs extends the other.
+    #[must_use]
     pub fn consistent(&self, other: &Self) -> bool {
         self.extends(other) || other.extends(self)
     }

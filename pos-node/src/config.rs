@@ -7,7 +7,7 @@ use std::{fmt, path::Path, str::FromStr};
 use certify::ValidatorId;
 use serde::Deserialize;
 
-use crate::{error::Error, files, home::parse_id};
+use crate::{error::Error, files, keys::parse_id};
 
 const VERSION: u32 = 1;
 const GUESTS: u16 = 32;

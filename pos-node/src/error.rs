@@ -18,6 +18,9 @@ pub(crate) enum Error {
         "the disk failed: {0}. Nothing that was acknowledged is lost; mend the cause and start the node again"
     )]
     Disk(io::Error),
+    /// The data folder can be read, and what it holds cannot be used.
+    #[error("{0}")]
+    Data(io::Error),
     #[error(transparent)]
     Validator(epoch_compiler::Error),
     #[error("{url}: {reason}")]
@@ -25,6 +28,9 @@ pub(crate) enum Error {
     /// What was asked for is not so, or cannot be done.
     #[error("{0}")]
     Refused(String),
+    /// It may have happened, or may yet be undone.
+    #[error("{0}")]
+    Unsettled(String),
     #[error("the system failed: {0}")]
     System(io::Error),
 }
@@ -38,16 +44,28 @@ impl Error {
         Self::File { path: path.into(), reason: reason.to_string() }
     }
 
-    /// Whether the user's input is at fault.
-    pub fn is_bad_input(&self) -> bool {
-        matches!(self, Self::Flag { .. } | Self::File { .. } | Self::Genesis(_))
+    pub fn store(cause: io::Error) -> Self {
+        match cause.kind() {
+            io::ErrorKind::InvalidData => Self::Data(cause),
+            _ => Self::Disk(cause),
+        }
+    }
+
+    pub fn exit_code(&self) -> u8 {
+        use epoch_compiler::Error::{Damaged, OtherChain, Version};
+        match self {
+            Self::Flag { .. } | Self::File { .. } | Self::Genesis(_) | Self::Data(_) => 2,
+            Self::Validator(Damaged(_) | OtherChain | Version { .. }) => 2,
+            Self::Unsettled(_) => 3,
+            _ => 1,
+        }
     }
 }
 
 impl From<epoch_compiler::Error> for Error {
     fn from(error: epoch_compiler::Error) -> Self {
         match error {
-            epoch_compiler::Error::Store(cause) => Self::Disk(cause),
+            epoch_compiler::Error::Store(cause) => Self::store(cause),
             epoch_compiler::Error::Genesis(cause) => Self::Genesis(cause),
             other => Self::Validator(other),
         }

@@ -2,7 +2,7 @@
 
 use std::fs::{self, File, OpenOptions};
 use std::io::{self, Read, Write};
-use std::os::unix::fs::OpenOptionsExt;
+use std::os::unix::fs::{OpenOptionsExt, PermissionsExt};
 use std::path::Path;
 
 use crate::error::Error;
@@ -14,6 +14,11 @@ const MOST_TEXT: u64 = 256 << 20;
 /// Names the file in an error.
 pub(crate) fn at(path: &Path) -> impl Fn(io::Error) -> io::Error {
     move |cause| io::Error::new(cause.kind(), format!("{}: {cause}", path.display()))
+}
+
+/// The error for a file that the disk gives as it is, and that cannot be used.
+pub(crate) fn unusable(path: &Path, reason: impl ToString) -> io::Error {
+    at(path)(io::Error::new(io::ErrorKind::InvalidData, reason.to_string()))
 }
 
 /// Writes a file durably, in place of any that is there.
@@ -41,6 +46,7 @@ pub(crate) fn create(path: &Path, bytes: &[u8], mode: u32) -> Result<(), Error> 
 /// Overwrites a secret and removes it, durably.
 pub(crate) fn wipe(path: &Path) -> io::Result<()> {
     let wipe = || {
+        fs::set_permissions(path, fs::Permissions::from_mode(SECRET))?;
         let mut file = OpenOptions::new().write(true).open(path)?;
         io::copy(&mut io::repeat(0).take(file.metadata()?.len()), &mut file)?;
         file.sync_data()?;
@@ -48,6 +54,13 @@ pub(crate) fn wipe(path: &Path) -> io::Result<()> {
     };
     wipe().map_err(at(path))?;
     sync_parent(path)
+}
+
+/// Removes a file that a crash left overwritten and not removed.
+pub(crate) fn finish_wiping(path: &Path) -> io::Result<()> {
+    let bytes = fs::read(path).map(zeroize::Zeroizing::new);
+    let wiped = bytes.is_ok_and(|bytes| !bytes.is_empty() && bytes.iter().all(|byte| *byte == 0));
+    if wiped { wipe(path) } else { Ok(()) }
 }
 
 pub(crate) fn create_folder(path: &Path) -> io::Result<()> {
@@ -88,4 +101,9 @@ pub(crate) fn version_of_json(text: &str) -> Option<u32> {
         version: u32,
     }
     serde_json::from_str(text).ok().map(|Versioned { version }| version)
+}
+
+/// Why data of this version is refused.
+pub(crate) fn unknown_version(version: impl std::fmt::Display) -> String {
+    format!("format version {version} is unknown; use the binary that wrote it")
 }

@@ -9,6 +9,7 @@ mod driver;
 mod error;
 mod files;
 mod home;
+mod keys;
 mod net;
 mod node;
 mod serve;

@@ -5,6 +5,7 @@ use std::{marker::PhantomData, process::ExitCode};
 use certify::ValidatorId;
 use epoch_compiler::{GenesisError, ProtocolChoice, Registry, StakeFunction, ledger::Ledger};
 use quit_enhance::Protocol;
+use serde::Serialize;
 
 use crate::error::Error;
 
@@ -14,10 +15,10 @@ pub trait Application: StakeFunction + Sync {
     /// that keeps none can take its [`candidates`](StakeFunction::candidates).
     fn first_state(ledger: Ledger) -> Self;
 
-    /// The answer to `GET /v1/accounts/{id}`. The commands that sign ledger transactions work if it is an
+    /// The answer to `GET /v1/accounts/{id}`, which is sent as JSON. The commands that sign ledger transactions work if it is an
     /// [`Account`](epoch_compiler::ledger::Account).
-    fn account(&self, _id: &ValidatorId) -> Option<serde_json::Value> {
-        None
+    fn account(&self, _id: &ValidatorId) -> Option<impl Serialize> {
+        None::<()>
     }
 }
 
@@ -26,8 +27,8 @@ impl Application for Ledger {
         ledger
     }
 
-    fn account(&self, id: &ValidatorId) -> Option<serde_json::Value> {
-        serde_json::to_value(Ledger::account(self, id)?).ok()
+    fn account(&self, id: &ValidatorId) -> Option<impl Serialize> {
+        Ledger::account(self, id)
     }
 }
 
@@ -50,7 +51,8 @@ impl<S: Application> Node<S> {
         Self { registry: Registry::new(), choices: Vec::new(), state: PhantomData }
     }
 
-    /// Adds `P`, with the config that a new genesis or a vote gives it. The first is the default.
+    /// Adds `P`, with the config that a new genesis or a vote gives it. The first name is the default, and of
+    /// several versions with one name, a new genesis or a vote gets the last.
     pub fn with<P: Protocol>(mut self, config: P::Config) -> Self {
         self.choices.push(ProtocolChoice::of::<P>(&config));
         Self { registry: self.registry.with::<P>(), ..self }

@@ -2,29 +2,31 @@
 
 use std::sync::Arc;
 
-use certify::{Epoch, ValidatorId};
+use certify::ValidatorId;
 use epoch_compiler::{Archive, Genesis, Registry};
 use tokio::sync::oneshot;
 use tracing::Instrument;
 
 use crate::api::{self, Metrics};
 use crate::driver::{self, Launch, Request};
-use crate::home::{Home, read_genesis, read_key};
+use crate::home::{Home, read_genesis};
+use crate::keys::Role;
 use crate::net::{Network, Wiring};
-use crate::{Application, error::Error, store::DiskStore};
+use crate::store::{DiskStore, Owner};
+use crate::{Application, error::Error};
 
 /// Runs the node in `home` until `stop` resolves, or it fails.
 pub(crate) async fn serve<S: Application>(
     home: Home,
     registry: Registry,
-    sign_from: Option<Epoch>,
     stop: impl Future<Output = ()>,
 ) -> Result<(), Error> {
     let config = home.config()?;
     let _lock = home.lock()?;
     let genesis: Arc<Genesis<S>> = Arc::new(read_genesis(&home.genesis_path())?);
-    let (key, chain) = (read_key(&home.identity_path())?, genesis.id()?);
-    let (id, store) = (ValidatorId::of(&key.public()), DiskStore::open(&home.0, chain, sign_from)?);
+    let (key, chain) = (home.key(Role::Identity)?, genesis.id()?);
+    let id = ValidatorId::of(&key.public());
+    let store = DiskStore::open(&home.0, Owner { id, chain }, None)?;
     let ((handle, inbox), metrics) = (driver::channel(), Metrics::new());
 
     let (reader, status, served) = (store.reader(), handle.status.clone(), genesis.clone());

@@ -89,6 +89,7 @@ pub struct Timer(pub u64);
 /// A protocol's name, limits and claims.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
+#[must_use]
 pub struct Spec {
     /// The name by which a genesis chooses it.
     pub name: &'static str,

@@ -12,7 +12,7 @@ use crate::{Batch, Context, Digest, Effect, Hasher, Input, PermissionedId, Proto
 ///
 /// It also keeps the protocol's timers and paused messages. A host gives it inputs, calls
 /// [`fire`](Self::fire) at the [`deadline`](Self::deadline), and carries out the
-/// [`effects`](Self::effects). Each `now` is by one clock of the host's choosing.
+/// [effects](Self::take_effects). Each `now` is by one clock of the host's choosing.
 pub struct Quit<P: Protocol> {
     state: State<P>,
     cx: Context<P::Message>,
@@ -91,7 +91,8 @@ impl<P: Protocol> Quit<P> {
     }
 
     /// Takes what the protocol has done since the last call.
-    pub fn effects(&mut self) -> Vec<Effect<P::Message>> {
+    #[must_use]
+    pub fn take_effects(&mut self) -> Vec<Effect<P::Message>> {
         for effect in &self.cx.effects {
             if let Effect::Decide(batches) = effect {
                 let mut hasher = Hasher::new("decision");

@@ -18,21 +18,33 @@ pub struct Setup {
     pub roster: Arc<Roster>,
     /// The log that this instance continues.
     pub genesis: Head,
-    /// The longest that a message takes after GST.
+    /// The longest that a message takes after GST. It is three times the chain's Δ, since a batch that a message
+    /// names may have to be fetched.
     pub delta: Duration,
     /// The same at every id, and different in every instance. Faulty ids may have biased it.
     pub public_seed: Digest,
-    /// Known to this id's process alone, and the same after a restart. It is wiped when dropped.
-    pub secret_seed: Zeroizing<[u8; 32]>,
     /// Signs and verifies for this instance alone.
     pub keys: Keys,
+    secret_seed: Zeroizing<[u8; 32]>,
 }
 
 impl Setup {
-    /// For hosts: a setup on the empty log, with seeds of zero that the host must then set.
-    pub fn new(id: PermissionedId, roster: Arc<Roster>, delta: Duration, keys: Keys) -> Self {
-        let (genesis, public_seed) = (Head::empty(), Digest::default());
-        Self { id, roster, genesis, delta, public_seed, secret_seed: Zeroizing::default(), keys }
+    /// For hosts: a setup on the empty log.
+    pub fn new(
+        id: PermissionedId,
+        roster: Arc<Roster>,
+        delta: Duration,
+        keys: Keys,
+        public_seed: Digest,
+        secret_seed: [u8; 32],
+    ) -> Self {
+        let (genesis, secret_seed) = (Head::empty(), Zeroizing::new(secret_seed));
+        Self { id, roster, genesis, delta, public_seed, keys, secret_seed }
+    }
+
+    /// Known to this id's process alone, and the same after a restart. It is wiped when the setup is dropped.
+    pub fn secret_seed(&self) -> &[u8; 32] {
+        &self.secret_seed
     }
 }
 

@@ -7,8 +7,8 @@ use std::{sync::Arc, time::Duration};
 use stake::{Distribution, Mapping, Rules, Stake, map_stake};
 
 use crate::{
-    Authenticator, Batch, Effect, Hasher, Keys, PermissionedId, Protocol, Quit, Roster, Setup,
-    Signature, Signed,
+    Authenticator, Batch, Digest, Effect, Hasher, Keys, PermissionedId, Protocol, Quit, Roster,
+    Setup, Signature, Signed,
 };
 
 /// The sham signature of `signer` on `message`.
@@ -37,12 +37,14 @@ pub const DELAY: Duration = Duration::from_millis(1);
 /// The setup of `id` among ids with these weights.
 ///
 /// # Panics
-/// If the weights are all zero, or overflow.
+/// If there are no weights, one is zero, or their sum overflows.
 pub fn setup(id: PermissionedId, weights: &[u128]) -> Setup {
+    assert!(!weights.contains(&0), "a weight of zero would shift the ids after it");
     let stakes = Distribution::new(weights.iter().copied().map(Stake).enumerate());
     let committee = map_stake(&stakes.expect("a sum that fits"), &Rules::new(Mapping::Weighted));
     let roster = Roster::new(&committee.expect("some weight"), 0);
-    Setup::new(id, Arc::new(roster), DELTA, Keys::new(Sham(id)))
+    let secret_seed = Hasher::new("sham secret").number(id.0.into()).finish().0;
+    Setup::new(id, Arc::new(roster), DELTA, Keys::new(Sham(id)), Digest::default(), secret_seed)
 }
 
 /// A batch of one transaction, different for each `number`.
@@ -78,6 +80,9 @@ pub struct Cluster<P: Protocol> {
 
 impl<P: Protocol> Cluster<P> {
     /// Starts an id for each weight.
+    ///
+    /// # Panics
+    /// As [`setup`] does.
     pub fn new(config: P::Config, weights: &[u128]) -> Self {
         let (config, roster) = (Arc::new(config), setup(PermissionedId(0), weights).roster);
         let mut ids: Vec<_> =
@@ -165,7 +170,7 @@ impl<P: Protocol> Cluster<P> {
 
     fn collect(&mut self) {
         for from in self.roster.ids() {
-            for effect in self.ids[from.index()].effects() {
+            for effect in self.ids[from.index()].take_effects() {
                 match effect {
                     Effect::Decide(batches) => self.decisions[from.index()].push(batches),
                     Effect::Send { to, message } => {

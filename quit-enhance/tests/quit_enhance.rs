@@ -53,10 +53,10 @@ fn it_is_silent_before_start_and_loses_nothing() {
     let mut id = echo();
     id.deliver(ZERO, PermissionedId(1), 1, 1);
     id.fire(9 * DELTA);
-    assert_eq!((id.effects(), id.deadline()), (vec![], None));
+    assert_eq!((id.take_effects(), id.deadline()), (vec![], None));
     id.start(10 * DELTA);
     id.start(10 * DELTA);
-    assert_eq!((id.effects(), id.deadline()), (said(&[0, 1]), Some(11 * DELTA)));
+    assert_eq!((id.take_effects(), id.deadline()), (said(&[0, 1]), Some(11 * DELTA)));
 }
 
 #[test]
@@ -65,7 +65,7 @@ fn after_quit_the_log_is_frozen_and_nothing_is_sent() {
     let genesis = id.log();
     id.start(ZERO);
     id.feed(ZERO, batch(1), true);
-    assert_eq!(id.effects().last(), Some(&Effect::Decide(vec![batch(1)])));
+    assert_eq!(id.take_effects().last(), Some(&Effect::Decide(vec![batch(1)])));
     let log = id.log();
     assert_ne!(log, genesis);
 
@@ -75,7 +75,7 @@ fn after_quit_the_log_is_frozen_and_nothing_is_sent() {
     id.feed(ZERO, batch(3), true);
     id.deliver(ZERO, PermissionedId(1), 1, 1);
     id.fire(DELTA);
-    assert_eq!((id.effects(), id.deadline(), id.log()), (vec![], None, log));
+    assert_eq!((id.take_effects(), id.deadline(), id.log()), (vec![], None, log));
 }
 
 #[test]
@@ -86,12 +86,12 @@ fn a_paused_sender_waits_in_order_while_others_pass() {
         id.deliver(ZERO, PermissionedId(from), message, 10);
     }
     id.fire(DELTA / 2);
-    assert_eq!(id.effects(), said(&[0, 1]));
+    assert_eq!(id.take_effects(), said(&[0, 1]));
     assert!(id.paused().eq([(PermissionedId(1), 40)]));
     id.fire(DELTA);
-    assert_eq!(id.effects(), said(&[2, 1]));
+    assert_eq!(id.take_effects(), said(&[2, 1]));
     id.fire(2 * DELTA);
-    assert_eq!((id.effects(), id.paused().count()), (said(&[3, 0]), 0));
+    assert_eq!((id.take_effects(), id.paused().count()), (said(&[3, 0]), 0));
 }
 
 #[test]

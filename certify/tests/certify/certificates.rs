@@ -56,7 +56,7 @@ impl SignatureCache for Checks {
 fn a_bad_signature_blocks_no_certificate_and_slows_only_one() {
     let (fixture, checks) = (Fixture::new(0, &[1; 10]), Arc::new(Checks::default()));
     let epoch = fixture.epoch.clone().with_signature_cache(Some(checks.clone()));
-    let mut collector = Collector::new(&epoch, Sequence(1));
+    let mut collector = Collector::new(Round::Vote, &epoch, Sequence(1));
     let checkpoints = [1, 2, 3].map(|sequence| fixture.checkpoint(sequence));
     for checkpoint in &checkpoints {
         let mut votes = fixture.votes(checkpoint);
@@ -82,7 +82,7 @@ fn votes_of_another_epoch_chain_or_purpose_do_not_count() {
     let other_epoch = fixture.votes(&Checkpoint { epoch: Epoch(2), ..checkpoint });
     let relabelled = other_epoch.iter().map(|vote| Vote { checkpoint, ..*vote }).collect();
     let prefix = fixture.epoch.signed_bytes(Purpose::Vote, &[]).len();
-    let body = &checkpoint.signed_bytes(&fixture.epoch)[prefix..];
+    let body = &checkpoint.signed_bytes(Round::Vote, &fixture.epoch)[prefix..];
     let inner = fixture.epoch.signed_bytes(Purpose::Inner, &[body]);
     let other_purpose =
         fixture.keys.iter().map(|key| Vote { checkpoint, signature: key.sign(&inner) });
@@ -94,7 +94,7 @@ fn votes_of_another_epoch_chain_or_purpose_do_not_count() {
 #[test]
 fn a_flood_of_votes_is_held_to_one_a_member_within_the_look_ahead() {
     let fixture = Fixture::new(0, &[1; 4]);
-    let mut collector = Collector::new(&fixture.epoch, Sequence(1));
+    let mut collector = Collector::new(Round::Vote, &fixture.epoch, Sequence(1));
     collector.advance(Sequence(5));
     let mut taken = 0;
     for sequence in (0..2000).chain([u64::MAX]) {
@@ -135,7 +135,7 @@ fn many_certificates_get_the_verdicts_that_each_would_get_alone() {
 #[test]
 fn advancing_forgets_earlier_votes_and_moves_the_look_ahead_only_forwards() {
     let fixture = Fixture::new(0, &[1]);
-    let mut collector = Collector::new(&fixture.epoch, Sequence(1));
+    let mut collector = Collector::new(Round::Vote, &fixture.epoch, Sequence(1));
     let vote = |sequence| fixture.votes(&fixture.checkpoint(sequence))[0];
     [1, 2].into_iter().for_each(|sequence| collector.add(MemberIndex(0), vote(sequence)).unwrap());
     collector.advance(Sequence(1).next());

@@ -21,7 +21,7 @@ fn a_log_is_certified_through_a_change_of_committee() {
     assert!(log.completed());
     let closing = Checkpoint { head: head(2), closing: Some(next.digest()), ..first.checkpoint(2) };
     let second = Fixture {
-        epoch: first.epoch.next(&closing, &next).unwrap(),
+        epoch: first.epoch.next_unverified(&closing, &next).unwrap(),
         keys: Fixture::new(0, &[1; 5]).keys,
     };
     let later = second.certify(&Checkpoint { head: head(3), ..second.checkpoint(3) });
@@ -48,7 +48,7 @@ fn a_mid_epoch_certificate_is_refused_as_the_closing() {
         log.extend([IDS[0]], &middle, Some(&succession(&[1]))),
         Err(ExtendError::NotClosing)
     );
-    assert!(fixture.epoch.next(middle.checkpoint(), &succession(&[1])).is_none());
+    assert!(fixture.epoch.next_unverified(middle.checkpoint(), &succession(&[1])).is_none());
     assert_eq!(log.head(), head(0));
 }
 

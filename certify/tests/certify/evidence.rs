@@ -60,7 +60,7 @@ fn a_signature_for_another_purpose_convicts_nobody() {
         for side in [0, 1] {
             let mut guilt = four.guilt(1, four.rivals(), None);
             let (_, vote) = &mut guilt.votes[side];
-            let body = &vote.checkpoint.signed_bytes(&four.epoch)[prefix..];
+            let body = &vote.checkpoint.signed_bytes(Round::Vote, &four.epoch)[prefix..];
             vote.signature = four.keys[1].sign(&four.epoch.signed_bytes(purpose, &[body]));
             assert_eq!(guilt.verify(&four.epoch).is_ok(), purpose == Vote, "{purpose:?}");
             guilt.votes[side].0 = Round::Confirm;
@@ -118,9 +118,9 @@ fn the_collector_proves_a_double_vote_once_and_certifies_without_the_voter() {
     let four = Fixture::new(0, &[1; 4]);
     let [a, b] = four.rivals();
     for round in [Round::Vote, Round::Confirm] {
-        let mut collector = Collector::new_in(round, &four.epoch, Sequence(1));
+        let mut collector = Collector::new(round, &four.epoch, Sequence(1));
         let mut add = |member: u32, at: Checkpoint| {
-            let vote = at.sign_in(round, &four.epoch, &four.keys[member as usize]);
+            let vote = at.sign(round, &four.epoch, &four.keys[member as usize]);
             collector.add(MemberIndex(member), vote)
         };
         assert_eq!([add(0, a), add(0, a)], [Ok(()), Err(VoteError::Repeated)]);
@@ -139,9 +139,10 @@ fn the_collector_accuses_nobody_if_either_vote_is_forged() {
     let four = Fixture::new(0, &[1; 4]);
     let [a, b] = four.rivals();
     for [first, second] in [[0, 1], [1, 0], [1, 1]] {
-        let mut collector = Collector::new(&four.epoch, Sequence(1));
-        collector.add(MemberIndex(0), a.sign(&four.epoch, &four.keys[first])).unwrap();
-        let result = collector.add(MemberIndex(0), b.sign(&four.epoch, &four.keys[second]));
+        let mut collector = Collector::new(Round::Vote, &four.epoch, Sequence(1));
+        collector.add(MemberIndex(0), a.sign(Round::Vote, &four.epoch, &four.keys[first])).unwrap();
+        let result =
+            collector.add(MemberIndex(0), b.sign(Round::Vote, &four.epoch, &four.keys[second]));
         assert_eq!(result, Err(VoteError::Barred));
     }
 }

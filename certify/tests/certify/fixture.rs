@@ -22,22 +22,22 @@ impl Fixture {
             map_stake(&Distribution::new(stakes).unwrap(), &Rules::new(Mapping::Weighted));
         let mut public = keys.iter().map(|key| MemberKeys::new(key.public()));
         let members = Members::new(committee.unwrap(), |_| public.next()).unwrap();
-        Self { epoch: EpochCommittee::first(&Digest([chain; 32]), members), keys }
+        Self { epoch: EpochCommittee::first(&Digest([chain; 32]), members, Round::Vote), keys }
     }
 
     pub fn checkpoint(&self, sequence: u64) -> Checkpoint {
-        let (epoch, head) = (self.epoch.epoch(), Head::empty());
+        let (epoch, head) = (self.epoch.number(), Head::empty());
         Checkpoint { epoch, sequence: Sequence(sequence), head, closing: None }
     }
 
     /// Everyone's vote.
     pub fn votes(&self, checkpoint: &Checkpoint) -> Vec<Vote> {
-        self.keys.iter().map(|key| checkpoint.sign(&self.epoch, key)).collect()
+        self.keys.iter().map(|key| checkpoint.sign(Round::Vote, &self.epoch, key)).collect()
     }
 
     /// Collects `votes`, the `i`th from member `i`, until they make a certificate.
     pub fn collect(&self, checkpoint: &Checkpoint, votes: &[Vote]) -> Option<Certificate> {
-        let mut collector = Collector::new(&self.epoch, checkpoint.sequence);
+        let mut collector = Collector::new(Round::Vote, &self.epoch, checkpoint.sequence);
         votes.iter().zip(0..).find_map(|(vote, member)| {
             collector.add(MemberIndex(member), *vote).ok()?;
             collector.certify(checkpoint)

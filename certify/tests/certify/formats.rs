@@ -52,9 +52,9 @@ fn a_closing_is_signed_for_its_round_and_its_vote_names_the_next_epoch() {
     let closing = four.closing(3, &trunk(5), &next);
     let body = [&numbers(&[1, 3, 5])[..], &closing.head.root.0, &next.digest().0];
     let [vote, confirmation] = [0, 3].map(|purpose| signed(purpose, &four.epoch, &body));
-    assert_eq!(closing.signed_bytes_in(Round::Vote, &four.epoch), vote);
-    assert_eq!(closing.signed_bytes_in(Round::Confirm, &four.epoch), confirmation);
-    let opened = four.epoch.next(&closing, &next).unwrap();
+    assert_eq!(closing.signed_bytes(Round::Vote, &four.epoch), vote);
+    assert_eq!(closing.signed_bytes(Round::Confirm, &four.epoch), confirmation);
+    let opened = four.epoch.next_unverified(&closing, &next).unwrap();
     assert_eq!(opened.id(), EpochId(hash("epoch", &[&string(&vote)])));
 }
 
@@ -67,6 +67,6 @@ fn a_verdict_commits_to_the_guilty_and_its_assent_names_the_restarted_epoch() {
     let assent = signed(6, &four.epoch, &[&digest.0]);
     assert_eq!(verdict.digest(), digest);
     assert_eq!(Verdict::signed_bytes(&digest, &four.epoch), assent);
-    let opened = four.epoch.restart(&verdict).unwrap();
+    let opened = four.epoch.restart_unverified(&verdict).unwrap();
     assert_eq!(opened.id(), EpochId(hash("epoch", &[&string(&assent)])));
 }

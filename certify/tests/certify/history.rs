@@ -25,7 +25,9 @@ pub fn succession(stakes: &[u128]) -> Succession {
 impl Fixture {
     /// The same, on a chain where only confirmations are final.
     pub fn confirming(self) -> Self {
-        Self { epoch: self.epoch.with_final_round(Round::Confirm), ..self }
+        let (number, id, members) =
+            (self.epoch.number(), self.epoch.id(), self.epoch.members().clone());
+        Self { epoch: certify::EpochCommittee::new(number, id, members, Round::Confirm), ..self }
     }
 
     /// Any epoch whose members come from [`succession`].
@@ -43,9 +45,9 @@ impl Fixture {
 
     /// The certificate that `signers` make in `round`, if they are a quorum.
     pub fn signed_by(&self, signers: &[u32], round: Round, at: &Checkpoint) -> Option<Certificate> {
-        let mut collector = Collector::new_in(round, &self.epoch, at.sequence);
+        let mut collector = Collector::new(round, &self.epoch, at.sequence);
         for signer in signers {
-            let vote = at.sign_in(round, &self.epoch, &self.keys[*signer as usize]);
+            let vote = at.sign(round, &self.epoch, &self.keys[*signer as usize]);
             collector.add(MemberIndex(*signer), vote).unwrap();
         }
         collector.certify(at)
@@ -57,7 +59,9 @@ impl Fixture {
     }
 
     pub fn guilt(&self, signer: u32, pair: [Checkpoint; 2], witness: Option<Witness>) -> Guilt {
-        let votes = pair.map(|at| (Round::Vote, at.sign(&self.epoch, &self.keys[signer as usize])));
+        let votes = pair.map(|at| {
+            (Round::Vote, at.sign(Round::Vote, &self.epoch, &self.keys[signer as usize]))
+        });
         Guilt { signer: MemberIndex(signer), votes, witness }
     }
 

@@ -20,14 +20,14 @@ fn one_closing_certificate_an_epoch_teaches_each_committee() {
     let committees = [succession(&[1, 1, 9]), succession(&[3; 7]), succession(&[1])];
     for (next, epoch) in committees.iter().zip(1..) {
         close(&mut client, 10 * epoch, next);
-        assert_eq!(client.epoch().epoch(), Epoch(epoch + 1));
+        assert_eq!(client.epoch().number(), Epoch(epoch + 1));
         assert_eq!((client.sequence(), client.completed()), (Sequence(10 * epoch), true));
     }
     for (next, epoch) in committees.iter().zip(1..) {
-        assert_eq!(client.committee(Epoch(epoch + 1)).unwrap().members(), &next.members);
+        assert_eq!(client.epoch_at(Epoch(epoch + 1)).unwrap().members(), &next.members);
         assert_eq!(client.ep_prefix(Epoch(epoch)), Some(trunk(10 * epoch).head()));
     }
-    assert!(client.committee(Epoch(5)).is_none());
+    assert!(client.epoch_at(Epoch(5)).is_none());
 }
 
 #[test]
@@ -39,7 +39,7 @@ fn a_closing_teaches_no_committee_but_the_one_it_commits_to() {
         let result = client.update(&closing, &ConsistencyProof::default(), wrong);
         assert_eq!(result, Err(ExtendError::WrongSuccession));
     }
-    assert_eq!((client.epoch().epoch(), client.head()), (Epoch(1), Head::empty()));
+    assert_eq!((client.epoch().number(), client.head()), (Epoch(1), Head::empty()));
 }
 
 #[test]

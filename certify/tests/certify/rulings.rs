@@ -21,7 +21,7 @@ fn in_epoch_two() -> (LightClient, Fixture) {
 
 fn verdict(forked: &Fixture, restarts: bool) -> Verdict {
     let proofs = vec![forked.fork([&[0, 1, 2, 3, 4], &[2, 3, 4, 5, 6]], forked.rivals())];
-    Verdict { epoch: forked.epoch.epoch(), proofs, restart: restarts.then(|| succession(&[2; 7])) }
+    Verdict { epoch: forked.epoch.number(), proofs, restart: restarts.then(|| succession(&[2; 7])) }
 }
 
 fn signed(forked: &Fixture, verdict: Verdict, signers: &[u32]) -> Ruling {
@@ -55,16 +55,16 @@ fn a_restart_takes_the_client_back_to_where_the_forked_epoch_opened() {
         client.update(&forked.finalize(&last), &proof, closed.then_some(&next)).unwrap();
         let abandoned = Fixture::of(client.epoch().clone());
 
-        assert_eq!(client.recover(&restart(&forked)), Ok(true));
+        assert_eq!(client.recover(&restart(&forked)), Ok(RulingOutcome::Restarted));
         assert_eq!((client.sequence(), client.head()), (Sequence(3), trunk(3).head()));
-        assert_eq!(client.epoch().epoch(), Epoch(4));
+        assert_eq!(client.epoch().number(), Epoch(4));
         assert_eq!(client.epoch().members(), &succession(&[2; 7]).members);
-        assert!(client.committee(Epoch(3)).is_none() && client.ep_prefix(Epoch(2)).is_none());
+        assert!(client.epoch_at(Epoch(3)).is_none() && client.ep_prefix(Epoch(2)).is_none());
         let undone = log.prove_inclusion(Position(5)).unwrap();
         assert!(client.verify_final(&log.ids()[5], &undone).is_err());
         assert!(client.update(&abandoned.finalize(&abandoned.at(9, &log)), &proof, None).is_err());
         close(&mut client, 4, &next);
-        assert_eq!(client.epoch().epoch(), Epoch(5));
+        assert_eq!(client.epoch().number(), Epoch(5));
     }
 }
 
@@ -73,7 +73,10 @@ fn a_dismissal_leaves_the_client_where_it_is() {
     let (mut client, forked) = in_epoch_two();
     close(&mut client, 8, &succession(&[1]));
     let before = place(&client);
-    assert_eq!(client.recover(&signed(&forked, verdict(&forked, false), &INNOCENT)), Ok(false));
+    assert_eq!(
+        client.recover(&signed(&forked, verdict(&forked, false), &INNOCENT)),
+        Ok(RulingOutcome::Dismissed)
+    );
     assert_eq!(place(&client), before);
     close(&mut client, 9, &succession(&[1]));
 }
@@ -87,7 +90,10 @@ fn a_ruling_needs_more_than_half_of_those_who_are_not_guilty() {
             assert_refused(&mut client, &ruling, RulingError::NoMajority);
         }
     }
-    assert_eq!(client.recover(&signed(&forked, verdict(&forked, true), &[0, 1, 5])), Ok(true));
+    assert_eq!(
+        client.recover(&signed(&forked, verdict(&forked, true), &[0, 1, 5])),
+        Ok(RulingOutcome::Restarted)
+    );
 }
 
 #[test]
@@ -110,6 +116,14 @@ fn signatures_on_one_verdict_do_not_certify_another() {
     let mut ruling = restart(&forked);
     ruling.verdict.proofs.push(forked.fork([&[1, 2, 3, 4, 5], &[1, 2, 3, 4, 6]], forked.rivals()));
     assert_refused(&mut client, &ruling, RulingError::BadSignature);
+}
+
+#[test]
+fn a_ruling_on_another_epoch_says_so() {
+    let (_, forked) = in_epoch_two();
+    let ruling = signed(&forked, Verdict { epoch: Epoch(3), ..verdict(&forked, true) }, &INNOCENT);
+    let error = RulingError::WrongEpoch { expected: Epoch(2), found: Epoch(3) };
+    assert_eq!(ruling.verify(&forked.epoch), Err(error));
 }
 
 #[test]
@@ -137,7 +151,7 @@ fn a_ruling_with_missing_padded_or_false_proofs_is_refused_whoever_signs() {
 #[test]
 fn a_restart_cannot_be_repeated_to_undo_what_came_after_it() {
     let (mut client, forked) = in_epoch_two();
-    assert_eq!(client.recover(&restart(&forked)), Ok(true));
+    assert_eq!(client.recover(&restart(&forked)), Ok(RulingOutcome::Restarted));
     for len in [5, 6] {
         assert_refused(&mut client, &restart(&forked), ExtendError::OtherEpoch(Epoch(2)));
         close(&mut client, len, &succession(&[1]));
@@ -148,7 +162,7 @@ fn a_restart_cannot_be_repeated_to_undo_what_came_after_it() {
 fn a_ruling_is_too_old_once_the_next_epoch_has_closed() {
     let (mut client, forked) = in_epoch_two();
     close(&mut client, 5, &succession(&[1]));
-    assert_eq!(client.clone().recover(&restart(&forked)), Ok(true));
+    assert_eq!(client.clone().recover(&restart(&forked)), Ok(RulingOutcome::Restarted));
     close(&mut client, 6, &succession(&[1]));
     assert_refused(&mut client, &restart(&forked), ExtendError::OtherEpoch(Epoch(2)));
 }
@@ -163,7 +177,7 @@ fn a_chain_that_does_not_confirm_takes_no_ruling() {
 #[test]
 fn no_certificate_of_an_undone_epoch_proves_an_entry() {
     let (mut client, forked) = in_epoch_two();
-    let (log, first) = (trunk(3), Fixture::of(client.committee(Epoch(1)).unwrap().clone()));
+    let (log, first) = (trunk(3), Fixture::of(client.epoch_at(Epoch(1)).unwrap().clone()));
     let proof = log.prove_inclusion(Position(2)).unwrap();
     let verify = |client: &LightClient, by: &Fixture| {
         client.verify_certified(&log.ids()[2], &proof, &by.finalize(&by.at(3, &log)))
@@ -178,7 +192,7 @@ fn no_certificate_of_an_undone_epoch_proves_an_entry() {
 fn the_fork_still_convicts_after_a_restart() {
     let (mut client, forked) = in_epoch_two();
     let ruling = restart(&forked);
-    assert_eq!(client.recover(&ruling), Ok(true));
+    assert_eq!(client.recover(&ruling), Ok(RulingOutcome::Restarted));
     let evidence = Evidence::Fork(Box::new(ruling.verdict.proofs[0].clone()));
     let (conflict, epoch) = client.verify_evidence(&evidence).unwrap();
     assert_eq!((conflict, epoch.id()), (Conflict::TwoRoots, forked.epoch.id()));
@@ -201,10 +215,10 @@ fn a_certified_log_goes_on_from_the_entries_that_each_restart_keeps() {
         let forked = Fixture::of(log.epoch().clone());
         grow(&mut log, side, 5, closes);
         let dismissal = signed(&forked, verdict(&forked, false), &INNOCENT);
-        assert_eq!(log.recover(&dismissal), Ok(false));
+        assert_eq!(log.recover(&dismissal), Ok(RulingOutcome::Dismissed));
         assert!(log.recover(&signed(&forked, verdict(&forked, true), &[0])).is_err());
         grow(&mut log, side, 7, false);
-        assert_eq!(log.recover(&restart(&forked)), Ok(true));
+        assert_eq!(log.recover(&restart(&forked)), Ok(RulingOutcome::Restarted));
         assert_eq!(log.head(), trunk(3).head());
     }
     grow(&mut log, 9, 4, true);

@@ -21,7 +21,7 @@ fn verdict(case: &Sample) -> bool {
             map_stake(&Distribution::new(stakes).unwrap(), &Rules::new(Mapping::Weighted));
         let keys_of = |id: &ValidatorId| Some(MemberKeys::new(all[usize::from(id.0[0])].0));
         let members = Members::new(committee.unwrap(), keys_of).unwrap();
-        let epoch = EpochCommittee::first(&Digest::default(), members);
+        let epoch = EpochCommittee::first(&Digest::default(), members, Round::Vote);
         let claims = all.iter().zip(0..).map(|((_, message, signature), index)| Signed {
             signer: MemberIndex(index),
             message,

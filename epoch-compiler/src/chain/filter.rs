@@ -108,13 +108,13 @@ impl<S: StakeFunction> Chain<S> {
     fn offences(&self, evidence: &Evidence) -> Vec<(Epoch, ValidatorId)> {
         let Some(epoch) = self.liable(evidence.epoch()) else { return Vec::new() };
         let ids = evidence.accused().into_iter().filter_map(|member| epoch.committee().id(member));
-        ids.map(|id| (epoch.epoch(), *id)).collect()
+        ids.map(|id| (epoch.number(), *id)).collect()
     }
 
     /// Whether this is a system entry that can change nothing, now or in a later epoch.
     pub fn is_spent(&self, batch: &Batch) -> bool {
         let useful = |entry: SystemEntry| {
-            entry.epoch() > self.epoch.epoch() || self.is_news(&self.certified, &entry)
+            entry.epoch() > self.epoch.number() || self.is_news(&self.certified, &entry)
         };
         batch.is_empty()
             || (batch.kind() == Kind::System && !SystemEntry::read(batch).is_some_and(useful))

@@ -19,24 +19,24 @@ impl<S: StakeFunction> Chain<S> {
 
     /// The epoch whose closing opened this one. There is none at the genesis, or after a recovery.
     pub fn previous(&self) -> Option<&EpochCommittee> {
-        self.past.back().filter(|past| past.epoch().next() == self.epoch.epoch())
+        self.past.back().filter(|past| past.number().next() == self.epoch.number())
     }
 
     /// The epoch with this number, if a recovery could still go back to its start.
     pub fn recoverable(&self, number: Epoch) -> Option<&EpochCommittee> {
-        self.previous().into_iter().chain([&self.epoch]).find(|epoch| epoch.epoch() == number)
+        self.previous().into_iter().chain([&self.epoch]).find(|epoch| epoch.number() == number)
     }
 
     /// The epoch with this number, if its offences can still be slashed.
     pub(super) fn liable(&self, number: Epoch) -> Option<&EpochCommittee> {
-        let recent = self.past.iter().chain([&self.epoch]).find(|epoch| epoch.epoch() == number);
-        recent.filter(|_| number >= oldest_liable(&self.state, self.epoch.epoch()))
+        let recent = self.past.iter().chain([&self.epoch]).find(|epoch| epoch.number() == number);
+        recent.filter(|_| number >= oldest_liable(&self.state, self.epoch.number()))
     }
 
     /// Any epoch on the way to this one.
     pub fn committee(&self, number: Epoch, disk: &Disk) -> Result<Option<EpochCommittee>, Error> {
         let abandoned = self.register().recoveries.iter().any(|forked| forked.next() == number);
-        if abandoned || number > self.epoch.epoch() {
+        if abandoned || number > self.epoch.number() {
             return Ok(None);
         }
         match self.liable(number) {

@@ -128,7 +128,7 @@ impl<S: StakeFunction> Join<S> {
             store.sync().map_err(Error::from)?;
         }
         Ok(if whole {
-            ControlFlow::Break(self.chain.epoch.epoch())
+            ControlFlow::Break(self.chain.epoch.number())
         } else {
             ControlFlow::Continue(self)
         })
@@ -175,7 +175,7 @@ impl<S: StakeFunction> Join<S> {
             leaves.write(disk)?;
         }
         chain.save_snapshot(disk, now)?;
-        Ok(Beginning::At(chain.epoch.epoch(), chain.opened.0).write(disk)?)
+        Ok(Beginning::At(chain.epoch.number(), chain.opened.0).write(disk)?)
     }
 }
 

@@ -19,7 +19,7 @@ mod window;
 
 use std::{collections::VecDeque, ops::RangeInclusive, sync::Arc, time::Duration};
 
-use certify::{Checkpoint, EpochCommittee, Sequence};
+use certify::{Checkpoint, EpochCommittee, Round, Sequence};
 use log_core::{Batch, Digest, Frontier, Hasher, Head, Kind, Position};
 use stake::{MemberIndex, Tally};
 
@@ -248,8 +248,8 @@ impl<S: StakeFunction> Chain<S> {
             apply(&mut self.state, &draft.batches);
             return Some((draft, None));
         };
-        let next = self.epoch.next(&draft.checkpoint, &handover.succession)?;
-        self.past.retain(|past| past.epoch() >= oldest_liable(&state, next.epoch()));
+        let next = self.epoch.next_unverified(&draft.checkpoint, &handover.succession)?;
+        self.past.retain(|past| past.number() >= oldest_liable(&state, next.number()));
         self.past.push_back(std::mem::replace(&mut self.epoch, next));
         (self.state, self.certified.register) = (state, register);
         self.opened = (draft.checkpoint.sequence, draft.checkpoint.head);
@@ -278,7 +278,7 @@ impl<S: StakeFunction> Chain<S> {
         (tip.sequence, tip.head) = (tip.sequence.next(), tip.frontier.head());
         let next = self.completed(&tip).then(|| self.close(&tip, &batches)).transpose()?;
         let checkpoint = Checkpoint {
-            epoch: self.epoch.epoch(),
+            epoch: self.epoch.number(),
             sequence: tip.sequence,
             head: tip.head,
             closing: next.as_ref().map(|next| next.handover.succession.digest()),
@@ -294,14 +294,17 @@ impl<S: StakeFunction> Chain<S> {
         apply(&mut state, last);
         let mut register = (*tip.register).clone();
         register.window = self.window.runs().digest(self.floor(tip.head.len));
-        self.succeed(&self.epoch, self.epoch.epoch(), state, register)
+        self.succeed(&self.epoch, self.epoch.number(), state, register)
     }
 }
 
 /// Extends the digest of an epoch's checkpoints, which starts as zeros. A head names a log but not where it
 /// was cut into checkpoints, and a validator must not sign two ways of cutting it either.
 pub(crate) fn trail(before: Digest, checkpoint: &Checkpoint, epoch: &EpochCommittee) -> Digest {
-    Hasher::new("trail").digest(&before).bytes(&checkpoint.signed_bytes(epoch)).finish()
+    Hasher::new("trail")
+        .digest(&before)
+        .bytes(&checkpoint.signed_bytes(Round::Vote, epoch))
+        .finish()
 }
 
 fn kinds_and_ids(batches: &[Batch]) -> impl Iterator<Item = (Kind, Digest)> {

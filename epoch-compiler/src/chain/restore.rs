@@ -45,10 +45,10 @@ impl<S: StakeFunction> Chain<S> {
         chain.load_window(u64::MAX, disk)?;
         while let Some(segment) = archive::read(disk.store(), chain.sequence().next())? {
             // A crash came between a recovery's snapshot and the removal of what it abandoned.
-            if segment.certificate.checkpoint().epoch < chain.epoch.epoch()
+            if segment.certificate.checkpoint().epoch < chain.epoch.number()
                 && chain.previous().is_none()
             {
-                archive::truncate(disk, chain.epoch.epoch(), chain.opened)?;
+                archive::truncate(disk, chain.epoch.number(), chain.opened)?;
                 break;
             }
             if let Adopted::No = chain.adopt(&segment)? {
@@ -83,10 +83,10 @@ impl<S: StakeFunction> Chain<S> {
         let Tip { sequence, frontier, register, .. } = self.certified.clone();
         self.save_committee(disk)?;
         disk.write(
-            key(self.epoch.epoch()),
+            key(self.epoch.number()),
             &Snapshot { sequence, frontier, register, entered: now, state: &self.state },
         )?;
-        let outdated = self.epoch.epoch().0.saturating_sub(SNAPSHOTS_KEPT);
+        let outdated = self.epoch.number().0.saturating_sub(SNAPSHOTS_KEPT);
         if outdated > 0 { disk.remove(Key::span(Table::Epochs, 1..=outdated)) } else { Ok(()) }
     }
 
@@ -114,8 +114,8 @@ impl<S: StakeFunction> Chain<S> {
     ) -> Result<(), Error> {
         let Snapshot { sequence, frontier, register, entered, state } = snapshot;
         let abandoned = |number| register.recoveries.contains(&Epoch(number - 1));
-        let earliest = oldest_liable(&state, epoch.epoch()).0.min(epoch.epoch().0 - 1).max(1);
-        let past = (earliest..epoch.epoch().0).filter(|number| !abandoned(*number));
+        let earliest = oldest_liable(&state, epoch.number()).0.min(epoch.number().0 - 1).max(1);
+        let past = (earliest..epoch.number().0).filter(|number| !abandoned(*number));
         self.past = past
             .map(|number| self.expect_committee(Epoch(number), disk))
             .collect::<Result<_, _>>()?;
@@ -156,7 +156,7 @@ impl<S: StakeFunction> Chain<S> {
 
     /// Keeps the entries of this many closed epochs, and at least of those that a restart or a recovery needs.
     pub fn prune(&mut self, epochs: u64, disk: &mut Disk) -> Result<(), Error> {
-        let kept = Epoch(self.epoch.epoch().0.saturating_sub(epochs.max(SNAPSHOTS_KEPT - 1)));
+        let kept = Epoch(self.epoch.number().0.saturating_sub(epochs.max(SNAPSHOTS_KEPT - 1)));
         self.beginning.prune(kept, self.params.window.get(), disk)
     }
 
@@ -167,7 +167,7 @@ impl<S: StakeFunction> Chain<S> {
         guilty: &BTreeSet<MemberIndex>,
         disk: &Disk,
     ) -> Result<(Snapshot<S>, Succession), Error> {
-        let number = forked.epoch();
+        let number = forked.number();
         let snapshot =
             Snapshot::<S>::read(disk.store(), number)?.ok_or(Error::Damaged(key(number)))?;
         let mut register = Arc::unwrap_or_clone(snapshot.register);
@@ -198,9 +198,10 @@ impl<S: StakeFunction> Chain<S> {
         verdict: &Verdict,
         disk: &Disk,
     ) -> Result<(), Error> {
-        let (snapshot, succession) = self.new_genesis(forked, &verdict.guilty(), disk)?;
-        let epoch =
-            forked.restart(verdict).filter(|_| verdict.restart.as_ref() == Some(&succession));
+        let (snapshot, succession) = self.new_genesis(forked, &verdict.accused(), disk)?;
+        let epoch = forked
+            .restart_unverified(verdict)
+            .filter(|_| verdict.restart.as_ref() == Some(&succession));
         let epoch = epoch.ok_or(Error::Diverged(snapshot.sequence))?;
         self.drafts.clear();
         self.load(epoch, snapshot, disk)?;

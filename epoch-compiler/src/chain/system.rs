@@ -83,7 +83,7 @@ impl SystemEntry {
 impl Issued {
     fn new(epoch: &EpochCommittee, member: &Identity, statement: &[u8]) -> Self {
         Self {
-            epoch: epoch.epoch(),
+            epoch: epoch.number(),
             validator: member.id,
             signature: member.signing_key.sign(statement),
         }
@@ -91,7 +91,7 @@ impl Issued {
 
     /// The member of `epoch` that this claims to come from.
     pub fn member(&self, epoch: &EpochCommittee) -> Option<MemberIndex> {
-        epoch.committee().member(&self.validator).filter(|_| self.epoch == epoch.epoch())
+        epoch.committee().member(&self.validator).filter(|_| self.epoch == epoch.number())
     }
 }
 

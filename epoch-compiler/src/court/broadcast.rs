@@ -66,11 +66,9 @@ impl Broadcasts {
     /// Takes a value. Returns whether there is a round left to pass it on in.
     pub fn take(&mut self, testimony: Testimony) -> bool {
         let early = testimony.signatures.len() < self.rounds as usize;
-        testimony
-            .member()
-            .into_iter()
-            .zip([testimony])
-            .for_each(|(member, t)| self.values.entry(member).or_default().push(t));
+        if let Some(member) = testimony.member() {
+            self.values.entry(member).or_default().push(testimony);
+        }
         early
     }
 
@@ -81,7 +79,7 @@ impl Broadcasts {
                 Some((*member, <&[_; 1]>::try_from(&values[..]).ok()?))
             })
         };
-        let mut verdict = Verdict { epoch: epoch.epoch(), proofs: Vec::new(), restart: None };
+        let mut verdict = Verdict { epoch: epoch.number(), proofs: Vec::new(), restart: None };
         let mut guilty = epoch.committee().tally();
         for (_, [Testimony { proof, .. }]) in agreed() {
             if proof

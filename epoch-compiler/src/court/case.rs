@@ -96,7 +96,7 @@ impl Case {
     /// Applies the records after the opening.
     pub fn replay(&mut self, disk: &Disk) -> Result<(), Error> {
         while let Some(record) =
-            disk.store().read(Self::key(self.epoch.epoch(), self.records))?.intact()
+            disk.store().read(Self::key(self.epoch.number(), self.records))?.intact()
         {
             self.apply(record);
         }
@@ -104,7 +104,7 @@ impl Case {
     }
 
     pub fn record(&mut self, record: Record, disk: &mut Disk) -> Result<(), Error> {
-        disk.write(Self::key(self.epoch.epoch(), self.records), &record)?;
+        disk.write(Self::key(self.epoch.number(), self.records), &record)?;
         self.apply(record);
         Ok(())
     }
@@ -129,7 +129,7 @@ impl Case {
                     let signature =
                         identity.signing_key.sign(&Verdict::signed_bytes(&digest, &self.epoch));
                     self.assents.insert(member, (digest, signature));
-                    self.tell(Notice::Assent(self.epoch.epoch(), member, digest, signature));
+                    self.tell(Notice::Assent(self.epoch.number(), member, digest, signature));
                 }
             }
             Record::Dismissed => self.dismissed = true,
@@ -222,7 +222,7 @@ impl Case {
                 .values_mut()
                 .for_each(|(_, acknowledged)| acknowledged.retain(|id| peers.knows(id)));
             if self.halts() && self.epoch.final_round() == certify::Round::Confirm {
-                io.post.broadcast(peers.to_all(), &Frame::Inquire(self.epoch.epoch()));
+                io.post.broadcast(peers.to_all(), &Frame::Inquire(self.epoch.number()));
             }
         }
     }

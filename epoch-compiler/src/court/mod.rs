@@ -52,13 +52,13 @@ impl Court {
             if let Some(Record::Opened(opening)) = io.disk.store().read(key)?.intact()
                 && let Some(epoch) = bench.chain.committee(Epoch(key.number), &io.disk)?
                 && (bench.chain.params.eaac.is_none()
-                    || bench.chain.recoverable(epoch.epoch()).is_some())
+                    || bench.chain.recoverable(epoch.number()).is_some())
             {
                 court.open(epoch, opening, bench, io)?;
             }
         }
         for epoch in bench.chain.previous().into_iter().chain([&bench.chain.epoch]) {
-            let ruling = archive::ruling(io.disk.store(), epoch.epoch())?
+            let ruling = archive::ruling(io.disk.store(), epoch.number())?
                 .filter(|ruling| ruling.verify(epoch).is_ok());
             ruling.map_or(Ok(()), |ruling| court.follow(ruling, io))?;
         }
@@ -79,18 +79,18 @@ impl Court {
         io: &mut Io,
     ) -> Result<(), Error> {
         let (chain, at, proof) = (bench.chain, io.clock.now, Box::new(proof));
-        if self.cases.contains_key(&epoch.epoch()) {
+        if self.cases.contains_key(&epoch.number()) {
             self.to_slash.extend(self.names_others(&proof, chain).then_some(Evidence::Fork(proof)));
             return Ok(());
         }
         let opening = match chain.params.eaac {
             None => Opening { proof, at, timely: true, halts: true, testifies: false },
-            Some(_) if chain.recoverable(epoch.epoch()).is_none() => {
+            Some(_) if chain.recoverable(epoch.number()).is_none() => {
                 self.to_slash.push(Evidence::Fork(proof));
                 return Ok(());
             }
             Some(delta_prime) => {
-                let closed = epoch.epoch() < chain.epoch.epoch();
+                let closed = epoch.number() < chain.epoch.number();
                 let by = |deltas| {
                     !closed
                         || at <= chain.entered.saturating_add(delta_prime.saturating_mul(deltas))
@@ -104,7 +104,7 @@ impl Court {
                 }
             }
         };
-        io.disk.write(Case::key(epoch.epoch(), 0), &Record::Opened(opening.clone()))?;
+        io.disk.write(Case::key(epoch.number(), 0), &Record::Opened(opening.clone()))?;
         self.open(epoch, opening, bench, io)
     }
 
@@ -122,7 +122,7 @@ impl Court {
         bench: &Bench<S>,
         io: &mut Io,
     ) -> Result<(), Error> {
-        let (number, evidence) = (epoch.epoch(), Evidence::Fork(opening.proof.clone()));
+        let (number, evidence) = (epoch.number(), Evidence::Fork(opening.proof.clone()));
         let seats = bench.keyring.seats(&epoch);
         let mut case =
             Case::new(epoch.clone(), opening, seats, bench.chain.params.eaac.unwrap_or_default());
@@ -145,7 +145,7 @@ impl Court {
         bench: &Bench<S>,
         io: &mut Io,
     ) -> Result<bool, Error> {
-        let number = epoch.epoch();
+        let number = epoch.number();
         let further =
             matches!(&notice, Notice::Proof(proof) if self.names_others(proof, bench.chain));
         if further || !self.cases.contains_key(&number) {
@@ -233,7 +233,7 @@ impl Court {
             chain.params.eaac?.saturating_mul(HALTING).saturating_add(Duration::from_nanos(1));
         let due =
             self.cases.iter().filter(|(epoch, _)| clear(**epoch)).filter_map(|(epoch, case)| {
-                let earliest = if *epoch == chain.epoch.epoch() {
+                let earliest = if *epoch == chain.epoch.number() {
                     chain.entered.saturating_add(halting)
                 } else {
                     Duration::ZERO
@@ -261,7 +261,7 @@ impl Court {
             let (mut verdict, restarts) = case.judge();
             if restarts {
                 verdict.restart =
-                    Some(bench.chain.restart(&case.epoch, &verdict.guilty(), &io.disk)?);
+                    Some(bench.chain.restart(&case.epoch, &verdict.accused(), &io.disk)?);
             }
             case.record(Record::Judged(Box::new(verdict)), &mut io.disk)?;
         }

@@ -99,7 +99,7 @@ pub enum Ending {
 
 impl MovedOn {
     pub(crate) fn is_genuine(&self, forked: &EpochCommittee) -> bool {
-        let next = forked.next(self.closing.checkpoint(), &self.succession);
+        let next = forked.next_unverified(self.closing.checkpoint(), &self.succession);
         forked.final_round() == Round::Confirm
             && self.closing.verify(forked).is_ok()
             && next.is_some_and(|next| match &self.ending {

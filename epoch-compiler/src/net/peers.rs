@@ -23,7 +23,7 @@ pub(crate) struct Peers {
     /// The identifier that speaks for this process where any would do: a member, if it has one.
     primary: ValidatorId,
     own: BTreeSet<ValidatorId>,
-    seeds: BTreeSet<ValidatorId>,
+    bootstrap: BTreeSet<ValidatorId>,
     limits: Limits,
     peers: BTreeMap<ValidatorId, Peer>,
     /// The members of the current committee that are other processes.
@@ -73,14 +73,14 @@ impl Peer {
 impl Peers {
     pub fn new(primary: ValidatorId, options: &Options) -> Self {
         let own: BTreeSet<_> = options.ids().collect();
-        let seeds: BTreeSet<_> =
-            options.seeds.iter().copied().filter(|id| !own.contains(id)).collect();
-        let peers = seeds.iter().map(|id| (*id, Peer::NEW)).collect();
+        let bootstrap: BTreeSet<_> =
+            options.bootstrap.iter().copied().filter(|id| !own.contains(id)).collect();
+        let peers = bootstrap.iter().map(|id| (*id, Peer::NEW)).collect();
         let (members, heartbeat) = (BTreeSet::new(), (Duration::ZERO, primary));
         Self {
             primary,
             own,
-            seeds,
+            bootstrap,
             limits: options.limits,
             peers,
             members,
@@ -150,7 +150,7 @@ impl Peers {
     /// Notes a packet's header. Returns the guest that had to be forgotten to make room.
     pub fn hear(&mut self, id: ValidatorId, header: Header, clock: Clock) -> Option<ValidatorId> {
         let crowded = self.peers.len()
-            >= self.members.len() + self.former.len() + self.seeds.len() + self.limits.guests;
+            >= self.members.len() + self.former.len() + self.bootstrap.len() + self.limits.guests;
         let forgotten = (crowded && !self.peers.contains_key(&id)).then(|| self.forget_a_guest());
         let peer = self.peers.entry(id).or_insert(Peer::NEW);
         let place = |header: Header| (header.recoveries, header.sequence);
@@ -169,7 +169,7 @@ impl Peers {
 
     fn forget_a_guest(&mut self) -> Option<ValidatorId> {
         let guests =
-            self.peers.iter().filter(|(id, _)| self.is_guest(id) && !self.seeds.contains(id));
+            self.peers.iter().filter(|(id, _)| self.is_guest(id) && !self.bootstrap.contains(id));
         let quietest = *guests.min_by_key(|(_, peer)| peer.heard)?.0;
         self.peers.remove(&quietest).map(|_| quietest)
     }
@@ -200,7 +200,7 @@ impl Peers {
         let mut forgotten = Vec::new();
         self.peers.retain(|id, peer| {
             let listed =
-                [&self.former, &self.members, &self.seeds].iter().any(|set| set.contains(id));
+                [&self.former, &self.members, &self.bootstrap].iter().any(|set| set.contains(id));
             let kept = std::mem::take(&mut peer.heard_this_epoch) || listed;
             forgotten.extend((!kept).then_some(*id));
             kept

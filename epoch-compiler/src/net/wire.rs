@@ -1,5 +1,5 @@
-//! What crosses a link. A driver needs only [`Packet`]; the rest is for tests that play a faulty peer,
-//! and for tools that read traffic.
+//! What crosses a link. A driver needs only [`Packet`]; the rest is for the harness and for tests that play
+//! a faulty peer, and is no part of the stable interface.
 //!
 //! A packet is a 37-byte [`Header`] and then postcard [`Frame`]s, one after another.
 
@@ -35,6 +35,7 @@ impl Packet {
 
     /// The header and the frames, up to the first that does not decode. `None` if the packet is too
     /// large, or is of another version.
+    #[doc(hidden)]
     pub fn read(&self) -> Option<(Header, impl Iterator<Item = Frame>)> {
         let body =
             self.bytes.strip_prefix(&[VERSION]).filter(|_| self.bytes.len() <= Self::MAX_SIZE)?;

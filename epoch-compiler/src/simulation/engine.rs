@@ -71,14 +71,14 @@ impl<P: Protocol> Ids<P> {
     ) {
         let stepped = self.ids.range_mut(ids).map(|(id, quit)| {
             step(quit);
-            (*id, quit.effects())
+            (*id, quit.take_effects())
         });
         stepped.collect::<Vec<_>>().into_iter().for_each(|(id, effects)| self.route(id, effects));
         for _ in 0..LOCAL_DELIVERIES {
             let Some((from, to, message)) = self.local.pop_front() else { break };
             if let Some(quit) = self.ids.get_mut(&to) {
                 quit.deliver(now, from, message, LOCAL_SIZE);
-                let effects = quit.effects();
+                let effects = quit.take_effects();
                 self.route(to, effects);
             }
         }

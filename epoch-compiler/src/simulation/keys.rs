@@ -24,13 +24,10 @@ pub(super) fn setups<S: StakeFunction>(
     let setup = |id: PermissionedId, key: &SecretKey| {
         let (epoch, valid) = (chain.epoch.clone(), valid.clone());
         let keys = Keys::new(InstanceKeys { epoch, id, key: key.clone(), valid });
-        let mut setup =
-            Setup::new(id, roster.clone(), timing::inner_delta(chain.params.delta), keys);
+        let (delta, seed) = (timing::inner_delta(chain.params.delta), chain.epoch.id().0);
+        let context = Hasher::new("secret seed").digest(&seed).number(id.0.into()).finish();
+        let mut setup = Setup::new(id, roster.clone(), delta, keys, seed, key.derive(&context));
         setup.genesis = chain.opened.1;
-        setup.public_seed = chain.epoch.id().0;
-        let context =
-            Hasher::new("secret seed").digest(&setup.public_seed).number(id.0.into()).finish();
-        *setup.secret_seed = key.derive(&context);
         setup
     };
     let ids = seats.iter().flat_map(|(member, identity)| {

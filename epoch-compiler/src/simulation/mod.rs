@@ -76,7 +76,7 @@ impl Simulation {
         around: &mut Around<S>,
     ) -> Result<Result<Self, Damage>, Error> {
         let epoch = around.chain.epoch.clone();
-        let journal = match Journal::open(epoch.epoch(), &around.io.disk)? {
+        let journal = match Journal::open(epoch.number(), &around.io.disk)? {
             Ok(journal) => journal,
             Err(damage) => return Ok(Err(damage)),
         };

@@ -44,13 +44,13 @@ impl Streams {
         for (seat, local) in members().filter(|(member, _)| seats.contains(member)) {
             let peers = || members().filter(|(member, _)| !seats.contains(member));
             let links = || peers().map(|(peer, remote)| (peer, Link { local, remote }));
-            outboxes.insert(seat, Outbox::new(epoch.epoch(), seat, links()));
+            outboxes.insert(seat, Outbox::new(epoch.number(), seat, links()));
             inboxes.extend(
-                links().map(|(peer, link)| (Ends { seat, peer }, Inbox::new(epoch.epoch(), link))),
+                links().map(|(peer, link)| (Ends { seat, peer }, Inbox::new(epoch.number(), link))),
             );
         }
         let (stash, stirred, fetching) =
-            (Stash::new(epoch.epoch()), BTreeSet::new(), BTreeSet::new());
+            (Stash::new(epoch.number()), BTreeSet::new(), BTreeSet::new());
         Self { epoch: epoch.clone(), stash, outboxes, inboxes, stirred, fetching, rate }
     }
 

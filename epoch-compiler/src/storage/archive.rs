@@ -144,7 +144,7 @@ pub(crate) fn write_committee(
     epoch: &EpochCommittee,
     opened: Sequence,
 ) -> Result<(), Error> {
-    disk.write(committee_key(epoch.epoch()), &(epoch.id(), epoch.members(), opened))
+    disk.write(committee_key(epoch.number()), &(epoch.id(), epoch.members(), opened))
 }
 
 /// An epoch of the same chain as `like`, and the checkpoint that it opened on.

@@ -8,7 +8,8 @@ use zeroize::Zeroize;
 /// A failure of the medium, such as a full disk.
 pub type StoreError = std::io::Error;
 
-/// The kinds of record. A store may keep each kind its own way.
+/// The kinds of record. A store may keep each kind its own way. Only [`Signer`](Self::Signer) and [`Keys`](Self::Keys)
+/// need special care, and no later kind will.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 #[non_exhaustive]
 #[repr(u8)]
@@ -149,6 +150,9 @@ impl Records for MemoryStore {
     }
 
     fn keys(&self, range: RangeInclusive<Key>) -> Result<Vec<Key>, StoreError> {
+        if range.is_empty() {
+            return Ok(Vec::new());
+        }
         Ok(self.0.range(range).map(|(key, _)| *key).collect())
     }
 }
@@ -177,6 +181,17 @@ impl Store for MemoryStore {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn a_reversed_range_is_empty() {
+        let (mut store, [low, high]) =
+            (MemoryStore::default(), [1, 2].map(|n| Key::at(Table::Pool, n, 0)));
+        store.put(low, [0].into()).and_then(|()| store.remove(high..=low)).unwrap();
+        assert_eq!(
+            (store.keys(high..=low).unwrap(), store.keys(low..=high).unwrap()),
+            (vec![], vec![low])
+        );
+    }
 
     #[test]
     fn encoded_keys_decode_and_sort_as_keys_do() {

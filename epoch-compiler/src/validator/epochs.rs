@@ -36,7 +36,7 @@ impl<S: StakeFunction> Validator<S> {
 
     /// Quits the epoch and follows, which is safe whatever this process has signed.
     pub(super) fn sit_out(&mut self, cause: Damage, io: &mut Io) {
-        io.output.warnings.push(Warning::NotSigning { epoch: self.chain.epoch.epoch(), cause });
+        io.output.warnings.push(Warning::NotSigning { epoch: self.chain.epoch.number(), cause });
         self.stop_simulation(Role::Following);
         self.sync.follow(self.upstream(), &self.peers, io);
     }
@@ -45,7 +45,7 @@ impl<S: StakeFunction> Validator<S> {
     pub(super) fn start_simulation(&mut self, io: &mut Io) -> Result<(), Error> {
         let committee = self.chain.epoch.clone();
         for table in [Table::Journal, Table::JournalBatches, Table::Outbox] {
-            io.disk.remove_before(table, committee.epoch().0)?;
+            io.disk.remove_before(table, committee.number().0)?;
         }
         self.keyring.erase(&self.chain, io)?;
         self.greet(io);
@@ -53,23 +53,23 @@ impl<S: StakeFunction> Validator<S> {
         let pace = match self.registry.load(&protocol) {
             Ok(runnable) => Some(self.take_part(&*runnable, io)?),
             Err(cause) => {
-                io.output.warnings.push(Warning::CannotRun { epoch: committee.epoch(), cause });
+                io.output.warnings.push(Warning::CannotRun { epoch: committee.number(), cause });
                 self.follow(io);
                 None
             }
         };
-        for (link, frame) in self.early.take(committee.epoch()) {
+        for (link, frame) in self.early.take(committee.number()) {
             self.handle(link, frame, io)?;
         }
         let validating = matches!(self.role, Role::Validating(..));
-        io.output.entered.push(EpochStart { committee, validating, protocol, pace });
+        io.output.entered.push(EpochStart { epoch: committee, validating, protocol, pace });
         Ok(())
     }
 
     /// Runs `protocol` for this process's members, or follows if it has none.
     fn take_part(&mut self, protocol: &dyn Runnable, io: &mut Io) -> Result<Pace, Error> {
         let committee = self.chain.epoch.clone();
-        let roster = Arc::new(Roster::new(committee.committee(), committee.epoch().0));
+        let roster = Arc::new(Roster::new(committee.committee(), committee.number().0));
         let liveness_bound = protocol.liveness_bound(&roster, io.clock.delta);
         let (length, full) = timing::epoch_length(&self.chain.params, liveness_bound);
         if length < full && !std::mem::replace(&mut self.warned_of_short_epochs, true) {
@@ -80,7 +80,7 @@ impl<S: StakeFunction> Validator<S> {
             self.follow(io);
             return Ok(pace);
         }
-        if committee.epoch() < self.keyring.sign_from {
+        if committee.number() < self.keyring.sign_from {
             self.sit_out(Damage::Withheld(self.keyring.sign_from), io);
             return Ok(pace);
         }
@@ -130,7 +130,7 @@ impl<S: StakeFunction> Validator<S> {
         for (member, identity) in self.keyring.members(epoch) {
             match identity {
                 Ok(identity) => seats.push((member, identity)),
-                Err(id) => io.output.warnings.push(Warning::WrongKey { epoch: epoch.epoch(), id }),
+                Err(id) => io.output.warnings.push(Warning::WrongKey { epoch: epoch.number(), id }),
             }
         }
         seats

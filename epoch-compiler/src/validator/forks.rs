@@ -63,7 +63,9 @@ impl<S: StakeFunction> Validator<S> {
         }
         let known =
             self.seen.get(checkpoint.sequence).is_some_and(|seen| *seen.checkpoint() == checkpoint);
-        if known || checkpoint.epoch != self.chain.epoch.epoch() || self.chain.params.eaac.is_none()
+        if known
+            || checkpoint.epoch != self.chain.epoch.number()
+            || self.chain.params.eaac.is_none()
         {
             return Ok(true);
         }
@@ -164,7 +166,7 @@ impl<S: StakeFunction> Validator<S> {
         let (digest, number) = (notice.digest(), notice.epoch());
         // About a later epoch it comes again, and about an abandoned one it no longer matters.
         let Some(epoch) = self.chain.committee(number, &io.disk)? else {
-            if number < self.chain.epoch.epoch() {
+            if number < self.chain.epoch.number() {
                 io.post.send(link, &Frame::Noted(digest));
             }
             return Ok(true);
@@ -231,7 +233,7 @@ impl<S: StakeFunction> Validator<S> {
         self.pool.replace(batches.collect(), io)?;
         self.seen.forget(Sequence(u64::MAX), &mut io.disk)?;
         self.chain.save_snapshot(&mut io.disk, io.clock.now)?;
-        archive::truncate(&mut io.disk, self.chain.epoch.epoch(), self.chain.opened)?;
+        archive::truncate(&mut io.disk, self.chain.epoch.number(), self.chain.opened)?;
         self.court.close(&self.chain, io)?;
 
         self.peers.recover(self.header().recoveries);

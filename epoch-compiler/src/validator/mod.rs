@@ -40,8 +40,7 @@ const HASHED_AT_ONCE: usize = 32;
 /// 4. [`sync`](Unsynced::sync) the result, send its packets and report the rest.
 ///
 /// Times are by any one clock that does not go back, and need not carry over a restart except in
-/// EAAC mode. Every call takes
-/// the same store.
+/// EAAC mode. Every call takes the same store.
 pub struct Validator<S> {
     keyring: Keyring,
     limits: Limits,
@@ -64,6 +63,7 @@ pub struct Validator<S> {
     warned_of_short_epochs: bool,
     /// Whether there are writes that no output has rested on yet.
     unsynced: bool,
+    /// From the start of each step until its output has been synced.
     stopped: bool,
 }
 
@@ -171,12 +171,12 @@ impl<S: StakeFunction> Validator<S> {
     }
 
     /// Takes in packets and does whatever is due. After an error the validator must be opened again.
-    pub fn step(
-        &mut self,
+    pub fn step<'a>(
+        &'a mut self,
         now: Duration,
         packets: impl IntoIterator<Item = Packet>,
-        store: &mut dyn Store,
-    ) -> Result<Unsynced, Error> {
+        store: &'a mut dyn Store,
+    ) -> Result<Unsynced<'a>, Error> {
         if std::mem::replace(&mut self.stopped, true) {
             return Err(Error::Stopped);
         }
@@ -212,11 +212,10 @@ impl<S: StakeFunction> Validator<S> {
         self.next_tick = if ticking { wake } else { self.next_tick.min(wake) };
         let mut output = std::mem::take(&mut io.output);
         output.packets = std::mem::take(&mut io.post).into_packets(self.header());
-        self.stopped = false;
         // Most steps only journal a vote that completes nothing. Their sync can wait for one that has output.
         self.unsynced |= io.disk.wrote();
         let wrote = (ticking || !output.is_empty()) && std::mem::take(&mut self.unsynced);
-        Ok(Unsynced { output, wrote })
+        Ok(Unsynced { output, written: wrote.then_some(store), stopped: &mut self.stopped })
     }
 
     /// When the next step is due if no packet comes. It may be in the past.

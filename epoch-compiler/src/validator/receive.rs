@@ -122,7 +122,7 @@ impl<S: StakeFunction> Validator<S> {
         frame: Frame,
         io: &mut Io,
     ) -> Result<(), Error> {
-        let current = self.chain.epoch.epoch();
+        let current = self.chain.epoch.number();
         if epoch > current || (epoch == current && matches!(self.role, Role::Entering)) {
             self.early.keep(link, epoch, frame);
         } else if let Role::Validating(simulation, certifier) = &mut self.role

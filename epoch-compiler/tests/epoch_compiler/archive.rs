@@ -24,7 +24,7 @@ pub fn archive(process: &Process) -> Archive<'_> {
 
 pub fn light_client(net: &Network, process: usize) -> LightClient {
     let mut client = LightClient::new(net.genesis.first_epoch().unwrap());
-    while let Some(transition) = archive(&net[process]).transition(client.epoch().epoch()).unwrap()
+    while let Some(transition) = archive(&net[process]).transition(client.epoch().number()).unwrap()
     {
         client.follow(&transition).unwrap();
     }
@@ -37,7 +37,7 @@ fn every_entry_is_proven_to_a_light_client() {
     fill(&mut net, 4);
     net.finalize(1, "in the open epoch");
     let (client, log) = (light_client(&net, 0), net[0].log());
-    assert_eq!(client.epoch().epoch(), Epoch(4));
+    assert_eq!(client.epoch().number(), Epoch(4));
     let mut position = Position(0);
     for id in log.iter().flat_map(|segment| segment.ids()) {
         let (certificate, proof) = archive(&net[0]).prove(position).unwrap().unwrap();
@@ -84,7 +84,7 @@ fn retention_bounds_the_log_and_keeps_what_a_restart_and_a_light_client_need() {
     assert!(net[1].validator_mut().submit(b"11 last").is_err(), "the window is whole");
     net.submit(1, "with its vote");
     net.run_until(|net| net[0].count("with its vote") == 1);
-    assert_eq!(light_client(&net, 1).epoch().epoch(), Epoch(12));
+    assert_eq!(light_client(&net, 1).epoch().number(), Epoch(12));
 
     let (pruned, whole) = (archive(&net[1]), archive(&net[0]));
     let first = pruned.first().unwrap();

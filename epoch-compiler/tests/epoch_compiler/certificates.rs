@@ -1,6 +1,6 @@
 //! Votes and certificates that are offered for something that they were not made for.
 
-use certify::{Certificate, Checkpoint, EpochCommittee, Purpose, Vote};
+use certify::{Certificate, Checkpoint, EpochCommittee, Purpose, Round, Vote};
 use epoch_compiler::{Segment, wire::Frame};
 
 use crate::rig::*;
@@ -42,7 +42,7 @@ fn current(net: &Network) -> &EpochCommittee {
 #[test]
 fn votes_signed_for_this_epoch_chain_and_purpose_certify() {
     let (_, certified) = substitute_votes(|net, voter, checkpoint| {
-        checkpoint.sign(current(net), &signing_key(voter))
+        checkpoint.sign(Round::Vote, current(net), &signing_key(voter))
     });
     assert!(certified);
 }
@@ -64,7 +64,7 @@ fn replayed_votes_of_the_last_epoch_are_ignored_and_not_held_against_the_voter()
 #[test]
 fn votes_signed_under_the_last_epochs_id_are_ignored() {
     assert_ignored(|net, voter, checkpoint| {
-        checkpoint.sign(&net.genesis.first_epoch().unwrap(), &signing_key(voter))
+        checkpoint.sign(Round::Vote, &net.genesis.first_epoch().unwrap(), &signing_key(voter))
     });
 }
 
@@ -72,7 +72,9 @@ fn votes_signed_under_the_last_epochs_id_are_ignored() {
 fn votes_of_another_chain_are_ignored() {
     let mut other = Network::new(another_chain(&genesis(&[1; 4])), 4);
     other.run_to_epoch(2);
-    assert_ignored(|_, voter, checkpoint| checkpoint.sign(current(&other), &signing_key(voter)));
+    assert_ignored(|_, voter, checkpoint| {
+        checkpoint.sign(Round::Vote, current(&other), &signing_key(voter))
+    });
 }
 
 #[test]
@@ -81,7 +83,8 @@ fn signatures_for_another_purpose_are_no_votes() {
         assert_ignored(|net, voter, checkpoint| {
             let epoch = current(net);
             let prefix = epoch.signed_bytes(Purpose::Vote, &[]).len();
-            let bytes = epoch.signed_bytes(purpose, &[&checkpoint.signed_bytes(epoch)[prefix..]]);
+            let bytes = epoch
+                .signed_bytes(purpose, &[&checkpoint.signed_bytes(Round::Vote, epoch)[prefix..]]);
             Vote { checkpoint, signature: signing_key(voter).sign(&bytes) }
         });
     }

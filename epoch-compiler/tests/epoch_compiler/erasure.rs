@@ -35,8 +35,8 @@ fn network(key_erasure: bool, members: usize, processes: usize) -> Network {
 }
 
 fn stored(who: usize, entropy: u8) -> Options {
-    let mut options = Options::new([]);
-    (options.stored, *options.entropy) = (vec![id(who)], [entropy; 32]);
+    let mut options = Options::new([]).with_entropy([entropy; 32]);
+    options.stored = vec![id(who)];
     options
 }
 
@@ -129,8 +129,7 @@ fn a_member_keeps_its_seat_wherever_the_power_fails_in_a_change_of_key() {
         }
         net.finalize(0, "after every cut");
         assert_eq!(net[1].warnings, [], "{loss:?}");
-        let keys: BTreeSet<_> =
-            net[0].entered.iter().map(|(_, e)| listed(&e.committee)[1]).collect();
+        let keys: BTreeSet<_> = net[0].entered.iter().map(|(_, e)| listed(&e.epoch)[1]).collect();
         assert_eq!(keys.len(), net[0].entered.len(), "{loss:?}");
     }
 }
@@ -162,7 +161,7 @@ fn chain_with_a_past(key_erasure: bool) -> Network {
     net
 }
 
-/// The keys that a process would make from `seed` with the default entropy, however many it had made before.
+/// The keys that a process would make from `seed` with the rig's entropy, however many it had made before.
 fn descendants(seed: Seed) -> Vec<Seed> {
     let (mut entropy, mut found) = ([0; 32], vec![seed]);
     for _ in 0..=OLD {
@@ -187,7 +186,7 @@ fn loot(net: &Network) -> BTreeMap<Seed, Seed> {
 fn rewrite(net: &Network, epoch: u64, loot: &BTreeMap<Seed, Seed>) -> Result<(), ExtendError> {
     let (mut client, mut log) = (LightClient::new(net.genesis.first_epoch().unwrap()), Tree::new());
     let mut sequence = Sequence(0);
-    while client.epoch().epoch() < Epoch(epoch) {
+    while client.epoch().number() < Epoch(epoch) {
         sequence = sequence.next();
         let real = net[3].validator().finalized(sequence, &net[3].disk).unwrap().unwrap();
         real.segment.ids().for_each(|id| log.push(id));
@@ -198,18 +197,18 @@ fn rewrite(net: &Network, epoch: u64, loot: &BTreeMap<Seed, Seed>) -> Result<(),
     let steal = |key: &Seed| SecretKey::from_seed(*loot.get(key).unwrap_or(key));
     let keys: Vec<_> = listed(&old).iter().map(steal).collect();
     let stolen = |id: &ValidatorId| Some(keys[old.committee().member(id)?.index()].public());
-    let impostors = old.sibling(old.epoch(), old.id(), old.members().clone().rekeyed(stolen));
+    let impostors = old.sibling(old.number(), old.id(), old.members().clone().rekeyed(stolen));
 
     let members = old.members().clone().rekeyed(|_| Some(signing_key(STRANGER).public()));
     let next = Succession { members, protocol: Digest::default(), state: Digest::default() };
     log.push(batch("another history").ids()[0]);
     let (sequence, closing) = (sequence.next(), Some(next.digest()));
-    let checkpoint = Checkpoint { epoch: old.epoch(), sequence, head: log.head(), closing };
-    let mut collector = Collector::new(&impostors, sequence);
+    let checkpoint = Checkpoint { epoch: old.number(), sequence, head: log.head(), closing };
+    let mut collector = Collector::new(Round::Vote, &impostors, sequence);
     let mut signers: Vec<_> = keys.iter().zip(0..).collect();
     signers.sort_by_key(|(_, member)| !loot.contains_key(&listed(&old)[*member as usize]));
     let certificate = signers.into_iter().find_map(|(key, member)| {
-        collector.add(MemberIndex(member), checkpoint.sign(&old, key)).unwrap();
+        collector.add(MemberIndex(member), checkpoint.sign(Round::Vote, &old, key)).unwrap();
         collector.certify(&checkpoint)
     });
     let proof = log.prove_consistency(client.head().len).unwrap();
@@ -224,10 +223,7 @@ fn every_byte_of_every_store_cannot_rewrite_a_closed_epoch() {
     let loot = loot(&net);
     for epoch in 1..=OLD {
         let (_, start) = &net[3].entered[epoch as usize - 1];
-        assert!(
-            listed(&start.committee).iter().all(|key| !loot.contains_key(key)),
-            "epoch {epoch}"
-        );
+        assert!(listed(&start.epoch).iter().all(|key| !loot.contains_key(key)), "epoch {epoch}");
         assert_eq!(rewrite(&net, epoch, &loot), Err(CertificateError::BadSignature.into()));
     }
     // The search does find keys: those of the epoch that is still open.
@@ -243,7 +239,7 @@ fn without_erasure_the_keys_that_validators_still_hold_rewrite_every_closed_epoc
 }
 
 #[test]
-fn without_entropy_surviving_copies_of_the_first_keys_give_away_all_later_ones() {
+fn with_known_entropy_surviving_copies_of_the_first_keys_give_away_all_later_ones() {
     let net = chain_with_a_past(true);
     let derived = (0..6).map(|who| *signing_key(who).seed()).flat_map(descendants);
     let loot = derived.map(|seed| (public(&seed), seed)).collect();

@@ -27,7 +27,8 @@ fn rivals(net: &Network) -> [Checkpoint; 2] {
 }
 
 fn double_vote(net: &Network) -> [Vote; 2] {
-    rivals(net).map(|checkpoint| checkpoint.sign(net[0].validator().epoch(), &signing_key(3)))
+    rivals(net)
+        .map(|checkpoint| checkpoint.sign(Round::Vote, net[0].validator().epoch(), &signing_key(3)))
 }
 
 fn against(signer: u32, votes: [Vote; 2]) -> Evidence {
@@ -70,7 +71,7 @@ fn one_step(net: &mut Network, who: usize, frames: &[Frame]) -> Output {
     let (genesis, registry, now) = (net.genesis.clone(), net[who].registry.clone(), Duration::ZERO);
     let disk = &mut net[who].disk;
     let mut validator = Validator::open(&genesis, &registry, options(&[who]), disk, now).unwrap();
-    let output = validator.step(now, [packet], disk).unwrap().sync(disk).unwrap();
+    let output = validator.step(now, [packet], disk).unwrap().sync().unwrap();
     disk.cut_power(Loss::Everything);
     net.restart(who);
     output
@@ -149,7 +150,7 @@ fn slashes(net: &Network) -> Vec<(ValidatorId, Epoch)> {
     for segment in net[0].log() {
         let bytes = net.header(net[0].sequence()).with(&[Frame::Segment(segment)]);
         let packet = Packet { from: id(0), to: id(4), bytes };
-        follower.step(now, [packet], store).unwrap().sync(store).unwrap();
+        follower.step(now, [packet], store).unwrap().sync().unwrap();
     }
     assert_eq!(follower.head(), net[0].validator().head());
     follower.state().1.clone()
@@ -257,10 +258,13 @@ fn bad_and_forged_evidence_is_filtered_and_stops_nothing() {
 fn fork(net: &Network) -> Fork {
     let (epoch, [a, b]) = (net[0].validator().epoch(), rivals(net));
     let certify = |checkpoint: Checkpoint, signers: [usize; 3]| {
-        let mut collector = Collector::new(epoch, checkpoint.sequence);
+        let mut collector = Collector::new(Round::Vote, epoch, checkpoint.sequence);
         for who in signers {
             collector
-                .add(MemberIndex(who as u32), checkpoint.sign(epoch, &signing_key(who)))
+                .add(
+                    MemberIndex(who as u32),
+                    checkpoint.sign(Round::Vote, epoch, &signing_key(who)),
+                )
                 .unwrap();
         }
         collector.certify(&checkpoint).unwrap()
@@ -313,7 +317,7 @@ fn branches_that_meet_epochs_after_they_parted_find_the_proof_by_themselves() {
         for who in [2, 3] {
             let accusation = one_step(&mut left, who, &[]).accusations.remove(0);
             assert_eq!(accusation.evidence.epoch(), Epoch(2));
-            assert!(accusation.evidence.verify(&left[who].entered[1].1.committee).is_ok());
+            assert!(accusation.evidence.verify(&left[who].entered[1].1.epoch).is_ok());
             assert_eq!(accusation.evidence.accused(), [0, 1].map(MemberIndex));
         }
     }

@@ -87,9 +87,9 @@ fn a_finish_for_another_epoch_is_left_out() {
     let (mut net, first) = without_a_sequencer();
     decide(&mut net, 1, &finishes(&first));
     let second = net[1].validator().epoch().clone();
-    assert_eq!(second.epoch(), Epoch(2));
+    assert_eq!(second.number(), Epoch(2));
 
-    let mixed = |number, id| EpochCommittee::new(Epoch(number), id, second.members().clone());
+    let mixed = |number, id| second.sibling(Epoch(number), id, second.members().clone());
     let others = [mixed(1, first.id()), mixed(2, first.id()), mixed(3, second.id())];
     assert_eq!(decide(&mut net, 1, &others.map(|epoch| finishes(&epoch)).concat()), []);
     assert_eq!(decide(&mut net, 2, &finishes(&second)).len(), 3);

@@ -78,7 +78,7 @@ fn a_newcomer_skips_the_log_and_filters_as_the_others_do() {
         net.run_to_epoch(8);
         assert_eq!(members(net[0].validator().epoch()), [0, 1, 3]);
         assert_eq!(
-            (net[3].warnings.as_slice(), light_client(&net, 3).epoch().epoch()),
+            (net[3].warnings.as_slice(), light_client(&net, 3).epoch().number()),
             (&[][..], Epoch(8))
         );
     }

@@ -4,8 +4,8 @@ use std::time::Duration;
 
 use epoch_compiler::ledger::Ledger;
 use epoch_compiler::{
-    Error, Genesis, GenesisError, MemoryStore, ProtocolChoice, ProtocolError, Registry, Store,
-    Table, Validator,
+    Error, Genesis, GenesisError, Key, MemoryStore, Options, ProtocolChoice, ProtocolError,
+    Records, Registry, Store, Table, Validator,
 };
 use quit_enhance::{Context, Input, Protocol, Resilience, Roster, Setup, Spec};
 
@@ -112,4 +112,24 @@ fn a_resilience_over_the_protocols_is_refused() {
         panic!("{error:?}");
     };
     assert!(name == "fragile" && reason.contains("resilience"), "{name} {reason}");
+}
+
+#[test]
+fn key_erasure_without_entropy_is_refused_before_any_key_is_stored() {
+    let (mut genesis, mut store) = (genesis(&[1]), MemoryStore::default());
+    genesis.params.key_erasure = true;
+    let options = Options::new([identity(0)]);
+    let error = Validator::open(&genesis, &toy(), options, &mut store, Duration::ZERO).err();
+    assert!(matches!(error, Some(Error::NoEntropy)), "{error:?}");
+    assert_eq!(store.keys(Key::span(Table::Keys, 0..=u64::MAX)).unwrap(), []);
+}
+
+#[test]
+fn a_step_that_is_not_synced_stops_the_validator_until_it_is_opened_again() {
+    let (genesis, store, now) = (genesis(&[1]), &mut MemoryStore::default(), Duration::ZERO);
+    let mut validator = Validator::open(&genesis, &toy(), options(&[0]), store, now).unwrap();
+    drop(validator.step(now, [], store).unwrap());
+    assert!(matches!(validator.step(now, [], store), Err(Error::Stopped)));
+    let mut validator = Validator::open(&genesis, &toy(), options(&[0]), store, now).unwrap();
+    assert!(validator.step(now, [], store).unwrap().sync().unwrap().entered[0].validating);
 }

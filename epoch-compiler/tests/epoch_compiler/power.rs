@@ -43,7 +43,7 @@ fn a_crash_between_the_closing_certificate_and_the_next_epoch_starts_that_epoch(
     net.restart(1);
     net.run_for(DELTA);
     let (_, start) = net[1].entered.last().unwrap();
-    assert_eq!((start.committee.epoch().0, start.validating), (2, true));
+    assert_eq!((start.epoch.number().0, start.validating), (2, true));
     net.heal();
     net.finalize(1, "afterwards");
     assert_eq!(net[1].epochs_of("afterwards"), [2]);

@@ -82,12 +82,12 @@ fn a_process_whose_stake_function_differs_stops_at_the_closing_checkpoint() {
     };
     let store = &mut MemoryStore::default();
     let mut validator = open(store);
-    validator.step(now, log.into_iter().map(packet), store).unwrap().sync(store).unwrap();
+    validator.step(now, log.into_iter().map(packet), store).unwrap().sync().unwrap();
     assert_eq!(validator.sequence(), agreed);
 
     let error = validator.step(now, [packet(closing)], store).unwrap_err();
     assert!(matches!(error, Error::Diverged(at) if at == sequence), "{error}");
     assert!(matches!(validator.step(now, [], store), Err(Error::Stopped)));
     let reopened = open(store);
-    assert_eq!((reopened.sequence(), reopened.epoch().epoch()), (agreed, Epoch(1)));
+    assert_eq!((reopened.sequence(), reopened.epoch().number()), (agreed, Epoch(1)));
 }

@@ -56,7 +56,7 @@ pub(crate) trait Forger {
 
     fn vote(&self, signer: MemberIndex, round: Round, Vote { checkpoint, signature }: &mut Vote) {
         self.sign(checkpoint.epoch, (signer, signature), |epoch| {
-            checkpoint.signed_bytes_in(round, epoch)
+            checkpoint.signed_bytes(round, epoch)
         });
     }
 

@@ -85,7 +85,7 @@ impl Accountability {
             self.fork(epoch, at).guilty.extend(accused);
             if weight <= committee.thresholds().total().0 / 3 {
                 return Err(Claim::Accountability
-                    .failed(format!("a proof for epoch {} names only {weight}", epoch.epoch())));
+                    .failed(format!("a proof for epoch {} names only {weight}", epoch.number())));
             }
         }
         let wronged = self.correct_accused(world).next();
@@ -106,11 +106,11 @@ impl Accountability {
         for proof in &ruling.verdict.proofs {
             self.keep(&Evidence::Fork(Box::new(proof.clone())), forked, at, world)?;
         }
-        let guilty = ruling.verdict.guilty();
+        let guilty = ruling.verdict.accused();
         let recovery = timeline::Recovery { at, slashed: guilty.len() };
         self.forks
             .values_mut()
-            .filter(|fork| fork.epoch.epoch() >= forked.epoch())
+            .filter(|fork| fork.epoch.number() >= forked.number())
             .for_each(|fork| fork.undone = fork.undone.or(Some(recovery)));
         for (member, id, weight) in forked.committee().members() {
             let left = next.committee().member(id).map(|member| next.committee().weight(member));
@@ -144,7 +144,7 @@ impl Accountability {
     /// What a fork still lacks: a proof at every correct process, or under EAAC its recovery.
     pub fn outstanding(&self, world: &World) -> Option<Failure> {
         self.forks.values().filter(|fork| fork.undone.is_none()).find_map(|fork| {
-            let epoch = fork.epoch.epoch();
+            let epoch = fork.epoch.number();
             if world.genesis.params.eaac.is_some() {
                 return fork.real.then(|| {
                     Claim::Recovery.failed(format!("there was none from the fork of epoch {epoch}"))
@@ -164,7 +164,7 @@ impl Accountability {
     /// The evidence about the epochs of `log`.
     pub fn evidence(&self, log: &CertifiedLog) -> Vec<Evidence> {
         let known = |((id, _), evidence): &(&(EpochId, _), &Evidence)| {
-            log.committee(evidence.epoch()).is_some_and(|epoch| epoch.id() == *id)
+            log.epoch_at(evidence.epoch()).is_some_and(|epoch| epoch.id() == *id)
         };
         self.evidence.iter().filter(known).map(|(_, evidence)| evidence.clone()).collect()
     }
@@ -179,7 +179,7 @@ impl Accountability {
             let mut guilty: Vec<_> = fork.guilty.iter().filter_map(with_share).collect();
             guilty.sort_by(|a, b| b.1.total_cmp(&a.1).then(a.0.cmp(&b.0)));
             timeline::Fork {
-                epoch: fork.epoch.epoch(),
+                epoch: fork.epoch.number(),
                 seen: fork.since,
                 diverged: fork.real,
                 guilty,

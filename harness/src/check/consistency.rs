@@ -1,6 +1,8 @@
 //! Checks every output against a log that it verifies for itself, from the genesis.
 
-use certify::{CertifiedLog, Checkpoint, EpochCommittee, Ruling, Sequence, Succession};
+use certify::{
+    CertifiedLog, Checkpoint, EpochCommittee, Ruling, RulingOutcome, Sequence, Succession,
+};
 use epoch_compiler::Finalized;
 use log_core::{Batch, Digest, Hasher};
 
@@ -172,7 +174,7 @@ impl Consistency {
                 Ok(Seen::First)
             }
             (Some((first, added)), _) if first == checkpoint && added.is_in(finalized) => {
-                let epoch = self.log.committee(checkpoint.epoch).unwrap_or(self.log.epoch());
+                let epoch = self.log.epoch_at(checkpoint.epoch).unwrap_or(self.log.epoch());
                 certificate.verify(epoch).map(|()| Seen::Again).map_err(|cause| uncertified(&cause))
             }
             (Some(_), Some((_, epoch))) => {
@@ -198,7 +200,7 @@ impl Consistency {
             .branch
             .as_mut()
             .ok_or_else(|| Claim::NoRollBack.failed(format!("{name} went back")))?;
-        if !branch.recover(ruling).map_err(|cause| invalid(&cause))? {
+        if branch.recover(ruling).map_err(|cause| invalid(&cause))? == RulingOutcome::Dismissed {
             return Err(invalid(&"the ruling is a dismissal"));
         }
         let (branch, count) = (branch.clone(), self.recoveries_of(process));
@@ -206,7 +208,7 @@ impl Consistency {
         if first {
             self.recoveries.push(ruling.verdict.digest());
             self.checkpoints.truncate(branch.sequence().0 as usize);
-            self.epochs.retain(|epoch| epoch.epoch() < ruling.verdict.epoch);
+            self.epochs.retain(|epoch| epoch.number() < ruling.verdict.epoch);
             self.epochs.push(branch.epoch().clone());
             self.processes.iter_mut().for_each(|process| process.astray = true);
             self.log = branch.clone();

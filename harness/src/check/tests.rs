@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use certify::{Collector, Sequence};
+use certify::{Collector, Round, Sequence};
 use epoch_compiler::wire::Frame;
 use epoch_compiler::{Finalized, MemoryStore, Output, Segment, Validator};
 use log_core::{Batch, Digest, Tree};
@@ -46,11 +46,7 @@ fn outputs(world: &World) -> [Output; 3] {
         if seconds == 0 {
             client.submit(&mut validator).unwrap();
         }
-        validator
-            .step(Duration::from_secs(seconds), [], &mut store)
-            .unwrap()
-            .sync(&mut store)
-            .unwrap()
+        validator.step(Duration::from_secs(seconds), [], &mut store).unwrap().sync().unwrap()
     })
 }
 
@@ -77,9 +73,12 @@ fn forge(world: &World, finalized: &Finalized, before: &[Digest], batch: Batch) 
     let (mut forged, epoch) = (finalized.clone(), &world.first_epoch);
     let mut checkpoint = *finalized.segment.certificate.checkpoint();
     checkpoint.head = before.iter().chain(batch.ids()).copied().collect::<Tree>().head();
-    let mut collector = Collector::new(epoch, Sequence(1));
+    let mut collector = Collector::new(Round::Vote, epoch, Sequence(1));
     collector
-        .add(MemberIndex(0), checkpoint.sign(epoch, &world.actors[0].identity.signing_key))
+        .add(
+            MemberIndex(0),
+            checkpoint.sign(Round::Vote, epoch, &world.actors[0].identity.signing_key),
+        )
         .unwrap();
     (forged.segment.certificate, forged.segment.batches) =
         (collector.certify(&checkpoint).unwrap(), vec![batch]);
@@ -203,9 +202,11 @@ fn two_votes_at_one_checkpoint_or_on_two_branches_are_double_signing() {
             let mut stray = checkpoint(&outputs[0]);
             stray.head.root = Digest::default();
             let votes = [stray, checkpoint(&outputs[second_sequence])].map(|checkpoint| {
-                Frame::Vote(
-                    checkpoint.sign(&world.first_epoch, &world.actors[0].identity.signing_key),
-                )
+                Frame::Vote(checkpoint.sign(
+                    Round::Vote,
+                    &world.first_epoch,
+                    &world.actors[0].identity.signing_key,
+                ))
             });
             let [from, to] = [0, 1].map(|actor| world.actors[actor].identity.id);
             let bytes = epoch_compiler::wire::Header::new(&world.chain, Sequence(0)).with(&votes);
@@ -221,8 +222,8 @@ fn segment(world: &World, like: &Finalized, sequence: u64, batches: &[Batch]) ->
     let epoch = &world.first_epoch;
     let mut checkpoint = *like.segment.certificate.checkpoint();
     (checkpoint.sequence, checkpoint.head.len) = (Sequence(sequence), sequence);
-    let mut collector = Collector::new(epoch, Sequence(sequence));
-    let vote = checkpoint.sign(epoch, &world.actors[0].identity.signing_key);
+    let mut collector = Collector::new(Round::Vote, epoch, Sequence(sequence));
+    let vote = checkpoint.sign(Round::Vote, epoch, &world.actors[0].identity.signing_key);
     collector.add(MemberIndex(0), vote).unwrap();
     let mut segment = like.segment.clone();
     (segment.certificate, segment.batches) =

@@ -7,7 +7,8 @@ use clap::Args;
 
 use stake::Mapping;
 
-use crate::{Churn, EpochLength, InputError, Rate, Scenario, StakeFile, StakeHints};
+use super::values::{ChurnFlag, HintFlags};
+use crate::{EpochLength, InputError, Rate, Scenario, StakeFile};
 
 #[derive(Args, Clone, Default)]
 pub(super) struct ChainFlags {
@@ -24,7 +25,7 @@ pub(super) struct ChainFlags {
     #[arg(long, value_name = "FILE", num_args = 1..)]
     pub stake: Vec<PathBuf>,
     #[command(flatten)]
-    hints: StakeHints,
+    hints: HintFlags,
     /// Keep only the N heaviest validators of the file
     #[arg(long, value_name = "N", requires = "stake", conflicts_with = "validators")]
     top: Option<NonZeroUsize>,
@@ -34,7 +35,7 @@ pub(super) struct ChainFlags {
     mapping: Option<Mapping>,
     /// How stake moves between epochs [default: drift]
     #[arg(long)]
-    churn: Option<Churn>,
+    churn: Option<ChurnFlag>,
     /// Add this many processes that never hold stake
     #[arg(long, value_name = "N")]
     followers: Option<usize>,
@@ -64,7 +65,7 @@ pub(super) struct ChainFlags {
     delta_prime: Option<Duration>,
     /// Sign with a fresh key in each epoch, and erase the old
     #[arg(long)]
-    erase_keys: bool,
+    key_erasure: bool,
 }
 
 #[derive(Args, Clone, Default)]
@@ -83,7 +84,7 @@ pub(super) struct OutputFlags {
 impl ChainFlags {
     /// The validators of `--stake`, cut to `--top`.
     pub fn stake_file(&self) -> Result<Option<StakeFile>, InputError> {
-        let read = || StakeFile::read_pages(&self.stake, &self.hints);
+        let read = || StakeFile::read_pages(&self.stake, &self.hints.hints());
         let mut file = (!self.stake.is_empty()).then(read).transpose()?;
         file.iter_mut().zip(self.top).for_each(|(file, top)| file.validators.truncate(top.get()));
         Ok(file)
@@ -98,6 +99,7 @@ impl ChainFlags {
         if self.eaac || self.mapping.is_some() || self.switch_to.is_some() {
             scenario.mapping = scenario.mapping.filter(|mapping| *mapping == Mapping::PerUnit);
             scenario.eaac &= !matches!(self.mapping, Some(Mapping::Tickets(_)));
+            scenario.delta_prime = scenario.delta_prime.filter(|_| scenario.eaac);
             // The share that is tolerated may be another.
             (scenario.switch_to, scenario.faults.faulty) = (None, None);
         }
@@ -108,7 +110,7 @@ impl ChainFlags {
             // A long spell of asynchrony, or a drifting clock, would break Δ′.
             let most =
                 self.delta_prime.map_or(Duration::from_secs(10), |delta_prime| delta_prime / 6);
-            (scenario.faults.gst, scenario.faults.drift) =
+            (scenario.faults.gst, scenario.faults.clock_drift) =
                 (scenario.faults.gst.min(Some(most)), None);
         }
     }
@@ -126,7 +128,7 @@ impl ChainFlags {
         scenario.protocol = self.protocol.clone().or(scenario.protocol.take());
         scenario.mapping = self.mapping.or(scenario.mapping);
         scenario.switch_to = self.switch_to.clone().or(scenario.switch_to.take());
-        scenario.churn = self.churn.unwrap_or(scenario.churn);
+        scenario.churn = self.churn.map_or(scenario.churn, ChurnFlag::churn);
         scenario.followers = self.followers.unwrap_or(scenario.followers);
         scenario.rate = self.rate.or(scenario.rate);
         scenario.tx_size = self.tx_size.unwrap_or(scenario.tx_size);
@@ -134,6 +136,6 @@ impl ChainFlags {
         scenario.epoch_length = self.epoch_length.or(scenario.epoch_length);
         scenario.eaac |= self.eaac;
         scenario.delta_prime = self.delta_prime.or(scenario.delta_prime);
-        scenario.erase_keys |= self.erase_keys;
+        scenario.key_erasure |= self.key_erasure;
     }
 }

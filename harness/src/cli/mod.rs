@@ -4,6 +4,7 @@ mod flags;
 mod recording;
 mod sim;
 mod stake;
+mod values;
 
 use std::{fmt::Display, io::Write, path::PathBuf, process::ExitCode};
 

@@ -26,7 +26,14 @@ impl Recording {
 
     pub fn finish(self, scenario: &Scenario, report: &Report) -> Result<(), InputError> {
         let Some((file, timeline)) = &self.0 else { return Ok(()) };
-        file.write(Page { scenario, timeline, report })?;
+        if let Err(error) = file.write(Page { scenario, timeline, report }) {
+            if report.ok {
+                return Err(error);
+            }
+            // The exit code must be that of the failed check.
+            tell(format_args!("error: {error}"));
+            return Ok(());
+        }
         let seed = report.simulated.map(|simulated| format!(" of seed {}", simulated.seed));
         tell(format_args!(
             "note: the report{} is in {}",

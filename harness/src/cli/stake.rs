@@ -8,8 +8,8 @@ use stake::{
     Distribution, MapError, Mapping, Resilience, Rules, Stake, Thresholds, Weight, map_stake,
 };
 
-use super::{flags::OutputFlags, tell};
-use crate::{InputError, StakeFile, StakeHints};
+use super::{flags::OutputFlags, tell, values::HintFlags};
+use crate::{InputError, StakeFile};
 
 #[derive(Args)]
 pub(super) struct StakeFlags {
@@ -17,7 +17,7 @@ pub(super) struct StakeFlags {
     #[arg(value_name = "FILE", required = true)]
     stake: Vec<PathBuf>,
     #[command(flatten)]
-    hints: StakeHints,
+    hints: HintFlags,
     /// Assign tickets, so that any set under this share of the stake, such as 1/4, has under a third
     #[arg(long, value_name = "SHARE")]
     tickets: Option<Resilience>,
@@ -45,7 +45,7 @@ struct Summary {
 
 impl StakeFlags {
     pub fn run(&self) -> Result<(), InputError> {
-        let file = StakeFile::read_pages(&self.stake, &self.hints)?;
+        let file = StakeFile::read_pages(&self.stake, &self.hints.hints())?;
         file.warnings.iter().for_each(|warning| tell(format_args!("warning: {warning}")));
         let tickets = self.tickets.map(|share| tickets(&file, share)).transpose();
         let tickets = tickets.map_err(|cause| InputError::setting("tickets", cause))?;

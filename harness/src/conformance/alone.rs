@@ -6,7 +6,7 @@ use std::{sync::Arc, time::Duration};
 
 use log_core::{Digest, Hasher};
 use quit_enhance::testing;
-use quit_enhance::{Batch, Effect, PermissionedId, Protocol, Quit};
+use quit_enhance::{Batch, Effect, PermissionedId, Protocol, Quit, Setup};
 use rand::RngExt;
 
 use super::breach::{Finding, Rule};
@@ -83,10 +83,9 @@ impl<'a, P: Protocol> Alone<'a, P> {
                 _ => vec![rng.random()],
             };
             for side in sides {
-                let mut setup = testing::setup(id, &[1]);
-                (setup.roster, setup.delta) = (trial.roster.clone(), trial.delta);
-                (setup.public_seed, *setup.secret_seed) =
-                    (Hasher::new("seed").number(trial.seed).finish(), rng.random());
+                let (roster, keys) = (trial.roster.clone(), testing::setup(id, &[1]).keys);
+                let seed = Hasher::new("seed").number(trial.seed).finish();
+                let setup = Setup::new(id, roster, trial.delta, keys, seed, rng.random());
                 let (quit, decisions) = (Quit::new(config.clone(), setup), Vec::new());
                 nodes.push(Node { id, faulty, side, quit, alarm: None, decisions, sent: 0 });
             }
@@ -178,7 +177,7 @@ impl<'a, P: Protocol> Alone<'a, P> {
     }
 
     fn collect(&mut self, node: usize) -> Result<(), Finding> {
-        for effect in self.nodes[node].quit.effects() {
+        for effect in self.nodes[node].quit.take_effects() {
             self.fingerprint.number(node as u64).number(self.now.as_nanos() as u64);
             match effect {
                 Effect::Send { to, message } => {

@@ -42,7 +42,7 @@ impl<'a> Page<'a> {
             faults.bandwidth.map(|rate| format!("{rate} Mbit/s")),
             faults.loss.map(|chance| format!("loss of {chance} until GST")),
             scenario.eaac.then(|| "EAAC".into()),
-            scenario.erase_keys.then(|| "key erasure".into()),
+            scenario.key_erasure.then(|| "key erasure".into()),
         ];
         let always = [driver, format!("Δ = {}", Short(self.timeline.delta))];
         always.into_iter().chain(optional.into_iter().flatten()).collect()

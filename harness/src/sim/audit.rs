@@ -63,7 +63,7 @@ impl<'a> Audit<'a> {
         for start in &output.entered {
             let least =
                 start.pace.map(|pace| pace.liveness_bound.saturating_add(self.world.delta()));
-            self.least_lengths.extend(least.map(|least| (start.committee.epoch(), least)));
+            self.least_lengths.extend(least.map(|least| (start.epoch.number(), least)));
         }
         output
             .finalized

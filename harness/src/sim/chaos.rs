@@ -71,10 +71,10 @@ impl Scenario {
             eaac: rng.random_ratio(1, 4)
                 && (per_unit || !(tickets || unit_weights))
                 && short.is_none_or(|length| length > DEFAULT_DELTA * 4),
-            delta_prime: Some(DEFAULT_DELTA),
-            erase_keys: rng.random_ratio(1, 4),
+            key_erasure: rng.random_ratio(1, 4),
             ..Self::default()
         };
+        scenario.delta_prime = scenario.eaac.then_some(DEFAULT_DELTA);
         let tolerated = Lineup::new(catalog, &scenario)?.tolerated();
         scenario.faults.faulty = attack.map(|_| share_under(tolerated));
         Ok(scenario)
@@ -93,7 +93,7 @@ fn storm(rng: &mut Rng, short: Option<Duration>) -> Faults {
         loss: Some(pick(rng, [0.0, 0.02, 0.1, 0.3])),
         duplication: Some(pick(rng, [0.0, 0.05, 0.3])),
         partitions: Some(rng.random_bool(0.6)),
-        drift: Some(rng.random_bool(0.5)),
+        clock_drift: Some(rng.random_bool(0.5)),
         crashes: pick(rng, [0.0, 0.0, 0.001, 0.004, 0.02]),
         sleep: rng.random_bool(0.6),
         ..Faults::default()

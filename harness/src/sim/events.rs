@@ -115,7 +115,7 @@ impl Run<'_> {
             let (log, reported) =
                 (self.observer.consistency.log_of(actor), self.observer.consistency.reached(actor));
             if let Some(ruling) =
-                rulings.pop_if(|ruling| log.committee(ruling.verdict.epoch).is_some())
+                rulings.pop_if(|ruling| log.epoch_at(ruling.verdict.epoch).is_some())
             {
                 self.observer.recover(actor, self.now, &ruling);
             } else if let Some(finalized) = validator.finalized(reported.next(), &node.disk)? {
@@ -176,10 +176,10 @@ impl Run<'_> {
             self.treasurer.serve(self.world, &output.entered, validator);
         }
         for start in &output.entered {
-            if let Some(pace) = start.pace.filter(|_| start.committee.epoch().0 > self.loaded) {
-                self.loaded = start.committee.epoch().0;
+            if let Some(pace) = start.pace.filter(|_| start.epoch.number().0 > self.loaded) {
+                self.loaded = start.epoch.number().0;
                 self.load_epoch(pace.length);
-                self.plan_split(&start.committee, pace.length);
+                self.plan_split(&start.epoch, pace.length);
             }
         }
     }

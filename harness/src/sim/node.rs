@@ -3,7 +3,7 @@
 use std::{sync::Arc, time::Duration};
 
 use certify::SignatureCache;
-use epoch_compiler::{Error, Output, Packet, Registry, Validator, ledger::Ledger};
+use epoch_compiler::{Error, Output, Packet, Registry, Unsynced, Validator, ledger::Ledger};
 
 use super::{attacks::Tamper, disk::Disk};
 use crate::world::{World, client::Client};
@@ -56,7 +56,7 @@ impl Node {
             .iter_mut()
             .for_each(|tamper| packets.iter().for_each(|packet| tamper.hear(packet)));
         let unsynced = validator.step(self.clock.reading(now), packets, &mut self.disk);
-        Some(unsynced.and_then(|unsynced| Ok(unsynced.sync(&mut self.disk)?)))
+        Some(unsynced.and_then(Unsynced::sync))
     }
 }
 

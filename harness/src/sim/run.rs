@@ -88,7 +88,7 @@ impl<'a> Run<'a> {
             hosts.push((nodes.len()..nodes.len() + copies).collect());
             for copy in 0..copies {
                 let rng_for = |purpose| random::rng(seed, purpose, nodes.len() as u64);
-                let drifts = faults.gst.is_some() && faults.drift.unwrap_or(!scenario.eaac);
+                let drifts = faults.gst.is_some() && faults.clock_drift.unwrap_or(!scenario.eaac);
                 let percent = if drifts { rng.random_range(50..=150) } else { 100 };
                 let impostor = attack.registry.as_ref().filter(|_| actor.faulty);
                 nodes.push(Node {

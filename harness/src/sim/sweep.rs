@@ -11,6 +11,7 @@ use crate::{Failure, InputError, Report, Scenario, Simulator};
 /// The outcome of many runs. It serializes as `--json` prints it.
 #[derive(Clone, Debug, Default, PartialEq, Serialize)]
 #[non_exhaustive]
+#[must_use = "a run that fails a check is not an error; look at `ok`"]
 pub struct Sweep {
     /// Whether every check held in every run.
     pub ok: bool,

@@ -18,7 +18,7 @@ pub(super) fn step(output: &Output) -> impl Iterator<Item = String> {
         .iter()
         .map(|f| format!("finalizes {:?}", f.segment.certificate.checkpoint()));
     let entered = output.entered.iter().map(|start| {
-        format!("{} {:?}", if start.validating { "validates" } else { "follows" }, start.committee)
+        format!("{} {:?}", if start.validating { "validates" } else { "follows" }, start.epoch)
     });
     let recovered = output
         .recovered

@@ -43,14 +43,12 @@ pub struct StakeFile {
 }
 
 /// What settles a stake file that is ambiguous.
-#[derive(Clone, Debug, Default, PartialEq, Eq, clap::Args)]
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct StakeHints {
-    /// The column (a name, or a number from 1) or the field that holds the stake
-    #[arg(long, value_name = "NAME|N", requires = "stake")]
+    /// The column (a name, or a number from 1) or the field that holds the stake.
     pub stake_column: Option<String>,
-    /// The decimal mark of a table, where its numbers leave that open, as 1,500 does
-    #[arg(long, value_name = "MARK", requires = "stake")]
+    /// The decimal mark of a table, where its numbers leave that open, as 1,500 does.
     pub decimal_mark: Option<DecimalMark>,
 }
 

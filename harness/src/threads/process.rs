@@ -75,7 +75,7 @@ impl Process<'_> {
             }
 
             let packets = first.into_iter().chain(self.inbox.try_iter()).take(PACKETS_A_STEP);
-            let mut output = validator.step(now, packets, &mut store)?.sync(&mut store)?;
+            let mut output = validator.step(now, packets, &mut store)?.sync()?;
             let packets = std::mem::take(&mut output.packets);
             if !output.entered.is_empty() && !unloading {
                 self.shared.treasurer.lock().serve(world, &output.entered, &mut validator);
@@ -103,12 +103,9 @@ impl Process<'_> {
             }
             for packet in packets {
                 // A full channel loses the packet, as a congested link would.
-                world
-                    .places
-                    .get(&packet.to)
-                    .into_iter()
-                    .zip([packet])
-                    .for_each(|(to, p)| _ = self.shared.links[*to].try_send(p));
+                if let Some(to) = world.places.get(&packet.to) {
+                    _ = self.shared.links[*to].try_send(packet);
+                }
             }
         }
         Ok(())

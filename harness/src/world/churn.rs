@@ -35,7 +35,7 @@ impl Treasurer {
                 return;
             };
             let (nonce, copies) =
-                self.handed_out.entry(start.committee.epoch()).or_insert((treasury.nonce(), 0));
+                self.handed_out.entry(start.epoch.number()).or_insert((treasury.nonce(), 0));
             // A member that has it in its log may have it beyond the window, and would seal it anew.
             if *nonce == treasury.nonce() && *copies < COPIES {
                 let state = validator.state();

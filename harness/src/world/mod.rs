@@ -10,7 +10,7 @@ use certify::{EpochCommittee, MemberKeys, SecretKey, ValidatorId};
 use epoch_compiler::ledger::{Ledger, LedgerParams};
 use epoch_compiler::{ChainId, Genesis, GenesisError, Identity, Options, Params, ProtocolChoice};
 use log_core::{Digest, Hasher};
-use rand::seq::SliceRandom;
+use rand::{RngExt, seq::SliceRandom};
 use stake::{MapError, Mapping, Resilience, Stake, Thresholds, Weight};
 
 use crate::{Churn, EpochLength, InputError, Scenario, printable::short, random, report::Short};
@@ -106,7 +106,7 @@ impl World {
 
         let protocols: Vec<_> = lineup.protocols.iter().map(|(_, choice)| choice.clone()).collect();
         let mut params = Params::new("harness", protocols[0].clone(), setting.delta);
-        (params.eaac, params.key_erasure) = (setting.eaac, scenario.erase_keys);
+        (params.eaac, params.key_erasure) = (setting.eaac, scenario.key_erasure);
         params.window = scenario.window.unwrap_or(params.window);
         if let EpochLength::Exactly(length) = setting.epoch_length {
             params.epoch_length = epoch_compiler::EpochLength::Exactly(length);
@@ -136,10 +136,11 @@ impl World {
         })
     }
 
-    /// The options of one process. Its seeds are all who may hold stake.
+    /// The options of one process. It bootstraps from all who may hold stake.
     pub fn options(&self, actor: usize) -> Options {
-        let mut options = Options::new([self.actors[actor].identity.clone()]);
-        options.seeds = self
+        let entropy = random::rng(self.seed, "entropy", actor as u64).random();
+        let mut options = Options::new([self.actors[actor].identity.clone()]).with_entropy(entropy);
+        options.bootstrap = self
             .actors
             .iter()
             .filter(|actor| actor.staker)

@@ -52,7 +52,7 @@ fn an_exported_run_verifies_from_its_files_and_is_never_overwritten() {
         log.extend(ids.by_ref().take(count as usize), &certificate, succession.as_ref()).unwrap();
     }
     assert_eq!((ids.next(), json!(log.head())), (None, report["head"].clone()));
-    assert_eq!(json!(log.epoch().epoch().0 - 1), report["epochs"]);
+    assert_eq!(json!(log.epoch().number().0 - 1), report["epochs"]);
 
     harness("run --out", &[folder.path()]).refused("exists already");
     assert_eq!(read("log.hex"), entries);
@@ -176,4 +176,17 @@ fn a_stalled_run_does_not_say_that_the_bound_held() {
         "{}",
         stalled.stdout
     );
+}
+
+#[test]
+fn a_scenario_with_a_key_that_would_do_nothing_is_refused() {
+    let folder = tempfile::tempdir().unwrap();
+    let path = folder.path().join("scenario.toml");
+    for (text, cause) in [
+        ("delta-prime = \"2s\"", "needs --eaac"),
+        ("validators = 4\nstakes = [1, 2]", "list of stakes"),
+    ] {
+        fs::write(&path, text).unwrap();
+        harness("sim", &[&path]).refused(cause);
+    }
 }

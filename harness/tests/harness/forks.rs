@@ -44,7 +44,7 @@ fn under_eaac_every_fork_is_recovered_from() {
 #[test]
 #[ignore = "takes minutes"]
 fn forks_are_recovered_from_through_crashes_with_keys_erased() {
-    sweep("--eaac --erase-keys --crashes", 40);
+    sweep("--eaac --key-erasure --crashes", 40);
 }
 
 #[test]

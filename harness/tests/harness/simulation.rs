@@ -228,7 +228,7 @@ fn with_a_window_of_one_nothing_is_repeated_by_a_member_that_enters_late() {
         (scenario.seed, scenario.window, scenario.faults.crashes) =
             (seed, NonZeroU64::new(1), 0.005);
         scenario.epoch_length = Some(EpochLength::Exactly(Duration::from_secs(4)));
-        passes(&scenario);
+        _ = passes(&scenario);
     }
 }
 
@@ -246,11 +246,11 @@ fn system_entries_alone_do_not_expire_a_batch() {
     for protocol in PROTOCOLS {
         // Each member's FINISH and key change pass through a window of one in every round trip.
         let mut scenario = four(protocol);
-        (scenario.window, scenario.erase_keys) = (NonZeroU64::new(1), true);
+        (scenario.window, scenario.key_erasure) = (NonZeroU64::new(1), true);
         (scenario.churn, scenario.followers) = (Churn::None, 2);
         scenario.epoch_length = Some(EpochLength::Exactly(Duration::from_millis(200)));
         scenario.faults.delay = Some(Duration::from_millis(100));
-        passes(&scenario);
+        _ = passes(&scenario);
     }
 }
 
@@ -279,6 +279,7 @@ fn a_switch_of_protocol_loses_nothing_and_takes_no_longer_than_another_handover(
 fn tickets_tolerate_faulty_stake_just_under_a_quarter() {
     for protocol in PROTOCOLS {
         let mut scenario = four(protocol);
+        scenario.validators = None;
         scenario.stakes = [83; 12].into_iter().chain([4]).map(stake::Stake).collect();
         (scenario.mapping, scenario.faults.attack) = ("tickets".parse().ok(), Some("twins".into()));
         let mut notes = Vec::new();

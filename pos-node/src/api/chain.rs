@@ -8,7 +8,7 @@ use serde::Deserialize;
 use serde_json::{Value, json};
 
 use super::{Answer, Failure, Path, Query, State, json as encode, json_response};
-use crate::{driver::Request, home::parse_id};
+use crate::{driver::Request, keys::parse_id};
 
 /// A list ends with the item that takes it past this.
 const BYTES_A_PAGE: usize = 1 << 20;
@@ -31,8 +31,9 @@ pub(super) async fn status(api: State) -> Answer {
     Ok(json_response(encode(&json!({
         "chain": api.chain,
         "id": api.id,
-        "epoch": status.epoch.epoch(),
-        "protocol": status.protocol,
+        "epoch": status.epoch.number(),
+        "protocol": status.protocol.name(),
+        "protocol_version": status.protocol.version(),
         "sequence": status.sequence,
         "first_sequence": first,
         "head": status.head,

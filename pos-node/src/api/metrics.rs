@@ -84,7 +84,7 @@ impl Metrics {
         );
         let gauges = status.into_iter().flat_map(|status| {
             [
-                ("epoch", "The current epoch", status.epoch.epoch().0),
+                ("epoch", "The current epoch", status.epoch.number().0),
                 ("sequence", "The last certified checkpoint", status.sequence.0),
                 ("log_entries", "The length of the log", status.head.len),
                 ("pending_entries", "Entries that wait to be finalized", status.pending as u64),

@@ -67,7 +67,10 @@ pub(super) async fn one(api: State, wishes: Query<Wishes>, body: Body) -> Answer
     if transaction.is_empty() {
         return Err(Failure::bad("the body is empty; send the transaction's bytes"));
     }
-    let outcomes = submit(&api, vec![transaction], wishes?.wait, lease).await?;
+    let Wishes { wait, brief: false } = wishes?.0 else {
+        return Err(Failure::bad("only a bulk submission can be brief"));
+    };
+    let outcomes = submit(&api, vec![transaction], wait, lease).await?;
     Ok(json_response(json(&Receipt::from(&outcomes[0]))))
 }
 

@@ -2,7 +2,7 @@
 
 use std::path::PathBuf;
 
-use certify::{Certificate, ExtendError, LightClient, Transition};
+use certify::{Certificate, ExtendError, LightClient, Round, Transition};
 use clap::Args;
 use log_core::{Digest, Entry, InclusionProof};
 use serde::Deserialize;
@@ -69,18 +69,28 @@ impl Check {
         };
         // A recovery can undo an epoch until the next one has ended.
         let (checkpoint, mut more) = (certificate.checkpoint(), true);
-        while more && light.epoch().epoch() <= checkpoint.epoch.next() {
+        while more && light.epoch().number() <= checkpoint.epoch.next() {
             let (before, page) = (
-                light.epoch().epoch(),
-                node.get::<Page>(&format!("/v1/transitions?from={}", light.epoch().epoch()))?,
+                light.epoch().number(),
+                node.get::<Page>(&format!("/v1/transitions?from={}", light.epoch().number()))?,
             );
             page.transitions
                 .iter()
                 .try_for_each(|transition| light.follow(transition))
                 .map_err(unproven)?;
-            more = light.epoch().epoch() > before;
+            more = light.epoch().number() > before;
         }
         light.verify_certified(&id, &proof, &certificate).map_err(unproven)?;
+        // The node may be withholding that recovery.
+        if light.epoch().final_round() == Round::Confirm
+            && light.epoch().number() <= checkpoint.epoch.next()
+        {
+            return Err(Error::Unsettled(format!(
+                "{id} is certified at position {}, but until epoch {} is shown to have ended, a recovery from a fork can undo that",
+                self.position,
+                checkpoint.epoch.next()
+            )));
+        }
         let signers = certificate.signatures().count();
         print(format_args!(
             "{id} is final at position {}, by {signers} signatures on checkpoint {} of epoch {}",

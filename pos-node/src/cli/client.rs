@@ -43,10 +43,6 @@ impl Client {
         self.try_get(route)?.map_err(|(_, reason)| self.failed(route, reason))
     }
 
-    pub fn post<T: DeserializeOwned>(&self, route: &str, body: &[u8]) -> Result<T, Error> {
-        self.try_post(route, body)?.map_err(|(_, reason)| self.failed(route, reason))
-    }
-
     pub fn try_get<T: DeserializeOwned>(&self, route: &str) -> Result<Answer<T>, Error> {
         self.read(route, self.agent.get(format!("{}{route}", self.base)).call())
     }
@@ -61,7 +57,8 @@ impl Client {
 
     pub fn failed(&self, route: &str, reason: impl ToString) -> Error {
         // The reason is a node's, and ends up on a terminal.
-        let reason = reason.to_string().chars().filter(|c| !c.is_control()).take(500).collect();
+        let plain = |c: char| if c.is_ascii_graphic() || c == ' ' { c } else { '?' };
+        let reason = reason.to_string().chars().map(plain).take(500).collect();
         Error::Api { url: format!("{}{route}", self.base), reason }
     }
 

@@ -3,13 +3,13 @@
 use std::{collections::BTreeSet, num::NonZeroU64, path::PathBuf, time::Duration};
 
 use certify::{MemberKeys, ValidatorId};
-use clap::Args;
+use clap::{Args, value_parser};
 use epoch_compiler::ledger::{Ledger, LedgerParams};
 use epoch_compiler::{ChainId, EpochLength, Genesis, Params};
 use stake::{Mapping, Stake};
 
 use super::{parse_amount, print};
-use crate::home::{Card, parse_id};
+use crate::keys::{Card, parse_id};
 use crate::{Application, Node, error::Error, files};
 
 #[derive(Args)]
@@ -27,18 +27,28 @@ pub(super) struct ChainFlags {
     /// [default: 100ms on one machine, else 500ms]
     #[arg(long, value_name = "TIME", value_parser = humantime::parse_duration)]
     delta: Option<Duration>,
-    /// How long an epoch lasts. Under the default, ℓ + Δ, the bound on latency is given up
+    /// Make every epoch this long. Where that is shorter than ℓ + Δ, it gives up the bound on latency
+    /// [default: ℓ + Δ, which grows with the committee]
     #[arg(long, value_name = "TIME", value_parser = humantime::parse_duration)]
     epoch_length: Option<Duration>,
+    /// Make every epoch this long, or ℓ + Δ if that is longer
+    #[arg(long, value_name = "TIME", value_parser = humantime::parse_duration, conflicts_with = "epoch_length")]
+    min_epoch_length: Option<Duration>,
+    /// For how many epochs after its own an unbonding lasts, and an offence can be slashed [default: 4]
+    #[arg(long, value_name = "N", value_parser = value_parser!(u32).range(2..=64))]
+    unbonding_epochs: Option<u32>,
     /// W: no transaction appears twice within this many entries [default: 1048576]
     #[arg(long, value_name = "N")]
     window: Option<NonZeroU64>,
-    /// Recover from forks, given this Δ′: a bound on delay and downtime that always holds
-    #[arg(long, value_name = "TIME", value_parser = humantime::parse_duration)]
-    eaac: Option<Duration>,
+    /// Recover from forks
+    #[arg(long, requires = "delta_prime")]
+    eaac: bool,
+    /// Δ′, for --eaac: a bound on delay and downtime that always holds
+    #[arg(long, value_name = "TIME", value_parser = humantime::parse_duration, requires = "eaac")]
+    delta_prime: Option<Duration>,
     /// Sign with a fresh key in each epoch, and erase the old
     #[arg(long)]
-    erase_keys: bool,
+    key_erasure: bool,
 }
 
 impl ChainFlags {
@@ -54,11 +64,15 @@ impl ChainFlags {
         protocol.mapping = self.mapping.unwrap_or(protocol.mapping);
         node.registry.check(&protocol).map_err(|cause| Error::flag("mapping", cause))?;
         let mut params = Params::new(&self.name, protocol, self.delta.unwrap_or(delta));
-        params.epoch_length = self.epoch_length.map_or(params.epoch_length, EpochLength::Exactly);
+        let (exactly, at_least) = (self.epoch_length, self.min_epoch_length);
+        let length = exactly.map(EpochLength::Exactly).or(at_least.map(EpochLength::AtLeast));
+        params.epoch_length = length.unwrap_or(params.epoch_length);
         (params.window, params.eaac, params.key_erasure) =
-            (self.window.unwrap_or(params.window), self.eaac, self.erase_keys);
+            (self.window.unwrap_or(params.window), self.delta_prime, self.key_erasure);
 
-        let (mut ledger, mut keys) = (Ledger::new(LedgerParams::default()), BTreeSet::new());
+        let mut rules = LedgerParams::default();
+        rules.unbonding_epochs = self.unbonding_epochs.unwrap_or(rules.unbonding_epochs);
+        let (mut ledger, mut keys) = (Ledger::new(rules), BTreeSet::new());
         for (Card { id, signing }, stake) in validators {
             if !keys.insert(*id)
                 || (ValidatorId::of(signing) != *id && !keys.insert(ValidatorId::of(signing)))

@@ -4,7 +4,6 @@ use std::net::{Ipv4Addr, TcpListener};
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use certify::ValidatorId;
 use clap::{Args, value_parser};
 use serde_json::json;
 use stake::Stake;
@@ -43,8 +42,17 @@ impl Local {
         let dir = std::path::absolute(&self.dir).map_err(|cause| Error::file(&self.dir, cause))?;
         let homes: Vec<_> =
             (0..self.validators + self.followers).map(|number| home_in(&dir, number)).collect();
-        self.fill(node, &homes)
-            .inspect_err(|_| homes.iter().for_each(|home| _ = std::fs::remove_dir_all(&home.0)))?;
+        let mut made = Vec::new();
+        let mut make = || {
+            std::fs::create_dir_all(&dir).map_err(|cause| Error::file(&dir, cause))?;
+            for Home(folder) in &homes {
+                std::fs::create_dir(folder).map_err(|cause| Error::file(folder, cause))?;
+                made.push(folder);
+            }
+            self.fill(node, &homes)
+        };
+        make()
+            .inspect_err(|_| made.iter().for_each(|folder| _ = std::fs::remove_dir_all(folder)))?;
         Ok(homes)
     }
 
@@ -105,10 +113,7 @@ impl Init {
     pub fn run<S: Application>(&self, node: &Node<S>) -> Result<(), Error> {
         let mut listed = Vec::new();
         for home in self.local.create(node)? {
-            let (config, id) = (
-                home.config()?,
-                ValidatorId::of(&crate::home::read_key(&home.identity_path())?.public()),
-            );
+            let (config, id) = (home.config()?, home.id()?);
             let contact = Contact { id, address: config.listen.to_string() }.to_string();
             listed.push(json!({ "home": home.0.to_string_lossy(), "api": config.api_url(), "id": id, "contact": contact }));
             if !self.json {

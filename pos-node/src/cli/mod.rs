@@ -7,6 +7,7 @@ mod keygen;
 mod load;
 mod local;
 mod run;
+mod sign_from;
 mod wallet;
 
 use std::{fmt::Display, io::Write, path::PathBuf, process::ExitCode};
@@ -17,7 +18,8 @@ use crate::{Application, Node, error::Error};
 
 /// Runs a validator of a proof-of-stake chain, and talks to one.
 ///
-/// It exits with 0 on success, 2 on bad input, and 1 on any other failure. RUST_LOG sets what a node logs.
+/// It exits with 0 on success, 2 on bad input or files, 3 if the outcome is not known yet, and 1 on any other
+/// failure. RUST_LOG sets what a node logs.
 #[derive(Parser)]
 #[command(version)]
 struct Cli {
@@ -37,6 +39,8 @@ enum Command {
     Keygen(keygen::Keygen),
     /// Make a genesis from public keys and stakes
     Genesis(genesis::MakeGenesis),
+    /// Tell a stopped node whose signer.record was lost or restored from which epoch it may sign
+    SignFrom(sign_from::SignFrom),
     /// Send some of an account's balance to another
     Transfer(wallet::Transfer),
     /// Put some of an account's balance behind a validator, from the next epoch on
@@ -61,6 +65,7 @@ pub(crate) fn main<S: Application>(node: &Node<S>) -> ExitCode {
         Command::Testnet(testnet) => testnet.run(node),
         Command::Keygen(keygen) => keygen.run(),
         Command::Genesis(genesis) => genesis.run(node),
+        Command::SignFrom(sign_from) => sign_from.run::<S>(),
         Command::Transfer(transfer) => transfer.run::<S>(),
         Command::Bond(stake) => stake.bond::<S>(),
         Command::Unbond(stake) => stake.unbond::<S>(),
@@ -71,7 +76,7 @@ pub(crate) fn main<S: Application>(node: &Node<S>) -> ExitCode {
     outcome.map_or_else(
         |error| {
             _ = writeln!(std::io::stderr(), "error: {error}");
-            ExitCode::from(1 + u8::from(error.is_bad_input()))
+            ExitCode::from(error.exit_code())
         },
         |()| ExitCode::SUCCESS,
     )

@@ -1,8 +1,7 @@
 //! Running nodes until a signal comes.
 
-use std::{num::NonZeroU64, path::PathBuf};
+use std::path::PathBuf;
 
-use certify::Epoch;
 use clap::Args;
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::{sync::watch, task::JoinSet};
@@ -18,18 +17,11 @@ pub(super) struct Run {
     /// The node's folder
     #[arg(long, value_name = "DIR")]
     home: PathBuf,
-    /// Sign nothing before this epoch, from now on. For a node whose signer.record was lost or restored
-    #[arg(long, value_name = "EPOCH")]
-    sign_from_epoch: Option<NonZeroU64>,
 }
 
 impl Run {
     pub fn run<S: Application>(&self, node: &Node<S>) -> Result<(), Error> {
-        run_all(
-            node,
-            vec![Home(self.home.clone())],
-            self.sign_from_epoch.map(|epoch| Epoch(epoch.get())),
-        )
+        run_all(node, vec![Home(self.home.clone())])
     }
 }
 
@@ -54,16 +46,12 @@ impl Testnet {
         for home in &homes {
             print(format_args!("{}  {}", home.0.display(), home.config()?.api_url()));
         }
-        run_all(node, homes, None)
+        run_all(node, homes)
     }
 }
 
 /// If one fails, all stop.
-fn run_all<S: Application>(
-    node: &Node<S>,
-    homes: Vec<Home>,
-    sign_from: Option<Epoch>,
-) -> Result<(), Error> {
+fn run_all<S: Application>(node: &Node<S>, homes: Vec<Home>) -> Result<(), Error> {
     start_logging()?;
     let workers =
         std::thread::available_parallelism().map_or(1, |cores| (cores.get() / 2).clamp(1, 8));
@@ -85,9 +73,7 @@ fn run_all<S: Application>(
                 if several { tracing::info_span!("node", number) } else { Span::none() },
             );
             let stopped = async move { _ = stopped.changed().await };
-            nodes.spawn(
-                serve::<S>(home, node.registry.clone(), sign_from, stopped).instrument(span),
-            );
+            nodes.spawn(serve::<S>(home, node.registry.clone(), stopped).instrument(span));
         }
         let first = tokio::select! {
             _ = interrupt.recv() => None,

@@ -123,10 +123,14 @@ impl<S: Application> Driver<S> {
         for request in requests.take(REQUESTS_A_STEP) {
             match request {
                 Request::Packet(packet, lease) => {
-                    (_, _) = (packets.push(packet), leases.push(lease))
+                    packets.push(packet);
+                    leases.push(lease);
                 }
                 Request::Submit(submission) => self.clients.submit(submission, &mut self.validator),
-                Request::Account(id, reply) => _ = reply.send(self.validator.state().account(&id)),
+                Request::Account(id, reply) => {
+                    let account = self.validator.state().account(&id);
+                    _ = reply.send(account.and_then(|account| serde_json::to_value(account).ok()));
+                }
                 Request::Settle(reply) => _ = reply.send(()),
                 Request::Stop => going_on = false,
             }
@@ -166,7 +170,7 @@ impl<S: Application> Driver<S> {
         let started = self.clock.now();
         let unsynced = self.validator.step(started, packets, &mut self.store)?;
         let work = self.clock.now() - started;
-        let mut output = unsynced.sync(&mut self.store).map_err(Error::Disk)?;
+        let mut output = unsynced.sync()?;
         self.metrics.step(work, self.clock.now() - started - work, &output);
         self.publish(&output)?;
         self.network.send(std::mem::take(&mut output.packets));
@@ -192,7 +196,7 @@ impl<S: Application> Driver<S> {
         }
         self.network.admit(self.validator.previous().into_iter().chain([epoch]));
         let mut status = Status::of(&self.validator, &self.store)?;
-        let start = output.entered.last().filter(|start| start.committee.id() == epoch.id());
+        let start = output.entered.last().filter(|start| start.epoch.id() == epoch.id());
         status.validating = start.is_some_and(|start| start.validating);
         self.inbox.status.send_replace(Some(status));
         Ok(())
@@ -205,14 +209,14 @@ fn report(output: &Output) {
         tracing::warn!(%epoch, len, "the epoch forked and is undone; the log is back at this length");
     }
     for start in &output.entered {
-        let (epoch, members) = (start.committee.epoch(), start.committee.committee().size());
+        let (epoch, members) = (start.epoch.number(), start.epoch.committee().size());
         tracing::info!(%epoch, members, protocol = start.protocol.name(), validating = start.validating, "entered");
     }
     for accusation in &output.accusations {
         let accused = accusation.evidence.accused().into_iter();
         let guilty: Vec<_> =
             accused.filter_map(|member| accusation.epoch.committee().id(member)).collect();
-        tracing::warn!(epoch = %accusation.epoch.epoch(), ?guilty, "holding a proof of guilt");
+        tracing::warn!(epoch = %accusation.epoch.number(), ?guilty, "holding a proof of guilt");
     }
     output.warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
 }

@@ -7,8 +7,8 @@ use epoch_compiler::{Genesis, Identity, Join, JoinError, Options, Registry, Vali
 
 use super::Clock;
 use crate::config::{Config, Start};
-use crate::home::{Home, read_key};
 use crate::{Application, error::Error, files, net::Network, store::DiskStore};
+use crate::{home::Home, keys::Role};
 
 const BETWEEN_TRIES: Duration = Duration::from_secs(1);
 
@@ -29,14 +29,19 @@ impl<S: Application> Launch<S> {
         clock: &Clock,
         rest: impl Fn(Duration) -> bool,
     ) -> Result<Option<Validator<S>>, Error> {
-        let (options, erasure) = (self.options()?, self.genesis.params.key_erasure);
+        let (erasure, key_file) =
+            (self.genesis.params.key_erasure, self.home.key_path(Role::Signing));
+        if erasure {
+            files::finish_wiping(&key_file).map_err(Error::Disk)?;
+        }
+        let options = self.options(erasure && !key_file.exists())?;
         let founder = self.genesis.first_epoch()?.committee().member(&self.id).is_some();
         let start = self.config.start_from.unwrap_or(if founder {
             Start::Genesis
         } else {
             Start::Snapshot
         });
-        let peers = options.seeds.iter().cycle().take_while(|_| start == Start::Snapshot);
+        let peers = options.bootstrap.iter().cycle().take_while(|_| start == Start::Snapshot);
         for (tries, peer) in peers.enumerate() {
             match self.join(*peer, network, clock, &rest) {
                 Ok(true) => break,
@@ -54,8 +59,8 @@ impl<S: Application> Launch<S> {
         }
         let validator =
             Validator::open(&self.genesis, &self.registry, options, &mut self.store, clock.now())?;
-        if erasure && self.home.signing_path().exists() {
-            files::wipe(&self.home.signing_path()).map_err(Error::Disk)?;
+        if erasure && key_file.exists() {
+            files::wipe(&key_file).map_err(Error::Disk)?;
             tracing::info!(
                 "signing.key has moved into the folder keys, to be erased once it is replaced"
             );
@@ -63,15 +68,14 @@ impl<S: Application> Launch<S> {
         Ok(Some(validator))
     }
 
-    fn options(&self) -> Result<Options, Error> {
-        let mut options = Options::new([]);
-        if self.genesis.params.key_erasure && !self.home.signing_path().exists() {
+    fn options(&self, key_is_stored: bool) -> Result<Options, Error> {
+        let mut options = Options::new([]).with_entropy(files::random().map_err(Error::System)?);
+        if key_is_stored {
             options.stored.push(self.id);
         } else {
-            options.identities.push(Identity::new(self.id, read_key(&self.home.signing_path())?));
+            options.identities.push(Identity::new(self.id, self.home.key(Role::Signing)?));
         }
-        *options.entropy = files::random().map_err(Error::System)?;
-        options.seeds = self
+        options.bootstrap = self
             .config
             .bootstrap
             .iter()

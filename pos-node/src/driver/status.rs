@@ -3,14 +3,14 @@
 use std::sync::Arc;
 
 use certify::{Epoch, EpochCommittee, Sequence};
-use epoch_compiler::{Archive, Error, Records, StakeFunction, Validator};
+use epoch_compiler::{Archive, Error, ProtocolChoice, Records, StakeFunction, Validator};
 use log_core::Head;
 use serde::Serialize;
 
 #[derive(Clone)]
 pub(crate) struct Status {
     pub epoch: EpochCommittee,
-    pub protocol: Arc<str>,
+    pub protocol: Arc<ProtocolChoice>,
     pub sequence: Sequence,
     pub head: Head,
     pub validating: bool,
@@ -40,7 +40,7 @@ impl Status {
         }
         Ok(Self {
             epoch: validator.epoch().clone(),
-            protocol: validator.protocol().name().into(),
+            protocol: validator.protocol().clone().into(),
             sequence: validator.sequence(),
             head: validator.head(),
             validating: false,

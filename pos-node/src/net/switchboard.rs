@@ -136,9 +136,9 @@ impl Switchboard {
                 self.seek_known();
             }
             Command::Snapshot(id, pieces) => {
-                ids::peer_id(&id).into_iter().zip([pieces]).for_each(|(peer, pieces)| {
+                if let Some(peer) = ids::peer_id(&id) {
                     self.swarm.behaviour_mut().gate.send_on(peer, Errand::Snapshot(pieces));
-                });
+                }
             }
             Command::Greeted(connection, port) => {
                 if let Some(connection) = self.connections.get_mut(&connection) {

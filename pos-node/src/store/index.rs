@@ -61,15 +61,13 @@ impl Index {
                 .map(|meta| meta.value().to_vec()))
         };
         let meta = match read().map_err(failed(path))?.as_deref() {
-            Some([VERSION, meta @ ..]) => {
-                postcard::from_bytes(meta).map_err(|_| "it is damaged".into())
-            }
+            Some([VERSION, meta @ ..]) => postcard::from_bytes(meta).ok(),
             Some([version, ..]) => {
-                Err(format!("format version {version} is unknown; use the binary that wrote it"))
+                return Err(files::unusable(path, files::unknown_version(version)));
             }
-            _ => Err("it is damaged".into()),
+            _ => None,
         };
-        Ok((index, meta.map_err(io::Error::other::<String>).map_err(at(path))?))
+        Ok((index, meta.ok_or_else(|| files::unusable(path, "is damaged"))?))
     }
 
     fn load(path: &Path) -> io::Result<Self> {
@@ -163,7 +161,9 @@ fn encode(value: &impl Serialize) -> Vec<u8> {
 }
 
 fn failed(path: &Path) -> impl Fn(redb::Error) -> io::Error {
-    move |cause| {
-        at(path)(if let redb::Error::Io(cause) = cause { cause } else { io::Error::other(cause) })
+    move |cause| match cause {
+        redb::Error::Io(cause) => at(path)(cause),
+        redb::Error::Corrupted(_) => files::unusable(path, cause),
+        _ => at(path)(io::Error::other(cause)),
     }
 }

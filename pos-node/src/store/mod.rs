@@ -17,8 +17,8 @@ mod wal;
 use std::collections::{BTreeMap, BTreeSet};
 use std::{io, ops::RangeInclusive, path::Path, sync::Arc};
 
-use certify::Epoch;
-use epoch_compiler::{ChainId, Key, Records, Store, Table};
+use certify::{Epoch, ValidatorId};
+use epoch_compiler::{Key, Records, Store, Table};
 use parking_lot::RwLock;
 
 use crate::{error::Error, files};
@@ -26,6 +26,7 @@ use change::{Change, Value};
 use index::{Index, Meta};
 use payloads::Payloads;
 use secrets::Secrets;
+pub(crate) use signer::Owner;
 use signer::{Signed, SignerFile};
 pub(crate) use view::Reader;
 use view::{Recent, View};
@@ -41,8 +42,8 @@ const RECORDS_A_FLUSH: usize = 2048;
 const SIGNER: &str = "signer.record";
 
 /// Notes that the keys in `home` are new, and so have signed nothing.
-pub(crate) fn mark_unused(home: &Path) -> Result<(), Error> {
-    files::create(&home.join(SIGNER), signer::UNUSED, files::SECRET)
+pub(crate) fn mark_unused(home: &Path, id: &ValidatorId) -> Result<(), Error> {
+    files::create(&home.join(SIGNER), &signer::unused(id), files::SECRET)
 }
 
 pub(crate) struct DiskStore {
@@ -63,30 +64,35 @@ pub(crate) struct DiskStore {
 impl DiskStore {
     /// Opens the store in a node's folder, or makes it. `sign_from` is the operator's word that the node has
     /// signed nothing from that epoch on; it is needed if the signer's record cannot tell, and is then kept.
-    pub fn open(home: &Path, chain: ChainId, sign_from: Option<Epoch>) -> Result<Self, Error> {
+    pub fn open(home: &Path, owner: Owner, sign_from: Option<Epoch>) -> Result<Self, Error> {
         let (data, signer_path) = (home.join("data"), home.join(SIGNER));
-        let unused = std::fs::read(&signer_path).is_ok_and(|bytes| bytes == signer::UNUSED);
+        let unused =
+            std::fs::read(&signer_path).is_ok_and(|bytes| bytes == signer::unused(&owner.id));
         let (signed, used) = (Signed::read(&signer_path)?, !unused || data.exists());
         let unknown = |why: &str| {
-            let remedy = "so nothing tells what this node has signed. Ask another node for the current epoch, \
-                          and start once with --sign-from-epoch set to two more, or to 1 if these keys have never run";
+            let remedy = "so nothing tells what this node has signed. Ask another node for the current epoch, and \
+                          run `sign-from` with --epoch set to two more, or to 1 if these keys have never run";
             Error::file(&signer_path, format!("{why}, {remedy}"))
         };
-        let mut signed = match signed {
-            Some(signed) if signed.chain != chain => {
-                return Err(Error::file(
-                    &signer_path,
-                    "belongs to another chain than genesis.json",
-                ));
+        let mut signed = match signed.filter(|signed| signed.owner.id == owner.id) {
+            Some(Signed { owner: Owner { chain, .. }, .. }) if chain != owner.chain => {
+                let reason = format!(
+                    "belongs to another chain, {}, and genesis.json is that of {}. Put back the genesis that this \
+                     node ran. If that was the wrong one, move data/ and this file away, and run `sign-from`",
+                    chain.0, owner.chain.0
+                );
+                return Err(Error::file(&signer_path, reason));
             }
             Some(signed) => signed,
-            None if used && sign_from.is_none() => return Err(unknown("is missing or damaged")),
-            None => Signed { chain, serial: 0, sign_from: Epoch(1), slots: BTreeMap::new() },
+            None if used && sign_from.is_none() => {
+                return Err(unknown("is missing, is damaged or belongs to other keys"));
+            }
+            None => Signed { owner, serial: 0, sign_from: Epoch(1), slots: BTreeMap::new() },
         };
         signed.sign_from = sign_from.unwrap_or(signed.sign_from);
         let copied = signed.serial;
         let signer = SignerFile::create(&signer_path, signed).map_err(Error::Disk)?;
-        let (mut store, highest) = Self::load(home, signer).map_err(Error::Disk)?;
+        let (mut store, highest) = Self::load(home, signer).map_err(Error::store)?;
 
         let (reached, durable) = (store.meta.serial, highest.max(copied));
         if reached < highest && copied < highest && sign_from.is_none() {
@@ -108,7 +114,7 @@ impl DiskStore {
             store.copy_signer_table()?;
             store.flush()
         };
-        mend().map_err(Error::Disk)?;
+        mend().map_err(Error::store)?;
         Ok(store)
     }
 
@@ -116,8 +122,13 @@ impl DiskStore {
     fn load(home: &Path, signer: SignerFile) -> io::Result<(Self, u64)> {
         let data = home.join("data");
         files::create_folder(&data)?;
-        let (index, mut meta) = Index::open(&data.join("index.redb"))?;
-        let (wal, found) = Wal::open(&data.join("journal.wal"), meta.salt, meta.serial)?;
+        let (index, wal) = (data.join("index.redb"), data.join("journal.wal"));
+        // The index is made first. A new one would know of no payload file, and they would all be removed.
+        if !index.exists() && (wal.exists() || data.join("payloads").exists()) {
+            return Err(files::unusable(&index, "is missing; put it back, or move data/ away"));
+        }
+        let (index, mut meta) = Index::open(&index)?;
+        let (wal, found) = Wal::open(&wal, meta.salt, meta.serial)?;
         let mut recent = Recent::default();
         for body in &found.bodies {
             let mut rest = body.as_slice();

@@ -10,7 +10,7 @@ use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 use std::{collections::BTreeMap, io};
 
-use certify::Epoch;
+use certify::{Epoch, ValidatorId};
 use epoch_compiler::ChainId;
 use serde::{Deserialize, Serialize};
 
@@ -20,15 +20,26 @@ use crate::files::{self, at};
 const NAME: &[u8] = b"pos-signer-";
 const VERSION: &[u8] = b"1\n";
 const SIZE: usize = 512;
-/// The whole file, from when the keys are made until the node first runs. Keys without it may have signed.
-pub(crate) const UNUSED: &[u8] = b"pos-signer-1 unused\n";
+
+/// The whole file, from when the keys are made until the node first runs. Keys without it may have signed. It names
+/// them, since a backup of others may be copied over them.
+pub(super) fn unused(id: &ValidatorId) -> Vec<u8> {
+    format!("pos-signer-1 unused {id}\n").into()
+}
+
+/// Whose signatures a folder keeps track of.
+#[derive(Clone, Copy, Serialize, Deserialize)]
+pub(crate) struct Owner {
+    pub id: ValidatorId,
+    pub chain: ChainId,
+}
 
 #[derive(Serialize, Deserialize)]
 pub(super) struct Signed {
-    pub chain: ChainId,
+    pub owner: Owner,
     /// The last frame of the write-ahead log that was durable.
     pub serial: u64,
-    /// What an operator last gave to `--sign-from-epoch`.
+    /// What an operator last gave to `sign-from`.
     pub sign_from: Epoch,
     /// The values of the signer's table, by their numbers.
     pub slots: BTreeMap<u64, Vec<u8>>,
@@ -47,15 +58,18 @@ impl Signed {
             Err(cause) if cause.kind() == io::ErrorKind::NotFound => return Ok(None),
             read => read.map_err(at(path)).map_err(Error::Disk)?,
         };
+        // A later version may have another checksum, so the version comes first.
+        let rest = bytes.strip_prefix(NAME).unwrap_or_default();
+        let digits = rest.iter().take_while(|byte| byte.is_ascii_digit()).count();
+        let version = String::from_utf8_lossy(&rest[..digits]);
+        if !["", "1"].contains(&&*version) {
+            return Err(Error::file(path, files::unknown_version(version)));
+        }
         let intact = bytes
             .split_last_chunk()
             .filter(|(body, crc)| crc32fast::hash(body).to_be_bytes() == **crc);
-        let Some(body) = intact.and_then(|(body, _)| body.strip_prefix(NAME)) else {
-            return Ok(None);
-        };
-        let unknown =
-            || Error::file(path, "has an unknown format version; use the binary that wrote it");
-        Ok(postcard::from_bytes(body.strip_prefix(VERSION).ok_or_else(unknown)?).ok())
+        let value = intact.and_then(|(body, _)| body.strip_prefix(NAME)?.strip_prefix(VERSION));
+        Ok(value.and_then(|value| postcard::from_bytes(value).ok()))
     }
 
     fn encode(&self) -> io::Result<Vec<u8>> {

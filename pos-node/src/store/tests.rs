@@ -3,25 +3,26 @@
 use std::fs;
 use std::os::unix::fs::{FileExt, PermissionsExt};
 
-use epoch_compiler::MemoryStore;
+use epoch_compiler::{ChainId, MemoryStore};
 use log_core::Digest;
 use tempfile::TempDir;
 
 use super::*;
 
-const CHAIN: ChainId = ChainId(Digest([1; 32]));
+const OWNER: Owner = Owner { id: ValidatorId([1; 32]), chain: ChainId(Digest([1; 32])) };
+const STRANGER: Owner = Owner { id: ValidatorId([2; 32]), ..OWNER };
 
 fn new_home() -> TempDir {
     let home = TempDir::new().unwrap();
-    mark_unused(home.path()).map(|()| home).unwrap()
+    mark_unused(home.path(), &OWNER.id).map(|()| home).unwrap()
 }
 
 fn open(home: &TempDir) -> DiskStore {
-    DiskStore::open(home.path(), CHAIN, None).unwrap()
+    DiskStore::open(home.path(), OWNER, None).unwrap()
 }
 
 fn refusal(home: &TempDir) -> String {
-    DiskStore::open(home.path(), CHAIN, None).err().expect("it is refused").to_string()
+    DiskStore::open(home.path(), OWNER, None).err().expect("it is refused").to_string()
 }
 
 fn key(table: Table, number: u64) -> Key {
@@ -167,7 +168,7 @@ fn whatever_loses_synced_steps_leaves_the_signers_record_ahead_of_the_journal() 
 #[test]
 fn where_nothing_tells_what_was_signed_it_takes_the_operators_word_and_keeps_it() {
     let doubts: [fn(&TempDir, Vec<u8>); 5] = [
-        |home, _| fs::write(home.path().join(SIGNER), signer::UNUSED).unwrap(),
+        |home, _| fs::write(home.path().join(SIGNER), signer::unused(&OWNER.id)).unwrap(),
         |home, _| {
             fs::remove_dir_all(home.path()).and_then(|()| fs::create_dir(home.path())).unwrap()
         },
@@ -187,17 +188,43 @@ fn where_nothing_tells_what_was_signed_it_takes_the_operators_word_and_keeps_it(
         drop(store);
         doubt(&home, older);
         for _ in 0..2 {
-            assert!(refusal(&home).contains("--sign-from-epoch"));
+            assert!(refusal(&home).contains("`sign-from`"));
         }
-        drop(DiskStore::open(home.path(), CHAIN, Some(Epoch(9))).unwrap());
+        drop(DiskStore::open(home.path(), OWNER, Some(Epoch(9))).unwrap());
         assert_eq!(open(&home).sign_from(), Epoch(9));
     }
 }
 
 #[test]
+fn the_record_of_other_keys_vouches_for_nothing() {
+    let home = new_home();
+    for _ in ["unused", "used"] {
+        let refusal = DiskStore::open(home.path(), STRANGER, None).err().unwrap();
+        assert!(refusal.to_string().contains("other keys"), "{refusal}");
+        sign(&mut open(&home), 0..1);
+    }
+}
+
+#[test]
+fn without_its_index_it_is_refused_and_keeps_its_payloads() {
+    let home = new_home();
+    let mut store = open(&home);
+    store.put(key(Table::Pool, 0), vec![7; LARGE].into()).and_then(|()| store.sync()).unwrap();
+    drop(store);
+    let (index, away) = (home.path().join("data/index.redb"), home.path().join("away"));
+    fs::rename(&index, &away).unwrap();
+    assert!(refusal(&home).contains("index.redb: is missing"));
+    fs::rename(&away, &index).unwrap();
+    assert_eq!(*contents(&open(&home), Table::Pool)[0].1, [7; LARGE]);
+}
+
+#[test]
 fn another_chains_folder_is_refused() {
     let home = new_home();
-    drop(DiskStore::open(home.path(), ChainId(Digest([2; 32])), None).unwrap());
+    drop(
+        DiskStore::open(home.path(), Owner { chain: ChainId(Digest([2; 32])), ..OWNER }, None)
+            .unwrap(),
+    );
     assert!(refusal(&home).contains("another chain"));
 }
 

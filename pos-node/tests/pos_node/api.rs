@@ -103,8 +103,9 @@ fn every_error_is_a_status_with_a_reason() {
     let api = &cluster.nodes[0].api;
     api.status();
     let (large, many) = (vec![0; 5 << 20], bulk(["x"; 8193]));
-    let cases: [(&str, Option<&[u8]>, u16, &str); 18] = [
+    let cases: [(&str, Option<&[u8]>, u16, &str); 19] = [
         ("/v1/transactions", Some(b""), 400, "empty"),
+        ("/v1/transactions?brief=true", Some(b"x"), 400, "bulk"),
         ("/v1/transactions?wiat=true", Some(b"x"), 400, "wiat"),
         ("/v1/transactions", Some(b"\xffledger\x01"), 400, "malformed"),
         ("/v1/transactions", Some(&large[..=Batch::MAX_PAYLOAD]), 413, "at most"),

@@ -1,8 +1,9 @@
 //! The command line.
 
 use std::os::unix::fs::PermissionsExt;
-use std::{fs, net::TcpListener, process::Command, process::Stdio};
+use std::{fs, net::TcpListener, process::Command, process::Stdio, time::Duration};
 
+use epoch_compiler::{EpochLength, Genesis, StakeFunction, ledger::Ledger};
 use rustix::process::Signal;
 use serde_json::Value;
 use tempfile::TempDir;
@@ -102,7 +103,8 @@ fn a_folder_that_cannot_be_run_says_why() {
         ("config.toml", "bootstrap = [", "bootstrap = [\"127.0.0.1:1\"", "ID@HOST:PORT"),
         ("genesis.json", "\"version\": 1", "\"version\": 2, \"new\": 1", "version 2 is unknown"),
         ("genesis.json", "\"chain\"", "\"other\"", "another chain"),
-        ("identity.key", "key-1", "key-2", "no key file"),
+        ("identity.key", "key-1", "key-2", "version 2 is unknown"),
+        ("identity.key", "identity", "signing", "holds no identity key"),
     ];
     for (name, from, to, cause) in edits {
         let (path, text) =
@@ -138,4 +140,36 @@ fn a_testnet_takes_load_and_stops_when_interrupted() {
     wait_until("the last of them", || cluster.nodes[2].api.len() == finalized);
     cluster.nodes[0].signal(Signal::INT);
     assert!(cluster.nodes[0].exit().success());
+}
+
+#[test]
+fn an_account_becomes_a_validator_only_through_its_own_node() {
+    let mut cluster = Cluster::init("--validators 1 --followers 1");
+    cluster.start(1);
+    let [running, absent] = &cluster.nodes[..] else { unreachable!() };
+    let bond = absent.words(&format!("bond --amount 5 --api {}", running.api.url));
+    fails(&bond, 2, "--validator: is needed");
+    succeeds(&format!("{bond} --validator {}", running.id));
+    let account = running.api.get(&format!("/v1/accounts/{}", absent.id));
+    assert!(account["keys"].is_null() && account["bonds"][&running.id]["bonded"] == "5");
+}
+
+#[test]
+fn an_init_that_fails_removes_only_what_it_made() {
+    let cluster = Cluster::init("--validators 1");
+    let dir = cluster.dir.path().display();
+    fails(&format!("init --dir {dir}/missing/.."), 2, "node0");
+    assert!(cluster.nodes[0].home.join("identity.key").exists());
+    fails(&format!("init --dir {dir}/new --protocol raft"), 2, "raft");
+    assert!(!cluster.dir.path().join("new/node0").exists());
+}
+
+#[test]
+fn the_flags_of_a_chain_reach_its_genesis() {
+    let flags = "--validators 1 --min-epoch-length 1h --unbonding-epochs 9 --eaac --delta-prime 3s --key-erasure";
+    let text = fs::read_to_string(Cluster::init(flags).nodes[0].home.join("genesis.json")).unwrap();
+    let Genesis::<Ledger> { params, state, .. } = serde_json::from_str(&text).unwrap();
+    assert_eq!(params.epoch_length, EpochLength::AtLeast(Duration::from_secs(3600)));
+    assert_eq!((params.eaac, params.key_erasure), (Some(Duration::from_secs(3)), true));
+    assert_eq!(state.evidence_epochs(), 9);
 }

@@ -43,15 +43,10 @@ fn a_node_whose_journal_or_data_is_lost_signs_again_in_a_later_epoch() {
         fs::remove_file(&path).or_else(|_| fs::remove_dir_all(&path)).unwrap();
         let from = nodes[0].api.epoch() + 2;
         if lost == "signer.record" {
-            fails(&nodes[3].words("run"), 2, "--sign-from-epoch");
-            nodes[3].start_with(Command::new(BINARY).args([
-                "run",
-                "--sign-from-epoch",
-                &from.to_string(),
-            ]));
-        } else {
-            nodes[3].start();
+            fails(&nodes[3].words("run"), 2, "`sign-from`");
+            succeeds(&nodes[3].words(&format!("sign-from --epoch {from}")));
         }
+        nodes[3].start();
         wait_until("it to sign again", || {
             let status = nodes[3].api.status();
             assert!(
@@ -66,4 +61,15 @@ fn a_node_whose_journal_or_data_is_lost_signs_again_in_a_later_epoch() {
     cluster.assert_nothing_lost(
         &[cluster.nodes[3].api.log(last..last + 1)[0]["id"].as_str().unwrap().into()].into(),
     );
+}
+
+#[test]
+fn a_key_file_that_a_crash_left_half_wiped_is_removed() {
+    let mut cluster = Cluster::running("--validators 1 --key-erasure");
+    let node = &mut cluster.nodes[0];
+    node.terminate();
+    fs::write(node.home.join("signing.key"), [0; 83]).unwrap();
+    node.start();
+    node.api.finalize("with the stored key");
+    assert!(!node.home.join("signing.key").exists());
 }

@@ -16,19 +16,19 @@ fn fork(nodes: &[Node], genesis: &Genesis<Ledger>) -> Fork {
     let epoch = genesis.first_epoch().unwrap();
     let [first, second] = [(1, [0, 1, 2]), (2, [1, 2, 3])].map(|(len, signers)| {
         let checkpoint = Checkpoint {
-            epoch: epoch.epoch(),
+            epoch: epoch.number(),
             sequence: Sequence(200),
             head: Head { len, ..Head::empty() },
             closing: None,
         };
-        let mut collector = Collector::new_in(Round::Confirm, &epoch, checkpoint.sequence);
+        let mut collector = Collector::new(Round::Confirm, &epoch, checkpoint.sequence);
         for node in signers.map(|signer: usize| &nodes[signer]) {
             let text = fs::read_to_string(node.home.join("signing.key")).unwrap();
             let seed = hex::decode(text.trim().rsplit(' ').next().unwrap()).unwrap();
             let member = epoch
                 .committee()
                 .member(&serde_json::from_value::<ValidatorId>(node.id.as_str().into()).unwrap());
-            let vote = checkpoint.sign_in(
+            let vote = checkpoint.sign(
                 Round::Confirm,
                 &epoch,
                 &SecretKey::from_seed(seed.try_into().unwrap()),
@@ -42,7 +42,7 @@ fn fork(nodes: &[Node], genesis: &Genesis<Ledger>) -> Fork {
 
 #[test]
 fn the_stream_announces_a_recovery_and_the_guilty_are_listed() {
-    let cluster = Cluster::running("--validators 4 --epoch-length 1h --eaac 2s");
+    let cluster = Cluster::running("--validators 4 --epoch-length 1h --eaac --delta-prime 2s");
     let nodes = &cluster.nodes;
     let (api, mut stream) = (&nodes[0].api, events(&nodes[0].api, "?from=0", None));
     api.finalize("undone");
@@ -81,5 +81,21 @@ fn the_stream_announces_a_recovery_and_the_guilty_are_listed() {
     let (genesis, id) = (nodes[0].home.join("genesis.json"), entry["id"].as_str().unwrap());
     let check =
         format!("check --genesis {} --api {} --position 0 --id {id}", genesis.display(), api.url);
-    assert!(succeeds(&check).contains("of epoch 3"));
+    fails(&check, 3, "until epoch 4 is shown to have ended");
+    fails(&nodes[0].words("vote --protocol pbft --mapping tickets"), 2, "cannot use tickets");
+}
+
+#[test]
+fn an_entry_is_proven_final_once_no_recovery_can_undo_it() {
+    let cluster = Cluster::running(
+        "--validators 1 --delta 20ms --eaac --delta-prime 200ms --epoch-length 1s",
+    );
+    let (api, genesis) = (&cluster.nodes[0].api, cluster.nodes[0].home.join("genesis.json"));
+    let position = api.finalize("for good");
+    let entry = api.get(&format!("/v1/log/{position}"));
+    wait_until("the next epoch to end", || Some(api.epoch() - 1) > entry["epoch"].as_u64());
+    let (genesis, id) = (genesis.display(), entry["id"].as_str().unwrap());
+    let check =
+        format!("check --genesis {genesis} --api {} --position {position} --id {id}", api.url);
+    assert!(succeeds(&check).contains("is final"));
 }

@@ -26,7 +26,8 @@ fn unpack(name: &str, into: &TempDir) -> Node {
         .replace("127.0.0.1:7400", &listen.to_string())
         .replace("127.0.0.1:7401", &api.to_string());
     fs::write(home.join("config.toml"), config).unwrap();
-    let id = fs::read_to_string(home.join("card.txt")).unwrap()[..64].to_owned();
+    let card = fs::read_to_string(home.join("card.txt")).unwrap();
+    let id = card.split(':').nth(1).unwrap().to_owned();
     Node {
         home,
         contact: format!("{id}@{listen}"),

@@ -23,7 +23,7 @@ fn members(node: &Node) -> Vec<String> {
 
 #[test]
 fn a_chain_under_load_survives_kills_a_newcomer_and_a_departure() {
-    for flags in ["--protocol tendermint", "--protocol pbft --erase-keys"] {
+    for flags in ["--protocol tendermint", "--protocol pbft --key-erasure"] {
         let mut cluster = Cluster::init(&format!(
             "--validators 4 --followers 1 --epoch-length 1s --delta 50ms {flags}"
         ));
@@ -64,7 +64,7 @@ fn a_chain_under_load_survives_kills_a_newcomer_and_a_departure() {
         cluster.nodes[0].api.finalize("after it has left");
         for node in &cluster.nodes {
             assert!(!node.logged().contains("signing nothing") && !node.logged().contains("lost"));
-            assert_eq!(node.home.join("signing.key").exists(), !flags.contains("erase"));
+            assert_eq!(node.home.join("signing.key").exists(), !flags.contains("erasure"));
         }
     }
 }

@@ -25,12 +25,14 @@ impl Block {
     }
 
     /// Whether it is within the limits, as an empty block is.
+    #[must_use]
     pub fn fits(&self) -> bool {
         self.0.len() <= Self::MAX_BATCHES
             && self.0.iter().map(Batch::size).sum::<usize>() <= Self::MAX_SIZE
     }
 
     /// Whether it [fits](Self::fits) and is not empty. For protocols whose leaders wait for a batch.
+    #[must_use]
     pub fn is_valid(&self) -> bool {
         !self.0.is_empty() && self.fits()
     }

@@ -47,9 +47,9 @@ impl Samples {
     }
 
     fn certificate(&self, round: Round, checkpoint: Checkpoint) -> Certificate {
-        let mut collector = Collector::new_in(round, &self.epoch, checkpoint.sequence);
+        let mut collector = Collector::new(round, &self.epoch, checkpoint.sequence);
         collector
-            .add(MemberIndex(0), checkpoint.sign_in(round, &self.epoch, &signing_key(0)))
+            .add(MemberIndex(0), checkpoint.sign(round, &self.epoch, &signing_key(0)))
             .unwrap();
         collector.certify(&checkpoint).unwrap()
     }
@@ -82,7 +82,7 @@ impl Samples {
 
     fn frames(&self) -> Vec<(&'static str, Frame)> {
         let batch = Batch::of_transactions(9, ["one", "", "three"]).unwrap();
-        let vote = self.closing().sign(&self.epoch, &signing_key(1));
+        let vote = self.closing().sign(Round::Vote, &self.epoch, &signing_key(1));
         let certificate = self.certificate(Round::Confirm, self.closing());
         let envelope = Envelope {
             from: PermissionedId(1),
@@ -126,11 +126,7 @@ impl Samples {
             ("certified", Frame::Certified(self.certificate(Round::Vote, self.checkpoint))),
             (
                 "confirm",
-                Frame::Confirm(self.checkpoint.sign_in(
-                    Round::Confirm,
-                    &self.epoch,
-                    &signing_key(1),
-                )),
+                Frame::Confirm(self.checkpoint.sign(Round::Confirm, &self.epoch, &signing_key(1))),
             ),
             (
                 "compare",
@@ -195,12 +191,15 @@ impl Samples {
             ("mappings", postcard::to_stdvec(&mappings).unwrap()),
             ("chain-id", epoch.id().0.0.into()),
             ("protocol-digest", self.genesis.params.protocol.digest().0.into()),
-            ("signed-vote", self.checkpoint.signed_bytes(epoch)),
-            ("signed-closing", closing.signed_bytes(epoch)),
+            ("signed-vote", self.checkpoint.signed_bytes(Round::Vote, epoch)),
+            ("signed-closing", closing.signed_bytes(Round::Vote, epoch)),
             ("signed-testimony", self.testimony().signed_bytes(MemberIndex(1), epoch)),
             ("signed-verdict", Verdict::signed_bytes(&verdict.digest(), epoch)),
-            ("id-after-closing", epoch.next(&closing, &self.succession).unwrap().id().0.0.into()),
-            ("id-after-recovery", epoch.restart(&verdict).unwrap().id().0.0.into()),
+            (
+                "id-after-closing",
+                epoch.next_unverified(&closing, &self.succession).unwrap().id().0.0.into(),
+            ),
+            ("id-after-recovery", epoch.restart_unverified(&verdict).unwrap().id().0.0.into()),
             ("ledger-transaction", self.transaction()),
             ("tickets", postcard::to_stdvec(&committee("tickets")).unwrap()),
             ("leaders", postcard::to_stdvec(&leaders).unwrap()),

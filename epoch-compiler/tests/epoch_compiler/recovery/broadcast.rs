@@ -40,7 +40,9 @@ fn assert_verdict(mut net: Network, epoch: &EpochCommittee, restarts: bool, guil
     assert_eq!(assented(&net, epoch).len(), 1, "the verdicts that correct members signed");
     for ruling in net[0].recoveries() {
         ruling.verify(epoch).unwrap();
-        assert!(ruling.verdict.guilty().into_iter().eq(guilty.iter().map(|who| seat(epoch, *who))));
+        assert!(
+            ruling.verdict.accused().into_iter().eq(guilty.iter().map(|who| seat(epoch, *who)))
+        );
     }
 }
 
@@ -149,13 +151,13 @@ fn the_faulty_cannot_make_a_late_proof_timely() {
 fn assent_to_another_verdict_is_not_counted_and_displaces_none() {
     let (mut net, epoch) = opened();
     let dismissal =
-        Verdict { epoch: epoch.epoch(), proofs: vec![fork(&net, &epoch)], restart: None };
+        Verdict { epoch: epoch.number(), proofs: vec![fork(&net, &epoch)], restart: None };
     let (early, digest) = (net.now + DELTA, dismissal.digest());
     let message = Verdict::signed_bytes(&digest, &epoch);
     let genuine = FAULTY.map(|who| sign(&epoch, who, &message));
     let forged = CORRECT.map(|who| (seat(&epoch, who), genuine[0].1));
     for (member, signature) in genuine.into_iter().chain(forged) {
-        let assent = Notice::Assent(epoch.epoch(), member, digest, signature);
+        let assent = Notice::Assent(epoch.number(), member, digest, signature);
         tell(&mut net, early, &CORRECT, Frame::Notice(assent));
     }
     assert_verdict(net, &epoch, true, &GUILTY);
@@ -172,7 +174,8 @@ fn ruling_of_the_faulty(epoch: &EpochCommittee, verdict: Verdict) -> Frame {
 #[test]
 fn a_dismissal_signed_only_by_the_faulty_lifts_no_halt() {
     let (mut net, epoch) = opened();
-    let verdict = Verdict { epoch: epoch.epoch(), proofs: vec![fork(&net, &epoch)], restart: None };
+    let verdict =
+        Verdict { epoch: epoch.number(), proofs: vec![fork(&net, &epoch)], restart: None };
     let early = net.now + DELTA;
     tell(&mut net, early, &CORRECT, ruling_of_the_faulty(&epoch, verdict));
     net.run_for(ROUND);
@@ -185,7 +188,7 @@ fn a_restart_signed_only_by_the_faulty_undoes_nothing() {
     let (mut net, epoch) = after_first_epoch();
     let closing = net[0].validator().finalized(Sequence(net[0].sequence()), &net[0].disk);
     let restart = Some(closing.unwrap().unwrap().succession.unwrap());
-    let verdict = Verdict { epoch: epoch.epoch(), proofs: vec![fork(&net, &epoch)], restart };
+    let verdict = Verdict { epoch: epoch.number(), proofs: vec![fork(&net, &epoch)], restart };
     let late = net.now + DELTA_PRIME * 7;
     tell(&mut net, late, &CORRECT, ruling_of_the_faulty(&epoch, verdict));
     net.run_to_epoch(4);

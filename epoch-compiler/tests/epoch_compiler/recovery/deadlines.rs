@@ -49,8 +49,8 @@ fn release_after(
     assert!(verdicts == 0 || CORRECT.iter().any(|who| by(*who, 6)), "a verdict on a stale proof");
     for who in CORRECT {
         let warned = |warning| net[who].warnings.contains(&warning);
-        assert_eq!(warned(Warning::Halted(epoch.epoch())), by(who, 4), "whether {who} halted");
-        assert_eq!(warned(Warning::Dismissed(epoch.epoch())), by(who, 4) && !recovers);
+        assert_eq!(warned(Warning::Halted(epoch.number())), by(who, 4), "whether {who} halted");
+        assert_eq!(warned(Warning::Dismissed(epoch.number())), by(who, 4) && !recovers);
         assert_eq!(net[who].epochs_of("in the forked epoch"), [if recovers { 3 } else { 1 }]);
     }
     (recovers, skew)

@@ -1,6 +1,6 @@
 //! Coming to hold the proof of a fork.
 
-use certify::{Certificate, Checkpoint, Collector, EpochCommittee, Sequence};
+use certify::{Certificate, Checkpoint, Collector, EpochCommittee, Round, Sequence};
 use epoch_compiler::{Warning, wire::Frame};
 use log_core::{Digest, Head};
 
@@ -10,10 +10,12 @@ use crate::rig::*;
 /// The votes of the faulty and two correct members for a log that nobody here has.
 fn stray_votes(epoch: &EpochCommittee, sequence: u64) -> Certificate {
     let (sequence, head) = (Sequence(sequence), Head { len: 1000, root: Digest([1; 32]) });
-    let checkpoint = Checkpoint { epoch: epoch.epoch(), sequence, head, closing: None };
-    let mut collector = Collector::new(epoch, sequence);
+    let checkpoint = Checkpoint { epoch: epoch.number(), sequence, head, closing: None };
+    let mut collector = Collector::new(Round::Vote, epoch, sequence);
     for who in [2, 3, 4, 5] {
-        collector.add(seat(epoch, who), checkpoint.sign(epoch, &signing_key(who))).unwrap();
+        collector
+            .add(seat(epoch, who), checkpoint.sign(Round::Vote, epoch, &signing_key(who)))
+            .unwrap();
     }
     collector.certify(&checkpoint).unwrap()
 }
@@ -25,7 +27,7 @@ fn one_certificate_from_a_branch_that_went_past_the_closing_is_enough() {
     let stray = stray_votes(&epoch, net[1].sequence());
     net.inject(ACCOMPLICE, 1, &[Frame::Certified(stray)]);
     net.run_for(DELAY * 2);
-    assert_eq!(net[1].warnings, [Warning::Halted(epoch.epoch())]);
+    assert_eq!(net[1].warnings, [Warning::Halted(epoch.number())]);
 }
 
 #[test]

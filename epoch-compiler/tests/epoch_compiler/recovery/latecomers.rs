@@ -1,6 +1,6 @@
 //! Those who were not there: sleepers, new processes and light clients.
 
-use certify::{LightClient, Sequence};
+use certify::{LightClient, RulingOutcome, Sequence};
 use epoch_compiler::Warning;
 use log_core::{Entry, Position, Tree};
 
@@ -68,7 +68,7 @@ fn a_sleeper_halted_by_an_old_proof_learns_that_the_chain_moved_on() {
         release(&mut net, now, &[sleeper], &proof);
         assert_ending(&mut net, &WITH_FOLLOWER, &[], &GUILTY);
         for who in WITH_FOLLOWER {
-            for warning in [Warning::Halted(epoch.epoch()), Warning::Dismissed(epoch.epoch())] {
+            for warning in [Warning::Halted(epoch.number()), Warning::Dismissed(epoch.number())] {
                 assert_eq!(
                     net[who].warnings.contains(&warning),
                     who == sleeper,
@@ -124,7 +124,7 @@ fn a_light_client_goes_back_with_the_ruling_and_follows_the_new_chain() {
     let mut short = ruling.clone();
     short.signatures.truncate(2);
     assert!(client.recover(&short).is_err());
-    assert_eq!(client.recover(&ruling), Ok(true));
+    assert_eq!(client.recover(&ruling), Ok(RulingOutcome::Restarted));
     assert_eq!((client.head(), client.epoch().id()), (opened, current(&net).id()));
     assert!(client.verify_final(&undone, &abandoned).is_err());
     assert!(client.recover(&ruling).is_err(), "one ruling took it back twice");

@@ -6,7 +6,7 @@
 use std::{collections::BTreeSet, time::Duration};
 
 use certify::{
-    Certificate, Checkpoint, Collector, EpochCommittee, Fork, SecretKey, Sequence, Signature,
+    Certificate, Checkpoint, Collector, EpochCommittee, Fork, Round, SecretKey, Sequence, Signature,
 };
 use epoch_compiler::wire::{Frame, Notice, Testimony};
 use epoch_compiler::{Genesis, Table, ledger::Ledger};
@@ -62,14 +62,14 @@ pub fn current(net: &Network) -> EpochCommittee {
 /// Runs until everyone has closed the current epoch, and returns it.
 pub fn close(net: &mut Network) -> EpochCommittee {
     let epoch = current(net);
-    net.run_to_epoch(epoch.epoch().0 + 1);
+    net.run_to_epoch(epoch.number().0 + 1);
     epoch
 }
 
 /// When `process` closed `epoch`.
 pub fn closed(net: &Network, process: usize, epoch: &EpochCommittee) -> Duration {
     let mut entered = net[process].entered.iter();
-    entered.find(|(_, start)| start.committee.epoch() == epoch.epoch().next()).unwrap().0
+    entered.find(|(_, start)| start.epoch.number() == epoch.number().next()).unwrap().0
 }
 
 pub fn seat(epoch: &EpochCommittee, who: usize) -> MemberIndex {
@@ -88,10 +88,10 @@ fn key_in(net: &Network, epoch: &EpochCommittee, who: usize) -> SecretKey {
 
 fn votes(net: &Network, epoch: &EpochCommittee, root: u8, signers: &[usize]) -> Certificate {
     let (sequence, head) = (Sequence(1000), Head { len: 1000, root: Digest([root; 32]) });
-    let checkpoint = Checkpoint { epoch: epoch.epoch(), sequence, head, closing: None };
-    let mut collector = Collector::new(epoch, sequence);
+    let checkpoint = Checkpoint { epoch: epoch.number(), sequence, head, closing: None };
+    let mut collector = Collector::new(Round::Vote, epoch, sequence);
     for who in signers {
-        let vote = checkpoint.sign(epoch, &key_in(net, epoch, *who));
+        let vote = checkpoint.sign(Round::Vote, epoch, &key_in(net, epoch, *who));
         collector.add(seat(epoch, *who), vote).unwrap();
     }
     collector.certify(&checkpoint).expect("the signers are a quorum")
@@ -164,7 +164,7 @@ pub fn slashed(net: &Network, process: usize) -> Vec<usize> {
 pub fn assented(net: &Network, epoch: &EpochCommittee) -> BTreeSet<Digest> {
     let correct = net.sent.iter().filter(|sent| CORRECT.contains(&sent.from));
     let digests = correct.filter_map(|sent| match sent.frame {
-        Frame::Notice(Notice::Assent(about, _, digest, _)) if about == epoch.epoch() => {
+        Frame::Notice(Notice::Assent(about, _, digest, _)) if about == epoch.number() => {
             Some(digest)
         }
         _ => None,

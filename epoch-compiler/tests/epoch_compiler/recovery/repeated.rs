@@ -14,7 +14,7 @@ fn of_forks_in_consecutive_epochs_only_a_timely_earlier_one_is_recovered() {
         release(&mut net, now + later_after, &CORRECT, &later);
         release(&mut net, now + DELTA_PRIME * 2 - DELTA, &CORRECT, &earlier);
         assert_ending(&mut net, &CORRECT, &[1], &GUILTY);
-        assert!(net[0].warnings.contains(&Warning::Halted(second.epoch())));
+        assert!(net[0].warnings.contains(&Warning::Halted(second.number())));
         assert!(assented(&net, &second).is_empty(), "a verdict on an abandoned epoch");
     }
 }

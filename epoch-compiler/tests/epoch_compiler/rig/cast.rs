@@ -51,7 +51,7 @@ pub fn identity(who: usize) -> Identity {
 }
 
 pub fn options(identifiers: &[usize]) -> Options {
-    Options::new(identifiers.iter().copied().map(identity))
+    Options::new(identifiers.iter().copied().map(identity)).with_entropy([0; 32])
 }
 
 pub fn members(epoch: &EpochCommittee) -> Vec<usize> {

@@ -5,7 +5,8 @@ use std::time::Duration;
 use certify::{Ruling, Sequence};
 use epoch_compiler::ledger::Ledger;
 use epoch_compiler::{
-    EpochStart, Error, Finalized, Genesis, Options, Packet, Registry, Segment, Validator, Warning,
+    EpochStart, Error, Finalized, Genesis, Options, Packet, Registry, Segment, Unsynced, Validator,
+    Warning,
 };
 use log_core::{Batch, Entry};
 
@@ -71,7 +72,7 @@ impl Process {
         let Some(validator) = &mut self.validator else { return Vec::new() };
         let mut sequence = validator.sequence();
         let unsynced = validator.step(now - self.opened, packets, &mut self.disk);
-        let output = match unsynced.and_then(|unsynced| Ok(unsynced.sync(&mut self.disk)?)) {
+        let output = match unsynced.and_then(Unsynced::sync) {
             Ok(output) => output,
             Err(Error::Store(_)) => {
                 self.stop();
@@ -92,7 +93,7 @@ impl Process {
     }
 
     pub fn epoch(&self) -> u64 {
-        self.validator().epoch().epoch().0
+        self.validator().epoch().number().0
     }
 
     pub fn sequence(&self) -> u64 {

@@ -48,7 +48,8 @@ pub fn who(id: &ValidatorId) -> Option<usize> {
 
 /// With limits that a small input can reach.
 pub fn options(who: usize) -> Options {
-    let mut options = Options::new([Identity::new(id(who), key(who).clone())]);
+    let mut options =
+        Options::new([Identity::new(id(who), key(who).clone())]).with_entropy([0; 32]);
     (options.limits.pool, options.limits.guests, options.limits.serving) = (4 << 10, 2, 4 << 20);
     options
 }

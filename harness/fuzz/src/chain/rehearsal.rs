@@ -117,7 +117,7 @@ impl Rehearsal {
                 while !packets.is_empty() || transaction.is_some() || validator.deadline() <= now {
                     let step = Step {
                         store: store.clone(),
-                        epoch: validator.epoch().epoch(),
+                        epoch: validator.epoch().number(),
                         sequence: validator.sequence(),
                         opened: who == SUBJECT && std::mem::take(&mut opened),
                         now,
@@ -126,7 +126,7 @@ impl Rehearsal {
                     };
                     let mut output = step.take(validator, store).expect("nothing is amiss");
                     if who == SUBJECT {
-                        if validator.epoch().epoch() > step.epoch {
+                        if validator.epoch().number() > step.epoch {
                             *validator = run.open(who, store, now).expect("the store is intact");
                             opened = true;
                         }
@@ -158,8 +158,8 @@ impl Rehearsal {
         for (occasion, frame) in statements(output) {
             self.said.entry(occasion).or_insert((self.steps.len(), frame));
         }
-        let entered = output.entered.iter().map(|start| start.committee.clone());
-        self.epochs.extend(entered.map(|committee| (committee.epoch(), committee)));
+        let entered = output.entered.iter().map(|start| start.epoch.clone());
+        self.epochs.extend(entered.map(|committee| (committee.number(), committee)));
         self.log.extend_from_slice(&output.finalized);
         self.steps.push(step);
     }
@@ -187,7 +187,7 @@ impl Step {
         if let Some(transaction) = &self.transaction {
             validator.submit(transaction).expect("the pool has room");
         }
-        Ok(validator.step(self.now, self.packets.iter().cloned(), store)?.sync(store)?)
+        validator.step(self.now, self.packets.iter().cloned(), store)?.sync()
     }
 }
 

@@ -5,7 +5,7 @@ use std::{collections::BTreeMap, time::Duration};
 use certify::{Checkpoint, Epoch, ValidatorId};
 use epoch_compiler::ledger::Ledger;
 use epoch_compiler::wire::{Frame, Header};
-use epoch_compiler::{ChainId, Error, MemoryStore, Packet, Validator};
+use epoch_compiler::{ChainId, Error, MemoryStore, Packet, Unsynced, Validator};
 
 use super::cast::{self, CORRECT, SUBJECT};
 use super::watch::Watch;
@@ -75,7 +75,7 @@ impl Subject {
             let last = self.validator.sequence();
             let unsynced =
                 self.validator.step(self.now, std::mem::take(&mut packets), &mut self.store);
-            let output = unsynced.and_then(|unsynced| Ok(unsynced.sync(&mut self.store)?));
+            let output = unsynced.and_then(Unsynced::sync);
             self.watch.output(&excused(output, &self.watch)?, last);
             let buffered = self.validator.buffered();
             assert!(buffered <= BUFFERED.0 + BUFFERED.1 * self.received, "{buffered} bytes wait");
@@ -131,7 +131,7 @@ impl Subject {
 
     /// Takes the next place in this peer's stream of the current epoch, and gives the number before it.
     pub fn next_in_stream(&mut self, peer: ValidatorId) -> u64 {
-        let last = self.streams.entry((peer, self.validator.epoch().epoch())).or_default();
+        let last = self.streams.entry((peer, self.validator.epoch().number())).or_default();
         std::mem::replace(last, last.saturating_add(1))
     }
 

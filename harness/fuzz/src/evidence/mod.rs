@@ -80,7 +80,7 @@ fn judge_evidence(evidence: &Evidence) {
     assert_eq!(swapped.verify(epoch).ok(), outcome, "the order of the two sides matters");
     if outcome.is_none() {
         let blatant =
-            a != b && a.sequence == b.sequence && [a.epoch, b.epoch] == [epoch.epoch(); 2];
+            a != b && a.sequence == b.sequence && [a.epoch, b.epoch] == [epoch.number(); 2];
         assert!(!(signed && blatant), "a double vote goes unpunished: {evidence:?}");
         return;
     }
@@ -102,7 +102,7 @@ fn judge_transition(transition: &Transition) {
     let mut client = LightClient::new(WORLD.epoch.clone());
     let followed = client.follow(transition).is_ok();
     assert_eq!(followed, transition.verify(&WORLD.epoch).is_ok(), "{transition:?}");
-    assert_eq!(client.epoch().epoch().0, if followed { transition.opens().0 } else { 1 });
+    assert_eq!(client.epoch().number().0, if followed { transition.opens().0 } else { 1 });
     match transition {
         Transition::Closing { certificate, succession } if followed => {
             // The adversary is no quorum, so it cannot certify anything of its own.
@@ -120,7 +120,7 @@ fn judge_transition(transition: &Transition) {
 fn judge_ruling(ruling: &Ruling) {
     if ruling.verify(&WORLD.epoch).is_ok() {
         let (found, true_one) = (&ruling.verdict, &WORLD.verdict);
-        assert_eq!((found.guilty(), &found.restart), (true_one.guilty(), &true_one.restart));
+        assert_eq!((found.accused(), &found.restart), (true_one.accused(), &true_one.restart));
         assert!(found.proofs.iter().flat_map(|proof| &proof.certificates).all(has_quorum));
     }
 }
@@ -131,7 +131,7 @@ fn has_signed(
     round: Round,
     checkpoint: &Checkpoint,
 ) -> bool {
-    let message = checkpoint.signed_bytes_in(round, &WORLD.epoch);
+    let message = checkpoint.signed_bytes(round, &WORLD.epoch);
     WORLD.epoch.members().keys(signer).is_some_and(|keys| keys.signing.verify(&message, signature))
 }
 

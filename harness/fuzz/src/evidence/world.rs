@@ -50,14 +50,13 @@ impl World {
         let mut public = keys.iter().map(|key| MemberKeys::new(key.public()));
         let members = Members::new(committee.expect("there is stake"), |_| public.next());
         let members = members.expect("each has a key");
-        let first = |chain| {
-            EpochCommittee::first(&Digest([chain; 32]), members.clone())
-                .with_final_round(Round::Confirm)
-        };
+        let first =
+            |chain| EpochCommittee::first(&Digest([chain; 32]), members.clone(), Round::Confirm);
         let (epoch, digest) = (first(1), Digest([0x55; 32]));
         let succession = Succession { members: members.clone(), protocol: digest, state: digest };
         let branches = [0, 1].map(|side| Branch::new(side, &succession));
-        let next = epoch.next(&branches[0].checkpoints[5], &succession).expect("it closes");
+        let next =
+            epoch.next_unverified(&branches[0].checkpoints[5], &succession).expect("it closes");
         let [a, b] = [0, 1].map(|side| {
             blank_certificate(&branches[side].checkpoints[2], Round::Confirm, &SIGNERS[side])
         });
@@ -67,7 +66,7 @@ impl World {
         let mut signed = BTreeMap::new();
         for (branch, member) in branches.iter().zip((0..).map(MemberIndex)) {
             let votes = branch.checkpoints.iter().flat_map(|checkpoint| {
-                [Round::Vote, Round::Confirm].map(|it| checkpoint.signed_bytes_in(it, &epoch))
+                [Round::Vote, Round::Confirm].map(|it| checkpoint.signed_bytes(it, &epoch))
             });
             for message in votes.chain([Verdict::signed_bytes(&verdict.digest(), &epoch)]) {
                 signed.insert((member, message.clone()), keys[member.index()].sign(&message));

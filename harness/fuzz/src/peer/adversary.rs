@@ -20,7 +20,7 @@ impl Forger for Adversary<'_> {
     fn epoch(&self, epoch: Epoch) -> Option<&EpochCommittee> {
         let validator = &self.subject.validator;
         let mut live = validator.previous().into_iter().chain([validator.epoch()]);
-        live.find(|known| known.epoch() == epoch).or(self.subject.rehearsal.epochs.get(&epoch))
+        live.find(|known| known.number() == epoch).or(self.subject.rehearsal.epochs.get(&epoch))
     }
 
     fn obtain(

@@ -133,7 +133,7 @@ impl Game {
         let epoch = self.subject.validator.epoch();
         let member = epoch.committee().member(&cast::id(who));
         let from = member.and_then(|member| epoch.committee().ids_of(member).next());
-        let (epoch, from) = (epoch.epoch(), from.unwrap_or(stake::PermissionedId(FAULTY as u32)));
+        let (epoch, from) = (epoch.number(), from.unwrap_or(stake::PermissionedId(FAULTY as u32)));
         message.forge(&self.adversary(), from);
         let (body, batches) = message.hollow();
         let digests = batches.iter().map(Batch::digest).collect();

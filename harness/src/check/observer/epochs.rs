@@ -52,7 +52,7 @@ impl Observer<'_> {
     /// The name of the protocol that the log gives `epoch`.
     pub(super) fn protocol(&self, epoch: &EpochCommittee) -> String {
         let first = self.world.protocols[0].digest();
-        self.world.protocol(self.protocols.get(&epoch.epoch()).unwrap_or(&first))
+        self.world.protocol(self.protocols.get(&epoch.number()).unwrap_or(&first))
     }
 }
 

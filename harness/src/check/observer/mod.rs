@@ -166,14 +166,14 @@ impl<'a> Observer<'a> {
         let log = self.consistency.log();
         let (sequence, epochs) = (
             log.sequence(),
-            (log.committee(ruling.verdict.epoch).unwrap_or(log.epoch()), log.epoch()),
+            (log.epoch_at(ruling.verdict.epoch).unwrap_or(log.epoch()), log.epoch()),
         );
         let judged = self.accountability.recover(ruling, epochs, at, self.world);
         judged.unwrap_or_else(|failure| self.fail(failure));
         self.recovered_len = self.consistency.log().head().len;
         let restart = ruling.verdict.restart.iter().map(|restart| restart.protocol);
         self.protocols
-            .extend(restart.map(|protocol| (self.consistency.log().epoch().epoch(), protocol)));
+            .extend(restart.map(|protocol| (self.consistency.log().epoch().number(), protocol)));
         self.record_recovery(ruling.verdict.epoch, at);
         self.oldest.truncate(sequence.0 as usize);
         self.segments

@@ -41,7 +41,7 @@ impl Observer<'_> {
             return;
         }
         let (epoch, sequence) =
-            (self.consistency.log().epoch().epoch(), self.consistency.sequence());
+            (self.consistency.log().epoch().number(), self.consistency.sequence());
         let behind = self.behind(sequence).map(|process| {
             format!(
                 "; {} is at checkpoint {}",

@@ -30,7 +30,7 @@ impl<'a> Observer<'a> {
             shares: shares.collect(),
         };
         timeline.epochs.close(self.finalized_in_epoch());
-        timeline.epochs.open(epoch.epoch(), at, committee);
+        timeline.epochs.open(epoch.number(), at, committee);
         self.timeline = Some(timeline);
     }
 

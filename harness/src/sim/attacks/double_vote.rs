@@ -39,7 +39,7 @@ impl Tamper for DoubleVote {
             });
             if let Some(real) = vote.filter(|_| self.rng.random_ratio(1, 6)) {
                 let other = Checkpoint { closing: Some(Digest(self.rng.random())), ..real };
-                all.push(Frame::Vote(other.sign(epoch, &view.identity().signing_key)));
+                all.push(Frame::Vote(other.sign(Round::Vote, epoch, &view.identity().signing_key)));
                 *packet = view.packet(packet.to, &all);
             }
         }

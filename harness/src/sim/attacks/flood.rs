@@ -30,7 +30,7 @@ impl Tamper for Flood {
         let from = now.committee().ids_of(member).next().unwrap_or(PermissionedId(0));
         let mut frames = Vec::new();
         for _ in 0..if opening { BURST } else { BURST / 10 } {
-            let epoch = Epoch(now.epoch().0 + random::pick(rng, [0, 0, 1, 1000]));
+            let epoch = Epoch(now.number().0 + random::pick(rng, [0, 0, 1, 1000]));
             let sequence = view.validator.sequence().plus(rng.random_range(2..1000));
             let checkpoint =
                 Checkpoint { epoch, sequence, head, closing: Some(Digest(rng.random())) };

@@ -21,7 +21,7 @@ pub(super) fn new(rng: Rng) -> Box<dyn Tamper> {
 impl Replay {
     /// What `old` becomes, for a validator whose latest real vote is `vote`.
     fn disguise(&mut self, old: Frame, vote: Option<Vote>, view: &View) -> Frame {
-        let epoch = view.validator.epoch().epoch();
+        let epoch = view.validator.epoch().number();
         // FINISH entries and the reference protocols' votes both end in a signature.
         let signed_for =
             |bytes: &[u8]| Some(Vote { signature: Signature(*bytes.last_chunk()?), ..vote? });

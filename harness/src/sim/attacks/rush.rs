@@ -15,10 +15,10 @@ impl Tamper for Rush {
     /// It also signs a FINISH in everyone else's name.
     fn speak(&mut self, output: &mut Output, view: &View) {
         for start in &output.entered {
-            let finishes = start.committee.committee().members().map(|(_, id, _)| {
+            let finishes = start.epoch.committee().members().map(|(_, id, _)| {
                 let mut identity = view.identity().clone();
                 identity.id = *id;
-                Frame::Batch(wire::finish(&start.committee, &identity))
+                Frame::Batch(wire::finish(&start.epoch, &identity))
             });
             output.packets.extend(view.to_all(&finishes.collect::<Vec<_>>()));
         }

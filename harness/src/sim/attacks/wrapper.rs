@@ -108,7 +108,7 @@ impl<P: Protocol, S: Schemer<P>> Protocol for Wrapped<P, S> {
     }
 
     fn start(config: &P::Config, setup: Setup, cx: &mut Context<P::Message>) -> Self {
-        let means = Means { rng: Rng::from_seed(*setup.secret_seed), setup: setup.clone() };
+        let means = Means { rng: Rng::from_seed(*setup.secret_seed()), setup: setup.clone() };
         let mut inner = None;
         let effects = cx.intercept(|cx| inner = Some(P::start(config, setup, cx)));
         let inner = inner.expect("intercept runs what it is given");
