@@ -171,12 +171,12 @@ fn neither_invalid_transactions_nor_repeats_nor_streams_get_unlimited_room() {
         "POST /v1/transactions/bulk?wait=true HTTP/1.1\r\nHost: n\r\nContent-Length: {}\r\n\r\n",
         body.len()
     );
-    let _waiting = [(); 30].map(|()| open(&[head.as_bytes(), &body].concat()));
-    wait_until("no more to be waited for", || {
-        let (status, answer) =
-            api.request("/v1/transactions/bulk?brief=true", Some(&body)).unwrap();
-        status == 429 && answer["error"].as_str().unwrap().contains("waited for")
-    });
+    let waiting = [(); 30].map(|()| open(&[head.as_bytes(), &body].concat()));
+    // Nothing else is sent until one is turned away: a request that takes room and gives it back would leave a gap.
+    waiting.iter().for_each(|stream| stream.set_nonblocking(true).unwrap());
+    wait_until("a refusal", || waiting.iter().any(|stream| stream.peek(&mut [0]).is_ok()));
+    let (status, answer) = api.request("/v1/transactions/bulk?brief=true", Some(&body)).unwrap();
+    assert!(status == 429 && answer["error"].as_str().unwrap().contains("waited for"), "{answer}");
 
     let _streams: Vec<_> = (0..128).map(|_| events(api, "", None)).collect();
     assert_eq!(api.request("/v1/stream", None).unwrap().0, 503);
