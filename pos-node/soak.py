@@ -27,6 +27,12 @@ from pathlib import Path
 
 NODES = 5
 PORT, API = 7400, 7401
+# This node is soon killed no more, so that a leak has time to show.
+SPARED = 0
+# glibc keeps the buffers of the largest burst so far, and when that comes is chance. Told not to, it shows what a
+# node holds on to. The other nodes run as users' do, and their peak is bounded.
+THRIFTY = {"MALLOC_MMAP_THRESHOLD_": "8192"}
+PEAK_MIB = 128
 
 
 def run(*words, **options):
@@ -61,7 +67,8 @@ class Node:
     def start(self):
         with open(self.home / "log", "a") as log:
             words = ["ip", "netns", "exec", self.space, self.binary, "run", "--home", self.home]
-            self.process, self.started = subprocess.Popen(words, stderr=log), time.monotonic()
+            environment = os.environ | (THRIFTY if self.number == SPARED else {})
+            self.process = subprocess.Popen(words, stderr=log, env=environment)
 
     def kill(self):
         self.process.kill()
@@ -150,8 +157,7 @@ def storm(options, nodes):
     """Returns the kills, the spells of each weather, and the memory of nodes against time."""
     rng, started, length = random.Random(options.seed), time.monotonic(), options.minutes * 60
     kills, spells, memory, up, next_weather = 0, collections.Counter(), [], nodes[:4], 0
-    # One is never killed, so that a leak has time to show.
-    spared = nodes[0]
+    spared = nodes[SPARED]
     while (elapsed := time.monotonic() - started) < length or kills < options.kills:
         if len(up) < NODES and elapsed > length / 4:
             for node in nodes:
@@ -225,8 +231,10 @@ def soak(options):
     levels = [statistics.median(size for at, size, _ in memory if start <= at < end) for start, end in spans]
     print(f"{kills} kills, {dict(spells)}, {epoch - 1} epochs, {entries} entries, {len(acknowledged)} acknowledged")
     print(f"the spared node's MiB in each later fifth: {[round(level) for level in levels]};", end=" ")
-    print(f"the most of any node: {max(most for *_, most in memory):.0f}")
+    peak = max(most for *_, most in memory)
+    print(f"the most of any node: {peak:.0f}")
     assert levels[-1] <= 1.15 * levels[1], "memory has grown"
+    assert peak <= PEAK_MIB, "a node took too much memory"
 
 
 def main():
