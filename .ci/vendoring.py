@@ -95,10 +95,10 @@ def elsewhere(folder, *words):
     shutil.copy(ROOT / "Cargo.lock", folder)
     profile = tomllib.loads((ROOT / "Cargo.toml").read_text())["profile"]["dev"]
     settings = ["profile.dev.debug=false"]
-    # The drivers' tests run whole chains. For the others, only the hashing is worth optimising.
+    # The drivers' tests run whole chains. For the others, only the hashing and the signatures are worth optimising.
     settings += [f"profile.dev.opt-level={profile['opt-level']}"] * (folder.name in DRIVERS)
     for package, values in profile["package"].items():
-        if package not in LAYERS or package == "log-core":
+        if package not in LAYERS or package in ["log-core", "certify"]:
             settings += [f"profile.dev.package.{json.dumps(package)}.{key}={json.dumps(it)}" for key, it in values.items()]
     flags = [word for setting in settings for word in ["--config", setting]]
     cargo(*flags, *words, cwd=folder, env={**os.environ, "CARGO_TARGET_DIR": str(ROOT / "target")})
