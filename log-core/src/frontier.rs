@@ -122,6 +122,15 @@ impl Frontier {
         })
     }
 
+    /// The root of one of the [subtrees](crate::ConsistencyProof::subtrees) of the log that `ids` extend this one to.
+    /// `None` unless the range can be a subtree, and its last entry is one of `ids`.
+    pub fn subtree_root(&self, ids: &[Digest], subtree: Range<u64>) -> Option<Digest> {
+        let width = subtree.end.checked_sub(subtree.start)?.checked_next_power_of_two()?;
+        let ends_in_ids = subtree.end > self.len && subtree.end - self.len <= ids.len() as u64;
+        let is_subtree = !subtree.is_empty() && subtree.start.is_multiple_of(width);
+        (ends_in_ids && is_subtree).then(|| self.root(ids, subtree))
+    }
+
     /// The root of a subtree of that log. One that lies before `ids` is a peak.
     fn root(&self, ids: &[Digest], node: Range<u64>) -> Digest {
         if node.end <= self.len {

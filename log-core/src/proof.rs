@@ -74,7 +74,7 @@ pub(crate) fn inclusion_path(position: u64, len: u64) -> Vec<Range<u64>> {
 
 /// The subtrees whose roots prove consistency, for `0 < earlier <= len`: the highest one that ends
 /// where the earlier log does, and the siblings above it.
-pub(crate) fn consistency_path(earlier: u64, len: u64) -> (Range<u64>, Vec<Range<u64>>) {
+fn consistency_path(earlier: u64, len: u64) -> (Range<u64>, Vec<Range<u64>>) {
     descend(earlier - 1, len, |node| node.end == earlier)
 }
 
@@ -123,6 +123,16 @@ pub struct ConsistencyProof {
 }
 
 impl ConsistencyProof {
+    /// The ranges of entries whose roots make the path that shows a log of `later` entries to extend its first
+    /// `earlier`. It lets a store make a proof without a whole [`Tree`](crate::Tree). `None` if `earlier` is the larger.
+    pub fn subtrees(earlier: u64, later: u64) -> Option<Vec<Range<u64>>> {
+        if earlier == 0 || earlier > later {
+            return (earlier == 0).then(Vec::new);
+        }
+        let (shared, siblings) = consistency_path(earlier, later);
+        Some((shared.start > 0).then_some(shared).into_iter().chain(siblings).collect())
+    }
+
     /// Checks that `later` extends `earlier`.
     pub fn verify(&self, earlier: &Head, later: &Head) -> Result<(), ProofError> {
         if earlier.len > later.len {

@@ -3,7 +3,7 @@
 use alloc::vec::Vec;
 use core::ops::Range;
 
-use crate::proof::{consistency_path, inclusion_path, split};
+use crate::proof::{inclusion_path, split};
 use crate::{ConsistencyProof, Digest, DivergenceProof, Head, InclusionProof, Position};
 
 /// An RFC 6962 tree over entry ids, in 64 bytes an entry.
@@ -76,12 +76,8 @@ impl Tree {
 
     /// Proves that the log extends its first `earlier` entries, if there are that many.
     pub fn prove_consistency(&self, earlier: u64) -> Option<ConsistencyProof> {
-        if earlier == 0 || earlier > self.len() {
-            return (earlier == 0).then(ConsistencyProof::default);
-        }
-        let (shared, siblings) = consistency_path(earlier, self.len());
-        let nodes = (shared.start > 0).then_some(shared).into_iter().chain(siblings);
-        Some(ConsistencyProof { path: nodes.map(|node| self.root(node)).collect() })
+        let nodes = ConsistencyProof::subtrees(earlier, self.len())?;
+        Some(ConsistencyProof { path: nodes.into_iter().map(|node| self.root(node)).collect() })
     }
 
     /// Proves the first difference between the logs. `None` if they are consistent.

@@ -206,3 +206,27 @@ fn a_proof_from_a_longer_log_is_refused_at_its_last_entry() {
         log_core::ConsistencyProof::default().verify(&numbered(5).head(), &numbered(3).head());
     assert_eq!(result, Err(ProofError::OutOfRange { position: Position(4), len: 3 }));
 }
+
+#[test]
+fn frontiers_give_the_subtrees_of_a_consistency_proof_as_the_whole_tree_does() {
+    let ids: Vec<_> = (0..40u8).map(|number| log_core::leaf_hash(&[number])).collect();
+    // The ids are stored in runs of seven, each with the frontier before it.
+    let root = |subtree: std::ops::Range<u64>| {
+        let (before, run) = ids.split_at((subtree.end as usize - 1) / 7 * 7);
+        let mut frontier = log_core::Frontier::new();
+        frontier.extend(before.iter().copied());
+        frontier.subtree_root(&run[..run.len().min(7)], subtree).unwrap()
+    };
+    for later in 0..=ids.len() {
+        let tree: log_core::Tree = ids[..later].iter().copied().collect();
+        for earlier in 0..=later as u64 + 1 {
+            let subtrees = log_core::ConsistencyProof::subtrees(earlier, later as u64);
+            let path = subtrees.map(|subtrees| subtrees.into_iter().map(root).collect());
+            assert_eq!(path, tree.prove_consistency(earlier).map(|proof| proof.path));
+        }
+    }
+    let frontier = log_core::Frontier::new();
+    for (start, end) in [(0, 0), (1, 3), (3, 2), (0, 5), (0, u64::MAX)] {
+        assert_eq!(frontier.subtree_root(&ids[..4], start..end), None, "{start}..{end}");
+    }
+}
