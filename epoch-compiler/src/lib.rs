@@ -16,6 +16,7 @@ mod output;
 mod pool;
 mod registry;
 mod simulation;
+mod sizes;
 mod stake_function;
 mod storage;
 mod timing;

@@ -182,7 +182,8 @@ pub enum Warning {
         /// Why.
         cause: Damage,
     },
-    /// This process holds the proof of a fork. Without EAAC it never finalizes again.
+    /// This process holds the proof of a fork. Without EAAC it never finalizes again, unless it turns out to have been
+    /// lagging and the proof has [expired](Self::ExpiredFork).
     #[error("epoch {0} forked, so nothing more is signed or finalized")]
     Halted(Epoch),
     /// The proof that halted this process came too late to undo the chain. It will only slash.
@@ -222,6 +223,36 @@ pub enum Warning {
     /// was cut short and never reported as accepted.
     #[error("dropped an unreadable batch from the stored pool")]
     UnreadableBatch,
+    /// Two conflicting checkpoints are final, and the members have not agreed on a restart in time. One of EAAC's
+    /// assumptions has failed, so this process stays halted.
+    #[error("epoch {0} has two final branches and no agreed restart, so this process stays halted")]
+    Unrecoverable(Epoch),
+    /// A valid ruling contradicts how the epoch has ended at this process. One of EAAC's assumptions has failed, so this
+    /// process stays halted.
+    #[error(
+        "the fork of epoch {0} was settled in two different ways, so this process stays halted"
+    )]
+    RivalRulings(Epoch),
+    /// The proof of a fork is so old that keys without stake could have forged it, so it halts nothing.
+    #[error(
+        "epoch {0} is proven to have forked, but too long ago to halt the chain; compare this log with one that you trust"
+    )]
+    ExpiredFork(Epoch),
+    /// The genesis has a Δ′ that one lost packet can break. Given once.
+    #[error(
+        "Δ′ is {delta_prime:?}, but making up for one lost packet can take {least:?}, so a fork may end in a halt and not in a recovery"
+    )]
+    ShortDeltaPrime {
+        /// That of the genesis.
+        delta_prime: Duration,
+        /// 20Δ.
+        least: Duration,
+    },
+    /// The epoch has over 7,000 members, or keys that take more room than 1 KiB for each of that many.
+    #[error(
+        "the committee of epoch {0} is so large that a proof or a ruling about it may not fit a packet"
+    )]
+    LargeCommittee(Epoch),
 }
 
 /// Why a validator cannot go on signing in an epoch.

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use crate::{EpochLength, Params, court::HALTING};
+use crate::{EpochLength, Params, Warning, court::HALTING};
 
 /// A message of the inner protocol takes one Δ, and two more if its batches must be fetched.
 const MESSAGE: u32 = 3;
@@ -22,6 +22,16 @@ const OVERHEAD: u32 = {
     let noticing = LONGEST + 1 + 1 + 2;
     sealing + repeating + voting + noticing
 };
+
+/// The least Δ′ that leaves time to make up for one lost packet: the longest wait and a tick until it is repeated, its
+/// delivery, and a request and answer for what it tells of.
+const MIN_DELTA_PRIME: u32 = LONGEST + 1 + 1 + 2;
+
+/// A warning, if the genesis has a Δ′ that is too short to be relied on.
+pub(crate) fn check_delta_prime(params: &Params) -> Option<Warning> {
+    let (delta_prime, least) = (params.eaac?, params.delta.saturating_mul(MIN_DELTA_PRIME));
+    (delta_prime < least).then_some(Warning::ShortDeltaPrime { delta_prime, least })
+}
 
 /// The delay bound that the inner protocol is given.
 pub(crate) fn inner_delta(delta: Duration) -> Duration {

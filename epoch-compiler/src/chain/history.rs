@@ -1,8 +1,9 @@
 //! The epochs before the current one.
 
-use certify::{Epoch, EpochCommittee};
+use certify::{Epoch, EpochCommittee, EpochId};
 
-use super::{Chain, register::Register, succession::oldest_liable};
+use super::succession::{evidence_epochs, oldest_liable};
+use super::{Chain, register::Register};
 use crate::storage::{Disk, archive};
 use crate::{Error, ProtocolChoice, StakeFunction};
 
@@ -33,13 +34,30 @@ impl<S: StakeFunction> Chain<S> {
         recent.filter(|_| number >= oldest_liable(&self.state, self.epoch.number()))
     }
 
+    /// For how many epochs after its own an offence can be slashed.
+    pub fn evidence_epochs(&self) -> u64 {
+        evidence_epochs(&self.state)
+    }
+
+    /// Whether a restart has skipped the epoch with this number.
+    pub fn is_abandoned(&self, number: Epoch) -> bool {
+        self.register().recoveries.iter().any(|forked| forked.next() == number)
+    }
+
+    /// Whether a process that is in this epoch is known to be on another branch, or on one that a restart has undone.
+    pub fn excludes(&self, number: Epoch, id: EpochId) -> bool {
+        let mut recent = self.past.iter().chain([&self.epoch]);
+        recent.any(|epoch| epoch.number() == number && epoch.id() != id)
+            || self.register().recoveries.contains(&number)
+            || self.is_abandoned(number)
+    }
+
     /// Any epoch on the way to this one.
     pub fn committee(&self, number: Epoch, disk: &Disk) -> Result<Option<EpochCommittee>, Error> {
-        let abandoned = self.register().recoveries.iter().any(|forked| forked.next() == number);
-        if abandoned || number > self.epoch.number() {
+        if self.is_abandoned(number) || number > self.epoch.number() {
             return Ok(None);
         }
-        match self.liable(number) {
+        match self.past.iter().chain([&self.epoch]).find(|epoch| epoch.number() == number) {
             Some(recent) => Ok(Some(recent.clone())),
             None => {
                 Ok(archive::committee(disk.store(), number, &self.epoch)?.map(|(epoch, _)| epoch))

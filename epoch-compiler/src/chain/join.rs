@@ -10,8 +10,9 @@ use log_core::{Digest, Frontier};
 use super::pieces::{Piece, STATE_A_PIECE, VERSION};
 use super::succession::digest_of_state;
 use super::{Chain, register::Register, runs::Runs};
+use crate::sizes::{Strip, ruling_fits};
 use crate::storage::{Beginning, Disk, archive, leaves::Leaves};
-use crate::{Error, Genesis, Key, StakeFunction, Store, Table};
+use crate::{Error, Genesis, Key, Packet, StakeFunction, Store, Table};
 
 /// The state is checked only once it is whole, so a sender can make a process hold this much.
 const MOST_STATE: usize = 256 << 20;
@@ -75,6 +76,9 @@ impl<S: StakeFunction> Join<S> {
         now: Duration,
         store: &mut dyn Store,
     ) -> Result<ControlFlow<Epoch, Self>, JoinError> {
+        if piece.len() > Packet::MAX_SIZE {
+            return Err(JoinError::Invalid("has a piece of over 10 MiB"));
+        }
         let piece =
             piece.strip_prefix(&[VERSION]).ok_or(JoinError::Invalid("is of another version"))?;
         let piece =
@@ -142,7 +146,13 @@ impl<S: StakeFunction> Join<S> {
                     (certificate.checkpoint().sequence, certificate.checkpoint().head);
                 archive::write_closing(disk, certificate, succession)?;
             }
-            Transition::Recovery(ruling) => archive::write_ruling(disk, ruling)?,
+            Transition::Recovery(ruling) => {
+                let ruling = ruling.clone().stripped();
+                if !ruling_fits(&ruling) {
+                    return Err(JoinError::Invalid("has a ruling that is too large to pass on"));
+                }
+                archive::write_ruling(disk, &ruling)?;
+            }
         }
         (self.chain.epoch, self.state.0) = (next, Some(succession.state));
         self.settled =

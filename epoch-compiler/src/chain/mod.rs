@@ -7,7 +7,7 @@ mod filter;
 mod history;
 mod join;
 mod lookup;
-mod pieces;
+pub(crate) mod pieces;
 mod register;
 mod restore;
 mod runs;
@@ -78,6 +78,13 @@ pub(crate) struct Draft<S> {
     tip: Tip,
     /// If it closes the epoch, what comes next.
     next: Option<Next<S>>,
+}
+
+impl<S> Draft<S> {
+    /// The [`trail`] that ends in it.
+    pub fn trail(&self) -> Digest {
+        self.tip.trail
+    }
 }
 
 /// What a [`Segment`] from a peer or from disk turned out to be.

@@ -17,9 +17,11 @@ use crate::{Archive, Error, Genesis, Key, StakeFunction, Table};
 pub(super) const VERSION: u8 = 1;
 pub(super) const STATE_A_PIECE: usize = 1 << 20;
 const LEAVES_A_PIECE: usize = 1 << 15;
+/// This many ids and kinds always fit a packet. A process that has itself joined may hold longer runs.
+pub(crate) const MAX_LEAVES_PER_PIECE: usize = 1 << 18;
 
 #[derive(Serialize, Deserialize)]
-pub(super) enum Piece {
+pub(crate) enum Piece {
     /// No epoch has closed, so there is nothing to skip.
     Genesis,
     Transition(Box<Transition>),
@@ -29,6 +31,12 @@ pub(super) enum Piece {
     State(#[serde(with = "log_core::bytes")] Vec<u8>),
     Frontier(Frontier),
     Leaves(Leaves),
+}
+
+impl Piece {
+    pub fn encode(&self) -> Vec<u8> {
+        postcard::to_extend(self, vec![VERSION]).expect("plain data encodes")
+    }
 }
 
 /// The start of an epoch that no recovery can go back past.
@@ -48,9 +56,7 @@ impl Archive<'_> {
         genesis: &Genesis<S>,
         mut send: impl FnMut(Vec<u8>) -> ControlFlow<()>,
     ) -> Result<(), Error> {
-        let mut refused = |piece: Piece| {
-            send(postcard::to_extend(&piece, vec![VERSION]).expect("plain data encodes")).is_break()
-        };
+        let mut refused = |piece: Piece| send(piece.encode()).is_break();
         let Some(Settled { epoch, snapshot, ending }) =
             self.settled::<S>(genesis.params.eaac.is_some())?
         else {
@@ -86,11 +92,9 @@ impl Archive<'_> {
             let (before, horizon) = (leaves.before.clone(), leaves.horizon);
             reversed.push(leaves);
             if count >= LEAVES_A_PIECE || start <= floor {
-                if refused(Piece::Leaves(Leaves::new(
-                    before,
-                    horizon,
-                    reversed.iter().rev().flat_map(Leaves::entries),
-                ))) {
+                let entries = reversed.iter().rev().flat_map(Leaves::entries);
+                let runs = Leaves::new(before, horizon, entries).split(MAX_LEAVES_PER_PIECE);
+                if runs.into_iter().rev().map(Piece::Leaves).any(&mut refused) {
                     break;
                 }
                 (reversed, count) = (Vec::new(), 0);

@@ -54,8 +54,14 @@ impl<S: StakeFunction> Chain<S> {
             if let Adopted::No = chain.adopt(&segment)? {
                 return Err(Error::Damaged(archive::key(segment.sequence())));
             }
-            if let Some((_, Some(_))) = chain.commit() {
-                chain.save_snapshot(disk, now)?;
+            if let Some((draft, handover)) = chain.commit() {
+                // The first release stored no trails.
+                if archive::trail(disk.store(), segment.sequence())? != Some(draft.trail()) {
+                    archive::write_trail(disk, segment.sequence(), &draft.trail())?;
+                }
+                if handover.is_some() {
+                    chain.save_snapshot(disk, now)?;
+                }
             }
             chain.forget();
         }

@@ -25,9 +25,13 @@ pub(super) struct Next<S> {
     pub register: Arc<Register>,
 }
 
+pub(super) fn evidence_epochs(state: &impl StakeFunction) -> u64 {
+    state.evidence_epochs().min(MOST_EVIDENCE_EPOCHS).into()
+}
+
 /// The oldest epoch whose offences can still be slashed in `epoch`.
 pub(super) fn oldest_liable(state: &impl StakeFunction, epoch: Epoch) -> Epoch {
-    Epoch(epoch.0.saturating_sub(state.evidence_epochs().min(MOST_EVIDENCE_EPOCHS).into()))
+    Epoch(epoch.0.saturating_sub(evidence_epochs(state)))
 }
 
 /// The bytes that a succession commits to.

@@ -5,12 +5,13 @@
 //! There is one round more than there can be faulty members, so a value that comes in the last has been
 //! passed on by a correct one. Hence all correct members end with the same values.
 
-use std::{collections::BTreeMap, time::Duration};
+use std::{cmp::Reverse, collections::BTreeMap, time::Duration};
 
-use certify::{EpochCommittee, Verdict};
+use certify::{EpochCommittee, Fork, Verdict};
 use stake::MemberIndex;
 
 use super::notice::Testimony;
+use crate::sizes::{MAX_VERDICT_PROOFS, Strip, encoded_size, is_padded};
 
 pub(super) struct Broadcasts {
     started: Duration,
@@ -58,6 +59,7 @@ impl Broadcasts {
         };
         let round = u32::try_from(testimony.signatures.len()).unwrap_or(u32::MAX);
         round <= self.rounds
+            && !is_padded(&testimony.proof)
             && now <= self.end_of(round)
             && values.len() < 2
             && !values.iter().any(same)
@@ -72,30 +74,73 @@ impl Broadcasts {
         early
     }
 
+    /// Whether some value has this very proof, which has therefore been checked.
+    pub fn holds(&self, proof: &Fork) -> bool {
+        self.values.values().flatten().any(|value| value.proof == *proof)
+    }
+
+    /// Each member that has exactly one value, with that value.
+    fn agreed(&self) -> impl Iterator<Item = (MemberIndex, &Testimony)> {
+        self.values.iter().filter_map(|(member, values)| match &values[..] {
+            [value] => Some((*member, value)),
+            _ => None,
+        })
+    }
+
     /// The verdict without its restart, and whether it should have one.
     pub fn judge(&self, epoch: &EpochCommittee) -> (Verdict, bool) {
-        let agreed = || {
-            self.values.iter().filter_map(|(member, values)| {
-                Some((*member, <&[_; 1]>::try_from(&values[..]).ok()?))
-            })
-        };
-        let mut verdict = Verdict { epoch: epoch.number(), proofs: Vec::new(), restart: None };
-        let mut guilty = epoch.committee().tally();
-        for (_, [Testimony { proof, .. }]) in agreed() {
-            if proof
-                .accused()
-                .into_iter()
-                .filter(|member| guilty.add(epoch.committee(), *member))
-                .count()
-                > 0
-            {
-                verdict.proofs.push(proof.clone());
-            }
-        }
-        let restarts = verdict.is_majority(
-            agreed().filter(|(_, [value])| value.timely).map(|(member, _)| member),
-            epoch,
-        );
+        let proofs = self.agreed().map(|(_, value)| value.proof.clone().stripped());
+        let verdict =
+            Verdict { epoch: epoch.number(), proofs: choose_proofs(proofs, epoch), restart: None };
+        let timely = self.agreed().filter(|(_, value)| value.timely).map(|(member, _)| member);
+        let restarts = verdict.is_majority(timely, epoch);
         (verdict, restarts)
     }
+
+    /// The agreed proofs that name someone whom `verdict` does not.
+    pub fn left_out(&self, verdict: &Verdict) -> Vec<Fork> {
+        let mut named = verdict.accused();
+        let mut left_out = Vec::new();
+        for (_, Testimony { proof, .. }) in self.agreed() {
+            let before = named.len();
+            named.extend(proof.accused());
+            if named.len() > before {
+                left_out.push(proof.clone().stripped());
+            }
+        }
+        left_out
+    }
+}
+
+/// The proofs for a verdict. It takes the one that convicts the most weight that is not convicted yet, and of equals the
+/// first, until none adds anything or has room. Every correct member chooses the same.
+pub(crate) fn choose_proofs(
+    proofs: impl Iterator<Item = Fork>,
+    epoch: &EpochCommittee,
+) -> Vec<Fork> {
+    struct Candidate {
+        proof: Fork,
+        size: usize,
+        /// Those whom it names, and no chosen proof does.
+        adds: Vec<MemberIndex>,
+    }
+    let candidate =
+        |proof: Fork| Candidate { size: encoded_size(&proof), adds: proof.accused(), proof };
+    let weight = |candidate: &Candidate| -> u128 {
+        candidate.adds.iter().map(|member| epoch.committee().weight(*member).0).sum()
+    };
+    let mut candidates: Vec<_> = proofs.map(candidate).collect();
+    let (mut chosen, mut room) = (Vec::new(), MAX_VERDICT_PROOFS);
+    while let Some(place) =
+        (0..candidates.len()).max_by_key(|place| (weight(&candidates[*place]), Reverse(*place)))
+    {
+        let best = candidates.remove(place);
+        room = room.saturating_sub(best.size);
+        candidates.retain_mut(|other| {
+            other.adds.retain(|member| best.adds.binary_search(member).is_err());
+            !other.adds.is_empty() && other.size <= room
+        });
+        chosen.push(best.proof);
+    }
+    chosen
 }

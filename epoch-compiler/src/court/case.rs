@@ -1,18 +1,20 @@
-//! One forked epoch, as one process deals with it. Every change is a record on disk, and a restart applies
-//! the records again.
+//! One forked epoch, as one process deals with it: the proofs that it holds, and whether they halt it. Every change is a
+//! record on disk, and a restart applies the records again.
 
-use std::collections::{BTreeMap, BTreeSet};
-use std::time::Duration;
+use std::{collections::BTreeSet, ops::RangeInclusive, time::Duration};
 
-use certify::{EpochCommittee, Fork, Ruling, Signature, Signed, ValidatorId, Verdict};
+use certify::{Epoch, EpochCommittee, Fork, Round, Ruling, Signature, ValidatorId, Verdict};
 use log_core::Digest;
 use serde::{Deserialize, Serialize};
 use stake::MemberIndex;
 
-use super::broadcast::Broadcasts;
-use super::notice::{Notice, Testimony};
+use super::notice::{Notice, Testimony, ruling_digest};
+use super::outbox::{Audience, Outbox};
+use super::{Bench, Heard, agreement::Agreement, expiry::Expiry};
 use crate::net::{peers::Peers, wire::Frame};
-use crate::{Error, Identity, Key, Table, io::Io, storage::Disk, timing::Retry};
+use crate::sizes::{Strip, is_padded};
+use crate::storage::Disk;
+use crate::{Error, Key, StakeFunction, Table, chain::Chain, io::Io, timing::Retry};
 
 /// When a process first held a proof, and what follows from that.
 #[derive(Clone, Serialize, Deserialize)]
@@ -24,6 +26,7 @@ pub(super) struct Opening {
     pub testifies: bool,
 }
 
+/// The order of the variants is part of the stored format.
 #[derive(Serialize, Deserialize)]
 pub(super) enum Record {
     Opened(Opening),
@@ -31,76 +34,174 @@ pub(super) enum Record {
     Assented(MemberIndex, Digest, Signature),
     Judged(Box<Verdict>),
     Dismissed,
+    /// A conclusive proof came after a weaker one.
+    Conclusive(Box<Fork>),
+    /// A ruling contradicts how the epoch has ended here. This holds it, and any ruling that was followed.
+    Rivals(Vec<Ruling>),
+    /// This process lags, and its own branch is certified up to the opening of this epoch.
+    Outrun(Epoch),
+}
+
+/// What a case means for the process.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Status {
+    Running,
+    Halted,
+    /// Halted on a chain that recovers from forks, although the recovery has failed or can no longer happen.
+    Unrecoverable,
+    /// Halted by rulings that contradict each other.
+    Contradicted,
+}
+
+/// Whether both certificates are final. Then the two logs may both have been output, and only a restart can mend that.
+pub(super) fn is_conclusive(proof: &Fork, epoch: &EpochCommittee) -> bool {
+    epoch.final_round() == Round::Vote
+        || proof.certificates.iter().all(|certificate| certificate.round() == Round::Confirm)
 }
 
 pub(super) struct Case {
     pub epoch: EpochCommittee,
-    pub opening: Opening,
-    pub dismissed: bool,
-    /// This process's members of that epoch, if it takes part.
-    seats: Vec<(MemberIndex, Identity)>,
-    broadcasts: Broadcasts,
-    verdict: Option<Verdict>,
-    assents: BTreeMap<MemberIndex, (Digest, Signature)>,
+    expiry: Expiry,
+    /// The first proof that this process held.
+    pub proof: Fork,
+    /// Whether that came early enough to halt, even if it is not conclusive.
+    came_early: bool,
+    pub conclusive: Option<Fork>,
+    /// Everyone that the proofs so far have named.
+    named: BTreeSet<MemberIndex>,
+    dismissed: bool,
+    pub restarted: bool,
+    rivals: Vec<Ruling>,
+    /// The latest epoch that is known to have opened on this process's branch.
+    reached: Epoch,
+    /// `None` unless this process takes part in a recovery that can still happen.
+    agreement: Option<Agreement>,
+    outbox: Outbox,
+    inquiry: Retry,
     records: u64,
-    /// What this process has to tell, with who has acknowledged each.
-    notices: BTreeMap<Digest, (Notice, BTreeSet<ValidatorId>)>,
-    untold: Vec<Digest>,
-    retry: Retry,
 }
 
 impl Case {
-    /// A case whose opening is on disk.
-    pub fn new(
+    /// The case whose opening is on disk, with whatever records follow that.
+    pub fn load<S: StakeFunction>(
         epoch: EpochCommittee,
         opening: Opening,
-        mut seats: Vec<(MemberIndex, Identity)>,
-        delta_prime: Duration,
-    ) -> Self {
-        seats.retain(|_| opening.testifies);
+        bench: &Bench<S>,
+        disk: &Disk,
+    ) -> Result<Self, Error> {
+        let (chain, proof) = (bench.chain, opening.proof.stripped());
+        let delta_prime = chain.params.eaac.filter(|_| opening.testifies);
         let mut case = Self {
-            broadcasts: Broadcasts::new(&epoch, opening.at, delta_prime),
-            epoch,
-            opening,
+            expiry: Expiry::of(epoch.number(), chain.evidence_epochs()),
+            came_early: opening.halts,
+            conclusive: is_conclusive(&proof, &epoch).then(|| proof.clone()),
+            named: proof.accused().into_iter().collect(),
             dismissed: false,
-            seats,
-            verdict: None,
-            assents: BTreeMap::new(),
+            restarted: false,
+            rivals: Vec::new(),
+            reached: epoch.number(),
+            agreement: delta_prime.and_then(|delta_prime| {
+                Agreement::new(&epoch, bench.keyring.seats(&epoch), opening.at, delta_prime)
+            }),
+            outbox: Outbox::default(),
+            inquiry: Retry::AT_ONCE,
             records: 1,
-            notices: BTreeMap::new(),
-            untold: Vec::new(),
-            retry: Retry::AT_ONCE,
+            proof,
+            epoch,
         };
-        case.tell(Notice::Proof(case.opening.proof.clone()));
-        for seat in case.seats.clone() {
-            let own = Testimony {
-                proof: (*case.opening.proof).clone(),
-                timely: case.opening.timely,
-                signatures: Vec::new(),
-            };
-            let own = case.countersign(own, &seat);
-            case.broadcasts.take(own.clone());
-            case.tell(Notice::Testimony(Box::new(own)));
+        case.tell(Notice::Proof(Box::new(case.proof.clone())));
+        let testimonies = case.agreement.as_mut().map(|it| it.testify(&case.proof, opening.timely));
+        testimonies.into_iter().flatten().for_each(|notice| case.tell(notice));
+        while let Some(record) = Self::read(case.epoch.number(), case.records, disk)? {
+            case.apply(record);
         }
-        case
+        case.follow(chain);
+        Ok(case)
     }
 
-    pub fn key(epoch: certify::Epoch, record: u64) -> Key {
+    pub fn key(epoch: Epoch, record: u64) -> Key {
         Key::at(Table::Cases, epoch.0, record.into())
     }
 
-    pub fn halts(&self) -> bool {
-        self.opening.halts && !self.dismissed
+    pub fn keys(epoch: Epoch) -> RangeInclusive<Key> {
+        Key::span(Table::Cases, epoch.0..=epoch.0)
     }
 
-    /// Applies the records after the opening.
-    pub fn replay(&mut self, disk: &Disk) -> Result<(), Error> {
-        while let Some(record) =
-            disk.store().read(Self::key(self.epoch.number(), self.records))?.intact()
-        {
-            self.apply(record);
+    /// A crash can tear only the last record. To go on without another could lift a halt, or lead to a second verdict.
+    pub fn read(epoch: Epoch, record: u64, disk: &Disk) -> Result<Option<Record>, Error> {
+        let (key, next) = (Self::key(epoch, record), Self::key(epoch, record + 1));
+        match disk.store().read(key)?.intact() {
+            None if disk.store().get(&next)?.is_some() => Err(Error::Damaged(key)),
+            record => Ok(record),
         }
-        Ok(())
+    }
+
+    pub fn status(&self) -> Status {
+        let halted = |by: bool, until: Epoch| by && !self.restarted && self.reached < until;
+        if !self.rivals.is_empty() && self.reached < self.expiry.rulings {
+            Status::Contradicted
+        } else if halted(self.conclusive.is_some(), self.expiry.proofs) {
+            let verdict = self.agreement.as_ref().and_then(Agreement::verdict);
+            let failed = self.has_gone_on() || verdict.is_some_and(|it| it.restart.is_none());
+            let recovers = self.epoch.final_round() == Round::Confirm;
+            if recovers && failed { Status::Unrecoverable } else { Status::Halted }
+        } else if halted(self.came_early && !self.dismissed, self.expiry.recovery) {
+            Status::Halted
+        } else {
+            Status::Running
+        }
+    }
+
+    pub fn halts(&self) -> bool {
+        self.status() != Status::Running
+    }
+
+    /// Whether the case would no longer halt, were `epoch` known to have opened on this process's branch.
+    pub fn is_lifted_by(&self, epoch: Epoch) -> bool {
+        match self.status() {
+            Status::Running => false,
+            Status::Contradicted => epoch >= self.expiry.rulings,
+            _ if self.conclusive.is_some() => epoch >= self.expiry.proofs,
+            _ => epoch >= self.expiry.recovery,
+        }
+    }
+
+    /// Whether the chain is known to have gone on from the fork without a restart.
+    pub fn has_gone_on(&self) -> bool {
+        !self.restarted && (self.dismissed || self.reached >= self.expiry.recovery)
+    }
+
+    /// Whether there is a conclusive proof that would halt this process, had it not expired.
+    pub fn has_expired(&self) -> bool {
+        self.conclusive.is_some() && !self.restarted && self.reached >= self.expiry.proofs
+    }
+
+    pub fn has_rivals(&self) -> bool {
+        !self.rivals.is_empty()
+    }
+
+    /// Whether `proof` would be the first conclusive one, if it is valid.
+    pub fn is_settled_by(&self, proof: &Fork) -> bool {
+        self.conclusive.is_none() && is_conclusive(proof, &self.epoch)
+    }
+
+    pub fn names_others(&self, proof: &Fork) -> bool {
+        proof.accused().iter().any(|member| !self.named.contains(member))
+    }
+
+    pub fn name(&mut self, proof: &Fork) {
+        self.named.extend(proof.accused());
+    }
+
+    /// Catches up with the chain's epoch. Once no recovery can happen, it drops the signing keys and the broadcasts.
+    pub fn follow<S: StakeFunction>(&mut self, chain: &Chain<S>) {
+        self.reached = self.reached.max(chain.epoch.number());
+        self.restarted = chain.register().recoveries.contains(&self.epoch.number());
+        if chain.recoverable(self.epoch.number()).is_none() {
+            self.agreement = None;
+            self.outbox = Outbox::default();
+            self.tell_why_halted();
+        }
     }
 
     pub fn record(&mut self, record: Record, disk: &mut Disk) -> Result<(), Error> {
@@ -111,119 +212,99 @@ impl Case {
 
     fn apply(&mut self, record: Record) {
         self.records += 1;
-        match record {
-            Record::Opened(_) => {}
-            Record::Testified(testimony) => {
-                if self.broadcasts.take((*testimony).clone())
-                    && let Some(seat) = self.seats.first()
-                {
-                    self.tell(Notice::Testimony(Box::new(self.countersign(*testimony, seat))));
-                }
+        let mut notices = Vec::new();
+        match (record, &mut self.agreement) {
+            (Record::Testified(testimony), Some(agreement)) if !is_padded(&testimony.proof) => {
+                notices.extend(agreement.take_testimony(*testimony));
             }
-            Record::Assented(member, digest, signature) => {
-                _ = self.assents.insert(member, (digest, signature))
+            (Record::Assented(member, digest, signature), Some(agreement)) => {
+                agreement.take_assent(member, digest, signature);
             }
-            Record::Judged(verdict) => {
-                let digest = self.verdict.insert(*verdict).digest();
-                for (member, identity) in self.seats.clone() {
-                    let signature =
-                        identity.signing_key.sign(&Verdict::signed_bytes(&digest, &self.epoch));
-                    self.assents.insert(member, (digest, signature));
-                    self.tell(Notice::Assent(self.epoch.number(), member, digest, signature));
-                }
+            (Record::Judged(verdict), Some(agreement)) => {
+                let assents = verdict.restart.is_some() || self.conclusive.is_none();
+                notices = agreement.conclude(*verdict, assents);
             }
-            Record::Dismissed => self.dismissed = true,
+            (Record::Dismissed, _) => self.dismissed = true,
+            (Record::Conclusive(proof), _) => self.conclusive = Some(*proof),
+            (Record::Rivals(rulings), _) => self.rivals = rulings,
+            (Record::Outrun(epoch), _) => self.reached = self.reached.max(epoch),
+            (Record::Opened(_) | Record::Testified(_) | Record::Assented(..), _) => {}
+            (Record::Judged(_), None) => {}
         }
+        notices.into_iter().for_each(|notice| self.tell(notice));
+        self.tell_why_halted();
     }
 
-    fn countersign(
-        &self,
-        mut testimony: Testimony,
-        (member, identity): &(MemberIndex, Identity),
-    ) -> Testimony {
-        let message = testimony.signed_bytes(testimony.member().unwrap_or(*member), &self.epoch);
-        testimony.signatures.push((*member, identity.signing_key.sign(&message)));
-        testimony
-    }
-
-    /// Takes in a notice. Returns false if it was checked and found forged.
-    pub fn hear(&mut self, notice: Notice, io: &mut Io) -> Result<bool, Error> {
+    /// Takes in a testimony or an assent.
+    pub fn hear(&mut self, notice: Notice, io: &mut Io) -> Result<Heard, Error> {
+        let Some(agreement) = &self.agreement else { return Ok(Heard::Taken) };
         let (genuine, record) = match notice {
-            _ if self.seats.is_empty() => return Ok(true),
-            Notice::Testimony(testimony)
-                if self.verdict.is_none() && self.broadcasts.wants(&testimony, io.clock.now) =>
-            {
-                (testimony.is_genuine(&self.epoch), Record::Testified(testimony))
+            Notice::Testimony(testimony) if agreement.wants_testimony(&testimony, io.clock.now) => {
+                (agreement.is_genuine_testimony(&testimony), Record::Testified(testimony))
             }
-            Notice::Assent(_, signer, digest, signature) if !self.assents.contains_key(&signer) => {
-                let claim = Signed {
-                    signer,
-                    message: &Verdict::signed_bytes(&digest, &self.epoch),
-                    signature: &signature,
-                };
-                (self.epoch.verify(&[claim]), Record::Assented(signer, digest, signature))
-            }
-            _ => return Ok(true),
+            Notice::Assent(_, member, digest, signature) if agreement.wants_assent(member) => (
+                agreement.is_genuine_assent(member, &digest, &signature),
+                Record::Assented(member, digest, signature),
+            ),
+            _ => return Ok(Heard::Taken),
         };
-        if genuine { self.record(record, &mut io.disk).map(|()| true) } else { Ok(false) }
+        if !genuine {
+            return Ok(Heard::Forged);
+        }
+        self.record(record, &mut io.disk).map(|()| Heard::Taken)
     }
 
-    /// When the broadcasts end, if this process has a verdict yet to give.
-    pub fn judgement_due(&self) -> Option<Duration> {
-        (!self.seats.is_empty() && self.verdict.is_none() && !self.dismissed)
-            .then(|| self.broadcasts.end())
+    /// The agreement, while its outcome is open.
+    pub fn agreement(&self) -> Option<&Agreement> {
+        self.agreement.as_ref().filter(|_| !self.has_gone_on() && !self.has_rivals())
     }
 
-    /// The verdict without its restart, and whether it should have one.
-    pub fn judge(&self) -> (Verdict, bool) {
-        self.broadcasts.judge(&self.epoch)
-    }
-
-    /// This process's verdict, once a majority has assented to it.
+    /// This process's verdict, once a majority has assented to it, unless it would dismiss a conclusive proof.
     pub fn ruling(&self) -> Option<Ruling> {
-        let verdict = self.verdict.as_ref().filter(|_| !self.dismissed)?;
-        let digest = verdict.digest();
-        let assents = self.assents.iter().filter(|(_, (signed, _))| *signed == digest);
-        let signatures: Vec<_> =
-            assents.map(|(member, (_, signature))| (*member, *signature)).collect();
-        let certified =
-            verdict.is_majority(signatures.iter().map(|(member, _)| *member), &self.epoch);
-        certified.then(|| Ruling { verdict: verdict.clone(), signatures })
+        let ruling = self.agreement()?.ruling()?;
+        (ruling.verdict.restart.is_some() || self.conclusive.is_none()).then_some(ruling)
+    }
+
+    /// The proofs in the broadcasts that name someone whom the verdict had no room for.
+    pub fn left_out(&self) -> Vec<Fork> {
+        let left_out = |it: &Agreement| Some(it.broadcasts.left_out(it.verdict()?));
+        self.agreement.as_ref().and_then(left_out).unwrap_or_default()
     }
 
     fn tell(&mut self, notice: Notice) {
-        self.untold.push(notice.digest());
-        self.notices.insert(notice.digest(), (notice, BTreeSet::new()));
+        let is_proof = matches!(notice, Notice::Proof(_));
+        let audience = if is_proof { Audience::Everyone } else { Audience::Members };
+        self.outbox.push(notice.digest(), Frame::Notice(notice), audience);
     }
 
-    pub fn acknowledge(&mut self, digest: Digest, from: ValidatorId) {
-        self.notices.entry(digest).and_modify(|(_, acknowledged)| _ = acknowledged.insert(from));
-    }
-
-    /// Sends the new notices: the proof to every peer, and the rest to the members of that epoch.
-    pub fn flush(&mut self, peers: &Peers, io: &mut Io) {
-        for (notice, acknowledged) in
-            self.untold.drain(..).filter_map(|digest| self.notices.get(&digest))
-        {
-            let members = self.epoch.committee().members().map(|(_, id, _)| *id);
-            let guests = peers.ids().filter(|_| matches!(notice, Notice::Proof(_)));
-            let audience: BTreeSet<_> =
-                members.chain(guests).filter(|id| peers.admits(peers.link(*id))).collect();
-            let frame = Frame::Notice(notice.clone());
-            io.post.broadcast(audience.difference(acknowledged).map(|id| peers.link(*id)), &frame);
+    /// Passes on whatever halts this process and cannot be dismissed, so that it halts the others too.
+    fn tell_why_halted(&mut self) {
+        if !self.halts() {
+            return;
+        }
+        if let Some(proof) = self.conclusive.clone() {
+            self.tell(Notice::Proof(Box::new(proof)));
+        }
+        for ruling in &self.rivals {
+            let frame = Frame::Ruling(Box::new(ruling.clone()));
+            self.outbox.push(ruling_digest(ruling), frame, Audience::Everyone);
         }
     }
 
-    /// Repeats what is not acknowledged, and while halted asks everyone how the case has ended.
+    pub fn acknowledge(&mut self, digest: &Digest, from: &ValidatorId, io: &Io) {
+        self.outbox.acknowledge(digest, from, io);
+    }
+
+    pub fn flush(&mut self, peers: &Peers, io: &mut Io) {
+        self.outbox.flush(&self.epoch, peers, io);
+    }
+
+    /// Repeats what is not acknowledged, and while a recovery is awaited asks everyone how it has ended.
     pub fn tick(&mut self, peers: &Peers, io: &mut Io) {
-        if io.retry(&mut self.retry) {
-            self.untold = self.notices.keys().copied().collect();
-            self.notices
-                .values_mut()
-                .for_each(|(_, acknowledged)| acknowledged.retain(|id| peers.knows(id)));
-            if self.halts() && self.epoch.final_round() == certify::Round::Confirm {
-                io.post.broadcast(peers.to_all(), &Frame::Inquire(self.epoch.number()));
-            }
+        self.outbox.tick(peers, io);
+        let awaits = self.status() == Status::Halted && self.epoch.final_round() == Round::Confirm;
+        if awaits && io.retry(&mut self.inquiry) {
+            io.post.broadcast(peers.to_all(), &Frame::Inquire(self.epoch.number()));
         }
     }
 }

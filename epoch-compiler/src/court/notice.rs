@@ -36,6 +36,11 @@ impl Notice {
     }
 }
 
+/// The name by which a ruling is acknowledged.
+pub(crate) fn ruling_digest(ruling: &Ruling) -> Digest {
+    Hasher::new("ruling").digest(&ruling.verdict.digest()).finish()
+}
+
 /// One member's value in a Dolev-Strong broadcast, with the signatures that it has gathered.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Testimony {
@@ -61,7 +66,8 @@ impl Testimony {
         self.signatures.first().map(|(member, _)| *member)
     }
 
-    pub(crate) fn is_genuine(&self, epoch: &EpochCommittee) -> bool {
+    /// Whether its signatures are valid, and are of distinct members. It says nothing of the proof.
+    pub(crate) fn is_signed(&self, epoch: &EpochCommittee) -> bool {
         let (Some(member), mut signers) = (self.member(), epoch.committee().tally()) else {
             return false;
         };
@@ -73,7 +79,6 @@ impl Testimony {
         });
         self.signatures.iter().all(|(signer, _)| signers.add(epoch.committee(), *signer))
             && epoch.verify(&claims.collect::<Vec<_>>())
-            && self.proof.verify(epoch).is_ok()
     }
 }
 

@@ -19,6 +19,26 @@ use crate::{Limits, Options, io::Io};
 /// All guests together are served as much as this many peers.
 const GUEST_SHARES: u32 = 8;
 
+/// The kinds of work done for a member. Each has a budget of its own, so that a correct member which uses up one, by
+/// catching up or by being on another branch, can still tell of a fork. A guest has one budget for all of them.
+#[derive(Clone, Copy)]
+pub(crate) enum Work {
+    /// Serving the log and batches.
+    Serving,
+    /// Checking certificates of votes.
+    Relays,
+    /// Comparing histories, and telling how forks and epochs have ended.
+    Comparing,
+    /// Checking notices about the last epoch that turn out to be forged.
+    LastEpochNotices,
+    /// The same for the current epoch.
+    ThisEpochNotices,
+}
+
+impl Work {
+    const KINDS: usize = Self::ThisEpochNotices as usize + 1;
+}
+
 pub(crate) struct Peers {
     /// The identifier that speaks for this process where any would do: a member, if it has one.
     primary: ValidatorId,
@@ -48,7 +68,7 @@ pub(crate) struct Peer {
     heard: Duration,
     heard_this_epoch: bool,
     probe: Retry,
-    budget: Budget,
+    budgets: [Budget; Work::KINDS],
     /// If it follows this process, the identifier that it follows and the last segment it was sent.
     pub following: Option<(ValidatorId, Sequence)>,
 }
@@ -61,7 +81,7 @@ impl Peer {
         heard: Duration::ZERO,
         heard_this_epoch: false,
         probe: Retry::AT_ONCE,
-        budget: Budget::FULL,
+        budgets: [Budget::FULL; Work::KINDS],
         following: None,
     };
 
@@ -163,7 +183,8 @@ impl Peers {
         forgotten.flatten()
     }
 
-    fn is_guest(&self, id: &ValidatorId) -> bool {
+    /// Whether this peer is a member of neither this epoch nor the last.
+    pub fn is_guest(&self, id: &ValidatorId) -> bool {
         !self.members.contains(id) && !self.former.contains(id)
     }
 
@@ -212,18 +233,33 @@ impl Peers {
         (self.members.difference(&last).copied().collect(), forgotten)
     }
 
-    /// Whether the budget of this peer allows serving it more.
-    pub fn may_serve(&self, id: &ValidatorId, clock: Clock) -> bool {
-        self.peers.get(id).is_some_and(|peer| peer.budget.allows(clock))
-            && (!self.is_guest(id) || self.guests_budget.allows_shared(GUEST_SHARES, clock))
+    /// Whether the budget of this peer allows more of this work.
+    pub fn allows(&self, id: &ValidatorId, work: Work, clock: Clock) -> bool {
+        let is_guest = self.is_guest(id);
+        let work = if is_guest { Work::Serving } else { work };
+        self.peers.get(id).is_some_and(|peer| peer.budgets[work as usize].allows(clock))
+            && (!is_guest || self.guests_budget.allows_shared(GUEST_SHARES, clock))
     }
 
-    pub fn charge(&mut self, id: &ValidatorId, size: usize, clock: Clock) {
+    pub fn charge(&mut self, id: &ValidatorId, mut work: Work, size: usize, clock: Clock) {
         let rate = self.limits.serving;
-        self.peers.entry(*id).and_modify(|peer| peer.budget.charge(size, rate, clock));
         if self.is_guest(id) {
+            work = Work::Serving;
             self.guests_budget.charge(size, rate.saturating_mul(GUEST_SHARES as usize), clock);
         }
+        if let Some(peer) = self.peers.get_mut(id) {
+            peer.budgets[work as usize].charge(size, rate, clock);
+        }
+    }
+
+    /// The header of the furthest packet from this peer.
+    pub fn header(&self, id: &ValidatorId) -> Option<Header> {
+        self.peers.get(id)?.header
+    }
+
+    /// The first peer that claims to be past `sequence`, in rotation from `after`.
+    pub fn next_ahead(&self, sequence: Sequence, after: ValidatorId) -> Option<ValidatorId> {
+        self.rotation(after).find(|(_, peer)| peer.claimed() > sequence).map(|(id, _)| *id)
     }
 
     /// The peers that claimed to be past `sequence` a whole tick ago, in rotation from `after`. Members
@@ -246,8 +282,8 @@ impl Peers {
     }
 
     /// Probes the peers that lag or have another log, unless this process is `halted`, and one more for the
-    /// heartbeat. Returns those of them that are not ahead, for a closer look.
-    pub fn tick(&mut self, own: Header, halted: bool, io: &mut Io) -> Vec<(Link, Header)> {
+    /// heartbeat. Returns them, for a closer look.
+    pub fn tick(&mut self, own: Header, halted: bool, io: &mut Io) -> Vec<Link> {
         let (settled, mut probed) = (std::mem::replace(&mut self.ticked, own.sequence), Vec::new());
         for (id, peer) in &mut self.peers {
             peer.ticked = peer.claimed();
@@ -267,13 +303,7 @@ impl Peers {
         }
         io.wake_at(self.heartbeat.0);
         probed.iter().for_each(|id| io.post.send(self.link(*id), &Frame::Probe));
-        let headers =
-            probed.into_iter().filter_map(|id| Some((self.link(id), self.peers.get(&id)?.header?)));
-        headers
-            .filter(|(_, h)| {
-                *h != own && (h.recoveries, h.sequence) <= (own.recoveries, own.sequence)
-            })
-            .collect()
+        probed.into_iter().map(|id| self.link(id)).collect()
     }
 }
 
@@ -293,7 +323,12 @@ mod tests {
         let header = Header::new(&ChainId(Digest::default()), Sequence(0));
         let clock = Clock { now: Duration::ZERO, delta: Duration::from_secs(1) };
         (1..100).for_each(|peer| _ = peers.hear(id(peer), header, clock));
-        (90..99).for_each(|guest| peers.charge(&id(guest), options.limits.serving, clock));
-        assert_eq!([1, 99].map(|peer| peers.may_serve(&id(peer), clock)), [true, false]);
+        (90..99).for_each(|guest| {
+            peers.charge(&id(guest), Work::Serving, options.limits.serving, clock)
+        });
+        assert_eq!(
+            [1, 99].map(|peer| peers.allows(&id(peer), Work::Serving, clock)),
+            [true, false]
+        );
     }
 }

@@ -4,7 +4,8 @@ use std::{collections::VecDeque, ops::RangeInclusive};
 
 use certify::Sequence;
 
-use super::{peers::Peers, post::Link, wire::Frame};
+use super::peers::{Peers, Work};
+use super::{post::Link, wire::Frame};
 use crate::{Error, Segment, Warning, io::Io, storage::archive};
 
 /// An answer is full at this many segments, and a follower is sent at most this many beyond its word.
@@ -45,7 +46,7 @@ impl Server {
             return Ok(());
         }
         for sequence in (first.0..=kept.end().0).take(FULL_COUNT as usize) {
-            if size >= FULL_SIZE || !peers.may_serve(&link.remote, io.clock) {
+            if size >= FULL_SIZE || !peers.allows(&link.remote, Work::Serving, io.clock) {
                 break;
             }
             if size == 0 {
@@ -79,7 +80,7 @@ impl Server {
                 && kept.contains(&sent.next())
                 && sent < peer.claimed().plus(FULL_COUNT)
             {
-                if !peers.may_serve(&id, io.clock) {
+                if !peers.allows(&id, Work::Serving, io.clock) {
                     self.owing = true;
                     io.wake_at(io.clock.now);
                     break;
@@ -105,7 +106,7 @@ impl Server {
             Some(segment) => segment.clone(),
             None => match archive::expect(io.disk.store(), sequence) {
                 Err(Error::Damaged(key)) => {
-                    peers.charge(&link.remote, FULL_SIZE, io.clock);
+                    peers.charge(&link.remote, Work::Serving, FULL_SIZE, io.clock);
                     io.output.warnings.push(Warning::CannotServe(key));
                     return Ok(None);
                 }
@@ -113,7 +114,7 @@ impl Server {
             },
         };
         let size = segment.size();
-        peers.charge(&link.remote, size, io.clock);
+        peers.charge(&link.remote, Work::Serving, size, io.clock);
         io.post.send(link, &Frame::Segment(segment));
         Ok(Some(size))
     }

@@ -5,11 +5,14 @@
 
 use std::sync::Arc;
 
-use certify::{Certificate, Epoch, EpochCommittee, Evidence, Ruling, Sequence, ValidatorId, Vote};
-use log_core::{Batch, Digest, Head};
+use certify::{
+    Certificate, Epoch, EpochCommittee, Evidence, Ruling, Sequence, Transition, ValidatorId, Vote,
+};
+use log_core::{Batch, ConsistencyProof, Digest, Head};
 use serde::{Deserialize, Serialize};
 use stake::PermissionedId;
 
+pub use crate::court::compare::Trails;
 pub use crate::court::notice::{Ending, MovedOn, Notice, Testimony};
 use crate::{ChainId, Identity, Segment, chain::system::SystemEntry};
 
@@ -149,7 +152,7 @@ pub enum Frame {
     Certified(Certificate),
     /// The sender's own confirmation.
     Confirm(Vote),
-    /// A step in the search for where two logs part.
+    /// A step in the first release's search for where two logs part. This release answers it with certificates.
     Compare {
         /// They are the same up to this checkpoint.
         agreed: Sequence,
@@ -170,11 +173,27 @@ pub enum Frame {
     MovedOn(Box<MovedOn>),
     /// Answers a `Request` for segments before this one, where the sender's stored log begins.
     Pruned(Sequence),
+    /// Points of the sender's history, to be compared.
+    Trails(Trails),
+    /// Asks how an epoch ended.
+    AskTransition {
+        /// The epoch.
+        epoch: Epoch,
+        /// A closing must be shown to extend the log of this many entries.
+        len: u64,
+    },
+    /// Answers an `AskTransition`.
+    Transition(Box<Transition>, ConsistencyProof),
 }
 
 impl Frame {
     /// The most digests in a `Fetch`, an `Offer` or a `Want`.
     pub(crate) const MAX_DIGESTS: usize = 4096;
+
+    /// Whether the first release does not know it, and so stops reading a packet there.
+    pub(crate) fn is_later_addition(&self) -> bool {
+        matches!(self, Self::Trails(_) | Self::AskTransition { .. } | Self::Transition(..))
+    }
 
     pub(crate) fn append_to(&self, bytes: &mut Vec<u8>) {
         postcard::to_io(self, bytes).expect("frames are plain data, and a vector takes any number");

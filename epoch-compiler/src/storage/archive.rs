@@ -7,7 +7,7 @@ use log_core::{Batch, Digest, Hasher, Head, Position};
 use serde::{Deserialize, Serialize};
 
 use super::{Disk, Key, Records, Table, leaves::Leaves};
-use crate::{Error, Finalized, Segment};
+use crate::{Error, Finalized, Segment, sizes::Strip};
 
 #[derive(Serialize, Deserialize)]
 struct Record {
@@ -28,6 +28,27 @@ pub(crate) fn key(sequence: Sequence) -> Key {
 
 fn succession_key(sequence: Sequence) -> Key {
     Key::at(Table::Segments, sequence.0, 1)
+}
+
+fn trail_key(sequence: Sequence) -> Key {
+    Key::at(Table::Segments, sequence.0, 2)
+}
+
+/// Notes the digest of an epoch's checkpoints up to this one, by which peers compare their histories.
+pub(crate) fn write_trail(
+    disk: &mut Disk,
+    sequence: Sequence,
+    trail: &Digest,
+) -> Result<(), Error> {
+    disk.write(trail_key(sequence), trail)
+}
+
+/// That digest, if it is there. At the genesis it is zeros.
+pub(crate) fn trail(store: &dyn Records, sequence: Sequence) -> Result<Option<Digest>, Error> {
+    if sequence == Sequence(0) {
+        return Ok(Some(Digest::default()));
+    }
+    Ok(store.read(trail_key(sequence))?.intact())
 }
 
 /// Writes the certificate last, so that it never stands without the rest.
@@ -176,5 +197,5 @@ pub(crate) fn write_ruling(disk: &mut Disk, ruling: &Ruling) -> Result<(), Error
 
 pub(crate) fn ruling(store: &dyn Records, epoch: Epoch) -> Result<Option<Ruling>, Error> {
     let ruling = store.read_if(ruling_key(epoch), |it: &Ruling| it.verdict.epoch == epoch)?;
-    Ok(ruling.intact())
+    Ok(ruling.intact().map(Strip::stripped))
 }

@@ -62,6 +62,20 @@ impl Leaves {
             && self.systems.last().is_none_or(|last| (*last as usize) < self.len())
     }
 
+    /// The same entries in runs of at most `max`, oldest first.
+    pub fn split(&self, max: usize) -> Vec<Self> {
+        let (mut before, mut horizon) = (self.before.clone(), self.horizon);
+        let mut runs = Vec::new();
+        for run in self.entries().collect::<Vec<_>>().chunks(max) {
+            runs.push(Self::new(before.clone(), horizon, run.iter().copied()));
+            if let Some(last) = run.iter().rposition(|(kind, _)| *kind == Kind::Client) {
+                horizon = before.len() + last as u64 + 1;
+            }
+            before.extend(run.iter().map(|(_, id)| *id));
+        }
+        runs
+    }
+
     pub fn len(&self) -> usize {
         self.ids.len() / size_of::<Digest>()
     }

@@ -1,7 +1,9 @@
 //! Reading the certified log from a store, with no validator.
 
+use std::ops::Range;
+
 use certify::{Certificate, Epoch, Evidence, Members, Sequence, Transition};
-use log_core::{Head, InclusionProof, Position};
+use log_core::{ConsistencyProof, Digest, Head, InclusionProof, Position};
 
 use super::{Beginning, Key, Records, Table, archive, leaves::Leaves};
 use crate::{Error, Finalized};
@@ -71,6 +73,23 @@ impl<'a> Archive<'a> {
         let leaves = self.check_kept(certificate.checkpoint().sequence).and(leaves)?;
         let proof = leaves.before.prove_inclusion(&leaves.ids().collect::<Vec<_>>(), position);
         Ok(proof.map(|proof| (certificate, proof)))
+    }
+
+    /// Proves that the log of `later` entries, which ends at a checkpoint, extends its first `earlier`.
+    pub(crate) fn prove_consistency(
+        &self,
+        earlier: u64,
+        later: u64,
+    ) -> Result<Option<ConsistencyProof>, Error> {
+        let Some(subtrees) = ConsistencyProof::subtrees(earlier, later) else { return Ok(None) };
+        let path: Result<Option<_>, _> = subtrees.into_iter().map(|it| self.root(it)).collect();
+        Ok(path?.map(|path| ConsistencyProof { path }))
+    }
+
+    fn root(&self, subtree: Range<u64>) -> Result<Option<Digest>, Error> {
+        let Some(certificate) = self.locate(Position(subtree.end - 1))? else { return Ok(None) };
+        let leaves = Leaves::expect(self.store, certificate.checkpoint().head.len)?;
+        Ok(leaves.before.subtree_root(&leaves.ids().collect::<Vec<_>>(), subtree))
     }
 
     /// How `epoch` ended, if it has.

@@ -3,8 +3,9 @@
 use certify::Certificate;
 
 use super::{Validator, receive::SIGNATURE_COST};
+use crate::net::{peers::Work, post::Link};
 use crate::{Damage, Error, Segment, StakeFunction};
-use crate::{chain::Adopted, io::Io, net::post::Link, wire::Frame};
+use crate::{chain::Adopted, io::Io, wire::Frame};
 
 impl<S: StakeFunction> Validator<S> {
     /// Takes in the segments that stood together in one packet.
@@ -25,15 +26,18 @@ impl<S: StakeFunction> Validator<S> {
             let mut count = 1;
             if first.sequence() > next {
                 self.sync.keep(&from, first.clone(), self.chain.sequence());
-            } else if first.sequence() == next && self.peers.may_serve(&from, io.clock) {
+            } else if first.sequence() == next && self.peers.allows(&from, Work::Serving, io.clock)
+            {
                 count = rest.chunk_by(continues_the_epoch).next().map_or(1, <[_]>::len);
                 let (adopted, refused) =
                     rest[..count].split_at(self.adopt_run(&rest[..count], io)?);
                 adopted.iter().for_each(|segment| self.sync.credit(from, segment.size()));
                 for segment in refused {
+                    self.comparisons.doubt(&from, io);
                     let signatures = segment.certificate.signatures().count();
                     self.peers.charge(
                         &from,
+                        Work::Serving,
                         segment.size() + signatures * SIGNATURE_COST,
                         io.clock,
                     );
@@ -64,9 +68,7 @@ impl<S: StakeFunction> Validator<S> {
     /// The paper's "upon receiving a fully-certified log", for a segment whose certificate is valid.
     /// Returns whether its entries are the certified ones.
     fn adopt(&mut self, segment: &Segment, io: &mut Io) -> Result<bool, Error> {
-        if let Some(fork) = self.seen.fork_with(&segment.certificate) {
-            self.hold(fork, io)?;
-        }
+        self.look_for_fork(&segment.certificate, io)?;
         if self.court.halts() {
             return Ok(true);
         }

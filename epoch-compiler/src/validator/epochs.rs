@@ -9,7 +9,7 @@ use stake::{MemberIndex, Roster};
 use super::{Role, Validator};
 use crate::simulation::{Around, Plan, Simulation, clear_lost_guard};
 use crate::{Damage, EpochStart, Error, Identity, Pace, StakeFunction, Table, Warning};
-use crate::{certifier::Certifier, io::Io, registry::Runnable, timing, wire::Frame};
+use crate::{certifier::Certifier, io::Io, registry::Runnable, sizes, timing, wire::Frame};
 
 impl<S: StakeFunction> Validator<S> {
     /// Called when the chain has just moved to the next epoch.
@@ -23,6 +23,7 @@ impl<S: StakeFunction> Validator<S> {
         self.chain.save_snapshot(&mut io.disk, io.clock.now)?;
         self.retention.map_or(Ok(()), |epochs| self.chain.prune(epochs, &mut io.disk))?;
         self.court.close(&self.chain, io)?;
+        self.announce_moving_on(io)?;
         self.seen.forget(Sequence(u64::MAX), &mut io.disk)?;
         clear_lost_guard(&mut io.disk)?;
         self.pool.hand_over(&self.chain, io)
@@ -49,6 +50,9 @@ impl<S: StakeFunction> Validator<S> {
         }
         self.keyring.erase(&self.chain, io)?;
         self.greet(io);
+        if !sizes::committee_fits(committee.members()) {
+            io.output.warnings.push(Warning::LargeCommittee(committee.number()));
+        }
         let protocol = self.chain.protocol().clone();
         let pace = match self.registry.load(&protocol) {
             Ok(runnable) => Some(self.take_part(&*runnable, io)?),

@@ -1,14 +1,13 @@
-//! Finding forks, answering questions about them, and starting again after one.
+//! Noticing forks in this process's own work, putting proofs in the log, and starting again after a fork.
 
-use certify::{Certificate, Epoch, Evidence, Fork, Round, Ruling, Sequence};
+use certify::{Certificate, Evidence, Fork, Round, Ruling, Sequence};
 use log_core::Kind;
 
 use super::{Role, Validator};
 use crate::chain::system::SystemEntry;
-use crate::court::{Bench, Court};
-use crate::net::{post::Link, serve::Server, sync::Sync};
+use crate::court::{Bench, Court, scout::Scout};
+use crate::net::{serve::Server, sync::Sync};
 use crate::storage::archive;
-use crate::wire::{Ending, Frame, Header, MovedOn, Notice};
 use crate::{Accusation, Error, Recovery, StakeFunction, io::Io};
 
 impl<S: StakeFunction> Validator<S> {
@@ -19,7 +18,17 @@ impl<S: StakeFunction> Validator<S> {
     /// Takes up a fork between valid certificates of the current epoch.
     pub(super) fn hold(&mut self, fork: Fork, io: &mut Io) -> Result<(), Error> {
         let (court, bench) = self.court();
-        court.hold(fork, bench.chain.epoch.clone(), &bench, io)
+        court.hold(fork, &bench.chain.epoch, &bench, io)
+    }
+
+    /// Compares a valid certificate of the current epoch with all others that this process knows and that are not in its log.
+    pub(super) fn look_for_fork(
+        &mut self,
+        certificate: &Certificate,
+        io: &mut Io,
+    ) -> Result<(), Error> {
+        let forks = [self.seen.fork_with(certificate), self.court.fork_with(certificate)];
+        forks.into_iter().flatten().try_for_each(|fork| self.hold(fork, io))
     }
 
     /// Puts valid evidence on its way into the log, unless it would slash nobody.
@@ -47,160 +56,6 @@ impl<S: StakeFunction> Validator<S> {
             }
             self.seen.keep(&votes, self.chain.sequence(), &mut io.disk)?;
             certifier.confirm(votes, &self.peers, io);
-        }
-        Ok(())
-    }
-
-    /// Takes in a relayed certificate. Returns false if it is forged.
-    pub(super) fn receive_certificate(
-        &mut self,
-        certificate: Certificate,
-        io: &mut Io,
-    ) -> Result<bool, Error> {
-        let checkpoint = *certificate.checkpoint();
-        if checkpoint.sequence <= self.chain.sequence() {
-            return Ok(self.confront(&certificate, io)? != Some(false));
-        }
-        let known =
-            self.seen.get(checkpoint.sequence).is_some_and(|seen| *seen.checkpoint() == checkpoint);
-        if known
-            || checkpoint.epoch != self.chain.epoch.number()
-            || self.chain.params.eaac.is_none()
-        {
-            return Ok(true);
-        }
-        if certificate.verify_in(Round::Vote, &self.chain.epoch).is_err() {
-            return Ok(false);
-        }
-        match self.seen.fork_with(&certificate) {
-            Some(fork) => self.hold(fork, io)?,
-            None => self.seen.keep(&certificate, self.chain.sequence(), &mut io.disk)?,
-        }
-        Ok(true)
-    }
-
-    /// Holds a peer's certificate against this log's at the same sequence, and against this log's closing of
-    /// that epoch. `None` if the first agrees, or there is none; otherwise whether either proves a fork.
-    fn confront(&mut self, theirs: &Certificate, io: &mut Io) -> Result<Option<bool>, Error> {
-        let checkpoint = theirs.checkpoint();
-        let ours = archive::certificate(io.disk.store(), checkpoint.sequence)?;
-        let Some(ours) = ours.filter(|ours| ours.checkpoint() != checkpoint) else {
-            return Ok(None);
-        };
-        let Some(epoch) = self.chain.committee(checkpoint.epoch, &io.disk)? else {
-            return Ok(Some(false));
-        };
-        let mut forks = [Some(ours), archive::closing(io.disk.store(), checkpoint.epoch)?]
-            .into_iter()
-            .flatten()
-            .map(|ours| Fork::new(ours, theirs.clone()));
-        let Some(fork) = forks.find(|fork| fork.verify(&epoch).is_ok()) else {
-            return Ok(Some(false));
-        };
-        let (court, bench) = self.court();
-        court.hold(fork, epoch, &bench, io).map(|()| Some(true))
-    }
-
-    /// Looks at a peer that is not ahead: it may have missed a recovery, or be on another branch.
-    pub(super) fn examine(&mut self, link: Link, theirs: Header, io: &mut Io) -> Result<(), Error> {
-        if let Some(missed) = self.chain.register().recoveries.get(theirs.recoveries as usize) {
-            return self.answer_inquiry(link, *missed, io);
-        }
-        let ours = archive::certificate(io.disk.store(), theirs.sequence)?;
-        let Some(ours) = ours.filter(|ours| Header::tip_of(&ours.checkpoint().head) != theirs.tip)
-        else {
-            return Ok(());
-        };
-        // One of these two proves a fork of this epoch or the last at once, as EAAC's deadlines need.
-        let closing = archive::certificate(io.disk.store(), self.chain.opened.0)?;
-        let closing = closing.filter(|closing| closing.checkpoint().sequence < theirs.sequence);
-        closing
-            .into_iter()
-            .chain([ours])
-            .for_each(|certificate| io.post.send(link, &Frame::Certified(certificate)));
-        self.compare(link, Sequence(0), theirs.sequence, io)
-    }
-
-    /// One step of a bisection between two branches. The first checkpoints that differ were signed under one
-    /// epoch id, however many epochs each branch has gone on for, so their certificates are a proof.
-    fn compare(
-        &self,
-        link: Link,
-        agreed: Sequence,
-        differs: Sequence,
-        io: &mut Io,
-    ) -> Result<(), Error> {
-        // A fork from before what is kept must be proven by those who keep more.
-        let agreed = agreed.max(Sequence(self.chain.kept().start().0 - 1));
-        let middle = agreed.plus(differs.0.saturating_sub(agreed.0).div_ceil(2));
-        if let Some(certificate) =
-            archive::certificate(io.disk.store(), middle)?.filter(|_| agreed < differs)
-        {
-            io.post.send(link, &Frame::Compare { agreed, differs, certificate });
-        }
-        Ok(())
-    }
-
-    pub(super) fn receive_comparison(
-        &mut self,
-        link: Link,
-        (agreed, differs): (Sequence, Sequence),
-        theirs: &Certificate,
-        io: &mut Io,
-    ) -> Result<(), Error> {
-        let middle = theirs.checkpoint().sequence;
-        match self.confront(theirs, io)? {
-            None if middle > agreed => self.compare(link, middle, differs, io),
-            Some(false) if middle < differs => self.compare(link, agreed, middle, io),
-            _ => Ok(()),
-        }
-    }
-
-    /// Returns false if the notice is forged.
-    pub(super) fn receive_notice(
-        &mut self,
-        link: Link,
-        notice: Notice,
-        io: &mut Io,
-    ) -> Result<bool, Error> {
-        let (digest, number) = (notice.digest(), notice.epoch());
-        // About a later epoch it comes again, and about an abandoned one it no longer matters.
-        let Some(epoch) = self.chain.committee(number, &io.disk)? else {
-            if number < self.chain.epoch.number() {
-                io.post.send(link, &Frame::Noted(digest));
-            }
-            return Ok(true);
-        };
-        let (court, bench) = self.court();
-        court.hear(notice, epoch, &bench, io).inspect(|taken| {
-            if *taken {
-                io.post.send(link, &Frame::Noted(digest));
-            }
-        })
-    }
-
-    /// Tells a peer how the fork of `epoch` ended, if it has.
-    pub(super) fn answer_inquiry(
-        &self,
-        link: Link,
-        epoch: Epoch,
-        io: &mut Io,
-    ) -> Result<(), Error> {
-        let store = io.disk.store();
-        if let Some(ruling) = archive::ruling(store, epoch)? {
-            io.post.send(link, &Frame::Ruling(Box::new(ruling)));
-        } else if let Some(closing) = archive::closing(store, epoch)?
-            && let Some(succession) = archive::succession(store, closing.checkpoint().sequence)?
-        {
-            let ruled =
-                archive::ruling(store, epoch.next())?.map(|ruling| Ending::Ruled(Box::new(ruling)));
-            if let Some(ending) = archive::closing(store, epoch.next())?
-                .map(|next| Ending::Closed(Box::new(next)))
-                .or(ruled)
-            {
-                io.post
-                    .send(link, &Frame::MovedOn(Box::new(MovedOn { closing, succession, ending })));
-            }
         }
         Ok(())
     }
@@ -238,6 +93,7 @@ impl<S: StakeFunction> Validator<S> {
 
         self.peers.recover(self.header().recoveries);
         (self.sync, self.server) = (Sync::new(self.peers.primary()), Server::default());
+        self.scout = Scout::IDLE;
         io.output.recovered = Some(Box::new(Recovery { ruling, sequence, head }));
         Ok(())
     }

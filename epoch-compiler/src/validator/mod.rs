@@ -2,6 +2,7 @@
 
 mod adopt;
 mod epochs;
+mod fork_frames;
 mod forks;
 mod intake;
 mod pipeline;
@@ -12,7 +13,7 @@ use std::time::Duration;
 use certify::{EpochCommittee, Ruling, Sequence};
 use log_core::{Batch, Digest, Hashed, Head, Kind};
 
-use crate::court::{Bench, Court, seen::Seen};
+use crate::court::{Bench, Court, compare::Comparisons, scout::Scout, seen::Seen};
 use crate::keyring::Keyring;
 use crate::net::{early::Early, peers::Peers, post::Post, serve::Server, sync::Sync};
 use crate::simulation::Simulation;
@@ -22,7 +23,7 @@ use crate::{
     Archive, Error, Finalized, Genesis, Limits, Options, Output, Packet, ProtocolChoice,
     ProtocolError, Records, Refusal, Registry, StakeFunction, Store, Unsynced,
 };
-use crate::{certifier::Certifier, chain::Chain, io::Io, pool::Pool, timing::Clock};
+use crate::{certifier::Certifier, chain::Chain, io::Io, pool::Pool, timing, timing::Clock};
 use intake::Intake;
 
 /// So many transactions are still in the cache when they are copied.
@@ -56,6 +57,8 @@ pub struct Validator<S> {
     server: Server,
     seen: Seen,
     court: Court,
+    comparisons: Comparisons,
+    scout: Scout,
     now: Duration,
     next_tick: Duration,
     /// What opening has to report, until the first step.
@@ -92,6 +95,7 @@ impl<S: StakeFunction> Validator<S> {
             return Err(Error::Genesis(cause.into()));
         }
         let mut io = new_io(Clock { now, delta: genesis.params.delta }, store, Output::default());
+        io.output.warnings.extend(timing::check_delta_prime(&genesis.params));
         let keyring = Keyring::open(&mut options, genesis.params.key_erasure, &mut io)?;
         let primary = options.ids().next().ok_or(Error::Identities)?;
         let secret = keyring.secret("window seed");
@@ -128,6 +132,8 @@ impl<S: StakeFunction> Validator<S> {
             server: Server::default(),
             seen,
             court,
+            comparisons: Comparisons::default(),
+            scout: Scout::IDLE,
             now,
             next_tick: now,
             opening: Some(opening),

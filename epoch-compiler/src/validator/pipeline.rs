@@ -6,7 +6,7 @@ use log_core::{Batch, Position};
 use super::{Role, Validator};
 use crate::chain::system::SystemEntry;
 use crate::{Error, Finalized, Segment, StakeFunction};
-use crate::{io::Io, simulation::Around, storage::archive, wire::Frame};
+use crate::{io::Io, simulation::Around, sizes::Strip, storage::archive, wire::Frame};
 
 impl<S: StakeFunction> Validator<S> {
     /// Batch, order, append, certify, output, until nothing more follows.
@@ -29,9 +29,9 @@ impl<S: StakeFunction> Validator<S> {
                 && let Some(certificate) =
                     self.chain.first_draft().and_then(|draft| certifier.certify(round, &draft))
             {
-                match self.seen.fork_with(&certificate) {
-                    Some(fork) => self.hold(fork, io)?,
-                    None => self.finalize(certificate, io)?,
+                self.look_for_fork(&certificate, io)?;
+                if !self.court.halts() {
+                    self.finalize(certificate, io)?;
                 }
             }
             // With timers due again already, the rest can wait for the step that is due at once.
@@ -84,12 +84,13 @@ impl<S: StakeFunction> Validator<S> {
         let (start, leaves) = (Position(self.chain.len()), self.chain.next_leaves());
         let (draft, handover) =
             self.chain.commit().ok_or(Error::Diverged(certificate.checkpoint().sequence))?;
+        archive::write_trail(&mut io.disk, draft.checkpoint.sequence, &draft.trail())?;
         let segment = Segment { certificate, batches: draft.batches };
         let succession = handover.as_ref().map(|handover| handover.succession.clone());
         archive::write(&mut io.disk, &segment, succession.as_ref(), &leaves)?;
         for entry in segment.batches.iter().filter_map(SystemEntry::read) {
             if let SystemEntry::Evidence(evidence) = entry {
-                archive::write_evidence(&mut io.disk, &evidence)?;
+                archive::write_evidence(&mut io.disk, &evidence.stripped())?;
             }
         }
         for resealed in self.pool.reconcile(draft.sources.as_deref(), &self.chain, io)? {
@@ -113,10 +114,8 @@ impl<S: StakeFunction> Validator<S> {
         if !halted {
             self.sync.tick(self.chain.sequence(), &self.peers, io);
         }
-        self.court.tick(&self.peers, io);
-        for (link, header) in self.peers.tick(self.header(), halted, io) {
-            self.examine(link, header, io)?;
-        }
+        let probed = self.peers.tick(self.header(), halted, io);
+        self.tick_forks(probed, io)?;
         if halted {
             return Ok(());
         }

@@ -4,12 +4,12 @@ use certify::{Epoch, Evidence, Round, ValidatorId};
 use log_core::{Batch, Digest};
 
 use super::{Role, Validator};
-use crate::net::{post::Link, serve::FULL_COUNT};
+use crate::net::{peers::Work, post::Link, serve::FULL_COUNT};
 use crate::{Error, Packet, StakeFunction, Warning};
 use crate::{io::Io, pool::Source, wire::Frame};
 
 /// What looking up one digest for a peer is charged, in bytes served.
-const LOOKUP_COST: usize = 256;
+pub(super) const LOOKUP_COST: usize = 256;
 /// What checking one signature that a peer got wrong is charged.
 pub(super) const SIGNATURE_COST: usize = 64 << 10;
 
@@ -78,39 +78,8 @@ impl<S: StakeFunction> Validator<S> {
                     .warnings
                     .extend(refused.then_some(Warning::Pruned { peer: link.remote, first }));
             }
-            Frame::Noted(digest) => self.court.acknowledge(digest, link.remote),
-            _ if !self.peers.may_serve(&link.remote, io.clock) => {}
             about_forks => self.handle_fork_frame(link, about_forks, io)?,
         }
-        Ok(())
-    }
-
-    /// Each of these costs a read or some signatures, and a forged one costs its sender much more.
-    fn handle_fork_frame(&mut self, link: Link, frame: Frame, io: &mut Io) -> Result<(), Error> {
-        let signatures = self.chain.epoch.committee().size();
-        let routine = matches!(frame, Frame::Certified(_) | Frame::Inquire(_));
-        let genuine = match frame {
-            Frame::Certified(certificate) => self.receive_certificate(certificate, io)?,
-            Frame::Compare { agreed, differs, certificate } => {
-                self.receive_comparison(link, (agreed, differs), &certificate, io).map(|()| true)?
-            }
-            Frame::Notice(notice) => self.receive_notice(link, notice, io)?,
-            Frame::Inquire(epoch) => self.answer_inquiry(link, epoch, io).map(|()| true)?,
-            Frame::Ruling(ruling) => {
-                let (court, bench) = self.court();
-                court.hear_ruling(*ruling, &bench, io)?
-            }
-            Frame::MovedOn(moved) => self.court.hear_moved_on(&moved, io)?,
-            _ => true,
-        };
-        let each = if !genuine {
-            SIGNATURE_COST
-        } else if routine {
-            LOOKUP_COST
-        } else {
-            SIGNATURE_COST / 16
-        };
-        self.peers.charge(&link.remote, signatures * each, io.clock);
         Ok(())
     }
 
@@ -183,7 +152,7 @@ impl<S: StakeFunction> Validator<S> {
         io: &mut Io,
     ) -> Result<(), Error> {
         for digest in digests.iter().take(Frame::MAX_DIGESTS) {
-            if !self.peers.may_serve(&link.remote, io.clock) {
+            if !self.peers.allows(&link.remote, Work::Serving, io.clock) {
                 break;
             }
             let batch = match (self.pool.get(digest), &mut self.role) {
@@ -194,6 +163,7 @@ impl<S: StakeFunction> Validator<S> {
             };
             self.peers.charge(
                 &link.remote,
+                Work::Serving,
                 LOOKUP_COST + batch.as_ref().map_or(0, Batch::size),
                 io.clock,
             );

@@ -69,7 +69,8 @@ fn retention_bounds_the_log_and_keeps_what_a_restart_and_a_light_client_need() {
     let mut net = pruning();
     let mut sizes = [6, 12].map(|epoch| {
         fill(&mut net, epoch);
-        let mid_epoch = net[1].disk.table(Table::Segments).len() - 2 * (epoch as usize - 1);
+        // Each closing keeps its certificate, its succession and its trail.
+        let mid_epoch = net[1].disk.table(Table::Segments).len() - 3 * (epoch as usize - 1);
         [
             mid_epoch,
             net[1].disk.table(Table::LogBatches).len(),

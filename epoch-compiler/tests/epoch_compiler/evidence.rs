@@ -295,30 +295,58 @@ fn a_fork_proof_halts_whoever_is_shown_it_is_passed_on_and_outlasts_a_restart() 
     assert!(net.sent.iter().all(|sent| sent.vote().is_none()));
 }
 
+/// Two branches that parted in epoch 2 and are now in these epochs, as one network of their correct members: 2 from the
+/// left and 3 from the right. Members 0 and 1 have run on both sides.
+fn rejoined_after(epochs: [u64; 2], unbonding_epochs: u32) -> Network {
+    let [mut left, mut right] = [0, 1].map(|side| {
+        let mut net = Network::new(unbonding(&[1; 4], unbonding_epochs), 4);
+        net.run_to_epoch(2);
+        net[3 - side].stop();
+        (0..=side).for_each(|n| net.finalize(0, format!("{n} on side {side}")));
+        net.run_to_epoch(epochs[side]);
+        net
+    });
+    assert_ne!(left[2].sequence(), right[3].sequence());
+    std::mem::swap(&mut left[3].disk, &mut right[3].disk);
+    (0..2).for_each(|who| left[who].stop());
+    left.restart(3);
+    left
+}
+
 #[test]
 fn branches_that_meet_epochs_after_they_parted_find_the_proof_by_themselves() {
-    for lengths in [[4, 7], [8, 5], [5, 5]] {
-        // 0 and 1 run on both sides, with 2 on the left and 3 on the right.
-        let [mut left, mut right] = [0, 1].map(|side| {
-            let mut net = four();
-            net.run_to_epoch(2);
-            net[3 - side].stop();
-            (0..=side).for_each(|n| net.finalize(0, format!("{n} on side {side}")));
-            net.run_to_epoch(lengths[side]);
-            net
-        });
-        assert_ne!(left[2].sequence(), right[3].sequence());
-        let heads = [left[2].validator().head(), right[3].validator().head()];
-        std::mem::swap(&mut left[3].disk, &mut right[3].disk);
-        (0..2).for_each(|who| left[who].stop());
-        left.restart(3);
-        left.run_until(|net| net.up().all(|process| process.validator().is_halted()));
-        assert_eq!([2, 3].map(|who| left[who].validator().head()), heads);
-        for who in [2, 3] {
-            let accusation = one_step(&mut left, who, &[]).accusations.remove(0);
-            assert_eq!(accusation.evidence.epoch(), Epoch(2));
-            assert!(accusation.evidence.verify(&left[who].entered[1].1.epoch).is_ok());
-            assert_eq!(accusation.evidence.accused(), [0, 1].map(MemberIndex));
+    // The first release sends no trails, and reads none.
+    for has_trails in [true, false] {
+        for epochs in [[4, 7], [8, 5], [5, 5]] {
+            let mut net = rejoined_after(epochs, 7);
+            net.drop_frames(move |sent| !has_trails && matches!(sent.frame, Frame::Trails(_)));
+            let heads = |net: &Network| [2, 3].map(|who| net[who].validator().head());
+            let before = heads(&net);
+            net.run_until(|net| net.up().all(|process| process.validator().is_halted()));
+            assert_eq!(heads(&net), before);
+            for who in [2, 3] {
+                let accusation = one_step(&mut net, who, &[]).accusations.remove(0);
+                assert_eq!(accusation.evidence.epoch(), Epoch(2));
+                assert!(accusation.evidence.verify(&net[who].entered[1].1.epoch).is_ok());
+                assert_eq!(accusation.evidence.accused(), [0, 1].map(MemberIndex));
+            }
         }
     }
+}
+
+#[test]
+fn branches_that_meet_after_the_proof_has_expired_raise_one_alarm_each() {
+    let mut net = rejoined_after([8, 9], 4);
+    net.run_for(EPOCH);
+    for process in net.up() {
+        assert_eq!(process.warnings, [Warning::ExpiredFork(Epoch(2))]);
+        assert!(!process.validator().is_halted());
+    }
+}
+
+#[test]
+fn a_lagging_branch_stays_halted_although_the_other_is_past_the_window() {
+    let mut net = rejoined_after([3, 9], 4);
+    net.run_for(EPOCH * 3);
+    assert_eq!([2, 3].map(|who| net[who].validator().is_halted()), [true, false]);
 }

@@ -61,9 +61,12 @@ fn stores_from_the_middle_of_an_epoch_open_whole_and_go_on() {
     net.run_to_epoch(7);
     assert_eq!(counts(&net), [1; 4]);
     for process in net.up() {
-        // The rig still holds each first key.
+        // The rig still holds each first key, and has a Δ′ of only 10Δ.
         assert!(
-            matches!(process.warnings[..], [Warning::KeyNotErased(_)]),
+            matches!(
+                process.warnings[..],
+                [Warning::ShortDeltaPrime { .. }, Warning::KeyNotErased(_)]
+            ),
             "{:?}",
             process.warnings
         );

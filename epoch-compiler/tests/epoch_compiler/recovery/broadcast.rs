@@ -5,7 +5,7 @@
 
 use std::time::Duration;
 
-use certify::{EpochCommittee, Fork, Ruling, RulingError, Sequence, Verdict};
+use certify::{EpochCommittee, Fork, RulingError, Sequence, Verdict};
 use epoch_compiler::wire::{Frame, Notice, Testimony};
 
 use super::plot::*;
@@ -164,9 +164,7 @@ fn assent_to_another_verdict_is_not_counted_and_displaces_none() {
 }
 
 fn ruling_of_the_faulty(epoch: &EpochCommittee, verdict: Verdict) -> Frame {
-    let message = Verdict::signed_bytes(&verdict.digest(), epoch);
-    let signatures = FAULTY.iter().map(|who| sign(epoch, *who, &message)).collect();
-    let ruling = Ruling { verdict, signatures };
+    let ruling = ruling_by(epoch, verdict, &FAULTY);
     assert_eq!(ruling.verify(epoch), Err(RulingError::NoMajority));
     Frame::Ruling(Box::new(ruling))
 }

@@ -109,3 +109,37 @@ fn a_fork_of_the_open_epoch_is_recovered_however_late_in_it() {
     release(&mut net, now, &[3], &proof);
     assert_ending(&mut net, &CORRECT, &[2], &GUILTY);
 }
+
+#[test]
+fn a_process_that_a_late_proof_has_halted_enters_the_next_epoch_within_delta_prime() {
+    // The lengths cover every phase of its slowest repeats.
+    for length in (0..8).map(|step| EPOCH + DELTA * 2 * step) {
+        let mut genesis = eaac(&STAKES);
+        genesis.params.epoch_length = EpochLength::Exactly(length);
+        let mut net = start(genesis, STAKES.len());
+        let first = close(&mut net);
+        let (second, proof) = (current(&net), fork(&net, &first));
+        let late = closed(&net, 3, &first) + DELTA_PRIME * 4 - MOMENT;
+        release(&mut net, late, &[3], &proof);
+        net.run_to_epoch(3);
+        let halted =
+            CORRECT.map(|who| net[who].warnings.contains(&Warning::Halted(first.number())));
+        assert_eq!(halted, [false, false, false, true]);
+        let skew = closed(&net, 3, &second) - closed(&net, 0, &second);
+        assert!(skew <= DELTA_PRIME / 2, "{skew:?} late after an epoch of {length:?}");
+    }
+}
+
+#[test]
+fn a_delta_prime_that_one_lost_packet_can_break_gets_a_warning() {
+    let least = DELTA * 20;
+    for delta_prime in [DELTA, least - MOMENT, least] {
+        let mut genesis = eaac(&[1]);
+        genesis.params.eaac = Some(delta_prime);
+        let mut net = Network::new(genesis, 1);
+        net.run_to_epoch(3);
+        let expected =
+            (delta_prime < least).then_some(Warning::ShortDeltaPrime { delta_prime, least });
+        assert_eq!(net[0].warnings, expected.as_slice());
+    }
+}

@@ -8,7 +8,7 @@ use super::plot::*;
 use crate::rig::*;
 
 /// The votes of the faulty and two correct members for a log that nobody here has.
-fn stray_votes(epoch: &EpochCommittee, sequence: u64) -> Certificate {
+pub fn stray_votes(epoch: &EpochCommittee, sequence: u64) -> Certificate {
     let (sequence, head) = (Sequence(sequence), Head { len: 1000, root: Digest([1; 32]) });
     let checkpoint = Checkpoint { epoch: epoch.number(), sequence, head, closing: None };
     let mut collector = Collector::new(Round::Vote, epoch, sequence);
@@ -25,6 +25,7 @@ fn one_certificate_from_a_branch_that_went_past_the_closing_is_enough() {
     let (mut net, epoch) = after_first_epoch();
     net.finalize(1, "in the next epoch");
     let stray = stray_votes(&epoch, net[1].sequence());
+    net[1].warnings.clear();
     net.inject(ACCOMPLICE, 1, &[Frame::Certified(stray)]);
     net.run_for(DELAY * 2);
     assert_eq!(net[1].warnings, [Warning::Halted(epoch.number())]);

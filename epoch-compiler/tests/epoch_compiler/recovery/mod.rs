@@ -1,9 +1,15 @@
 //! Recovery from forks, in EAAC mode.
 
 mod broadcast;
+mod capacity;
 mod crashes;
 mod deadlines;
 mod detection;
+mod expiry;
+mod failing_closed;
 mod latecomers;
+mod padding;
 pub mod plot;
+mod real_forks;
 mod repeated;
+mod twins;

@@ -6,11 +6,12 @@
 use std::{collections::BTreeSet, time::Duration};
 
 use certify::{
-    Certificate, Checkpoint, Collector, EpochCommittee, Fork, Round, SecretKey, Sequence, Signature,
+    Certificate, Checkpoint, Collector, EpochCommittee, Fork, Round, Ruling, SecretKey, Sequence,
+    Signature, Verdict, Witness,
 };
 use epoch_compiler::wire::{Frame, Notice, Testimony};
 use epoch_compiler::{Genesis, Table, ledger::Ledger};
-use log_core::{Digest, Head};
+use log_core::{ConsistencyProof, Digest, Head};
 use stake::MemberIndex;
 
 use crate::rig::*;
@@ -86,22 +87,53 @@ fn key_in(net: &Network, epoch: &EpochCommittee, who: usize) -> SecretKey {
     keys.find(|key| key.public() == listed).expect("the member still has its key")
 }
 
-fn votes(net: &Network, epoch: &EpochCommittee, root: u8, signers: &[usize]) -> Certificate {
+/// A certificate for a log that no process has.
+pub fn stray(
+    net: &Network,
+    epoch: &EpochCommittee,
+    round: Round,
+    root: u8,
+    signers: &[usize],
+) -> Certificate {
     let (sequence, head) = (Sequence(1000), Head { len: 1000, root: Digest([root; 32]) });
     let checkpoint = Checkpoint { epoch: epoch.number(), sequence, head, closing: None };
-    let mut collector = Collector::new(Round::Vote, epoch, sequence);
+    let mut collector = Collector::new(round, epoch, sequence);
     for who in signers {
-        let vote = checkpoint.sign(Round::Vote, epoch, &key_in(net, epoch, *who));
+        let vote = checkpoint.sign(round, epoch, &key_in(net, epoch, *who));
         collector.add(seat(epoch, *who), vote).unwrap();
     }
     collector.certify(&checkpoint).expect("the signers are a quorum")
 }
 
-/// Two certificates of votes for one sequence, by these signers.
-pub fn fork_by(net: &Network, epoch: &EpochCommittee, a: &[usize], b: &[usize]) -> Fork {
-    let fork = Fork::new(votes(net, epoch, 1, a), votes(net, epoch, 2, b));
+fn fork_in(round: Round, net: &Network, epoch: &EpochCommittee, a: &[usize], b: &[usize]) -> Fork {
+    let fork = Fork::new(stray(net, epoch, round, 1, a), stray(net, epoch, round, 2, b));
     fork.verify(epoch).unwrap();
     fork
+}
+
+/// Two certificates of votes for one sequence, by these signers.
+pub fn fork_by(net: &Network, epoch: &EpochCommittee, a: &[usize], b: &[usize]) -> Fork {
+    fork_in(Round::Vote, net, epoch, a, b)
+}
+
+/// A proof against the [`GUILTY`] whose certificates are both final.
+pub fn conclusive_fork(net: &Network, epoch: &EpochCommittee) -> Fork {
+    fork_in(epoch.final_round(), net, epoch, &[0, 1, 4, 5], &[2, 3, 4, 5])
+}
+
+/// The same proof with a witness that it does not need, so that it encodes to just under `size` bytes.
+pub fn padded(mut fork: Fork, size: usize) -> Fork {
+    let hash = postcard::to_stdvec(&Digest::default()).unwrap().len();
+    let hashes = (size - postcard::to_stdvec(&fork).unwrap().len()) / hash - 2;
+    let proof = ConsistencyProof { path: vec![Digest([7; 32]); hashes] };
+    fork.witness = Some(Witness { prefix: Head::empty(), proof });
+    fork
+}
+
+/// A ruling with the assent of these members, whose keys the test has taken.
+pub fn ruling_by(epoch: &EpochCommittee, verdict: Verdict, signers: &[usize]) -> Ruling {
+    let message = Verdict::signed_bytes(&verdict.digest(), epoch);
+    Ruling { verdict, signatures: signers.iter().map(|who| sign(epoch, *who, &message)).collect() }
 }
 
 /// A proof against the [`GUILTY`].

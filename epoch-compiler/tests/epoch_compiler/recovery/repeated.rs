@@ -86,3 +86,16 @@ fn a_recovery_works_while_keys_are_erased() {
         );
     }
 }
+
+/// The filter takes no evidence of an abandoned epoch, and every release must filter alike.
+#[test]
+fn guilt_in_an_abandoned_epoch_is_kept_as_evidence_and_slashes_nobody() {
+    let (mut net, first) = after_first_epoch();
+    let (now, second) = (net.now, current(&net));
+    let (earlier, later) = (fork(&net, &first), wider_fork(&net, &second));
+    release(&mut net, now + MOMENT, &CORRECT, &later);
+    release(&mut net, now + DELTA, &CORRECT, &earlier);
+    assert_ending(&mut net, &CORRECT, &[1], &GUILTY);
+    let kept = crate::archive::archive(&net[0]).evidence(second.number()).unwrap().next();
+    assert!(kept.unwrap().unwrap().accused().contains(&seat(&second, ACCOMPLICE)));
+}

@@ -38,6 +38,10 @@ pub fn who(id: &ValidatorId) -> usize {
     ACCOUNTS.iter().position(|(known, _)| known == id).expect("an id of the cast")
 }
 
+pub fn is_in_cast(id: &ValidatorId) -> bool {
+    ACCOUNTS.iter().any(|(known, _)| known == id)
+}
+
 pub fn signing_key(who: usize) -> SecretKey {
     SecretKey::from_seed([100 + who as u8; 32])
 }
@@ -64,7 +68,18 @@ pub fn genesis(stakes: &[u128]) -> Genesis<Ledger> {
 }
 
 pub fn genesis_with(stakes: &[u128], config: Config) -> Genesis<Ledger> {
-    let mut ledger = Ledger::new(LedgerParams::default());
+    genesis_of(stakes, config, LedgerParams::default())
+}
+
+/// A chain on which unbonding lasts, and evidence counts, for this many epochs.
+pub fn unbonding(stakes: &[u128], epochs: u32) -> Genesis<Ledger> {
+    let mut params = LedgerParams::default();
+    params.unbonding_epochs = epochs;
+    genesis_of(stakes, Config::default(), params)
+}
+
+fn genesis_of(stakes: &[u128], config: Config, params: LedgerParams) -> Genesis<Ledger> {
+    let mut ledger = Ledger::new(params);
     ledger.fund(id(OWNER), Stake(1000)).unwrap();
     (0..OWNER).for_each(|validator| ledger.register(id(validator), keys(validator)));
     for (validator, stake) in stakes.iter().enumerate() {

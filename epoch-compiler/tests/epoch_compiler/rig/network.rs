@@ -9,7 +9,7 @@ use epoch_compiler::ledger::Ledger;
 use epoch_compiler::wire::{Frame, Header};
 use epoch_compiler::{Genesis, Options, Packet};
 
-use super::{DELAY, EPOCH, audit::Audit, id, options, process::Process, who};
+use super::{DELAY, EPOCH, audit::Audit, id, is_in_cast, options, process::Process, who};
 
 /// How long a test waits for something before it fails.
 const PATIENCE: Duration = EPOCH.saturating_mul(10);
@@ -51,6 +51,8 @@ pub struct Network {
     pub isolated: Vec<usize>,
     /// How long a packet takes from one identifier to another.
     pub delay: fn(usize, usize) -> Duration,
+    /// If it is set, it collects the packets that arrive for an identifier with no running process.
+    pub undelivered: Option<Vec<Packet>>,
     processes: Vec<Process>,
     in_flight: VecDeque<(Duration, Packet)>,
     held: Vec<Packet>,
@@ -76,6 +78,7 @@ impl Network {
             packet_sizes,
             isolated,
             delay: |_, _| DELAY,
+            undelivered: None,
             processes,
             in_flight,
             held,
@@ -131,7 +134,8 @@ impl Network {
         self.schedule(at, Packet { from: id(from), to: id(to), bytes });
     }
 
-    fn schedule(&mut self, at: Duration, packet: Packet) {
+    /// Makes a packet arrive `at` that time, past the rule and any isolation.
+    pub fn schedule(&mut self, at: Duration, packet: Packet) {
         let place = self.in_flight.partition_point(|(other, _)| *other <= at);
         self.in_flight.insert(place, (at, packet));
     }
@@ -193,6 +197,9 @@ impl Network {
         let mut arrived: Vec<_> = self.in_flight.drain(..due).map(|(_, packet)| packet).collect();
         for index in 0..self.processes.len() {
             let process = &mut self.processes[index];
+            if !process.is_up() {
+                continue;
+            }
             let own = |p: &mut Packet| process.options.identities.iter().any(|own| own.id == p.to);
             let packets: Vec<_> = arrived.extract_if(.., own).collect();
             if !packets.is_empty() || process.deadline().is_some_and(|due| due <= self.now) {
@@ -200,12 +207,16 @@ impl Network {
                 output.into_iter().for_each(|packet| self.carry(packet));
             }
         }
+        self.undelivered.iter_mut().for_each(|undelivered| undelivered.append(&mut arrived));
         true
     }
 
     fn carry(&mut self, packet: Packet) {
         assert!(packet.bytes.len() <= Packet::MAX_SIZE, "{} bytes", packet.bytes.len());
         self.packet_sizes.push(packet.bytes.len());
+        if !is_in_cast(&packet.to) {
+            return self.inject_packet(packet);
+        }
         let (from, to) = (who(&packet.from), who(&packet.to));
         let (header, frames) = packet.read().expect("a process sends packets that can be read");
         let (mut passed, mut held) = (Vec::new(), Vec::new());
