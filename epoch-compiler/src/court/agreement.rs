@@ -20,6 +20,8 @@ pub(super) struct Agreement {
     pub broadcasts: Broadcasts,
     verdict: Option<Verdict>,
     assents: BTreeMap<MemberIndex, (Digest, Signature)>,
+    /// Whether the ruling has been taken out.
+    is_ruled: bool,
 }
 
 impl Agreement {
@@ -36,6 +38,7 @@ impl Agreement {
             broadcasts: Broadcasts::new(epoch, started, delta_prime),
             verdict: None,
             assents: BTreeMap::new(),
+            is_ruled: false,
         })
     }
 
@@ -117,15 +120,15 @@ impl Agreement {
         self.assents.insert(member, (digest, signature));
     }
 
-    /// This process's verdict, once a majority has assented to it.
-    pub fn ruling(&self) -> Option<Ruling> {
-        let verdict = self.verdict.as_ref()?;
+    /// This process's verdict, the first time that a majority has assented to it.
+    pub fn take_ruling(&mut self) -> Option<Ruling> {
+        let verdict = self.verdict.as_ref().filter(|_| !self.is_ruled)?;
         let digest = verdict.digest();
         let assents = self.assents.iter().filter(|(_, (signed, _))| *signed == digest);
         let signatures: Vec<_> =
             assents.map(|(member, (_, signature))| (*member, *signature)).collect();
-        let certified =
+        self.is_ruled =
             verdict.is_majority(signatures.iter().map(|(member, _)| *member), &self.epoch);
-        certified.then(|| Ruling { verdict: verdict.clone(), signatures })
+        self.is_ruled.then(|| Ruling { verdict: verdict.clone(), signatures })
     }
 }

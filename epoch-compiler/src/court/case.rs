@@ -212,6 +212,7 @@ impl Case {
 
     fn apply(&mut self, record: Record) {
         self.records += 1;
+        let assents = matches!(&record, Record::Judged(verdict) if self.supports(verdict));
         let mut notices = Vec::new();
         match (record, &mut self.agreement) {
             (Record::Testified(testimony), Some(agreement)) if !is_padded(&testimony.proof) => {
@@ -221,7 +222,6 @@ impl Case {
                 agreement.take_assent(member, digest, signature);
             }
             (Record::Judged(verdict), Some(agreement)) => {
-                let assents = verdict.restart.is_some() || self.conclusive.is_none();
                 notices = agreement.conclude(*verdict, assents);
             }
             (Record::Dismissed, _) => self.dismissed = true,
@@ -254,15 +254,22 @@ impl Case {
         self.record(record, &mut io.disk).map(|()| Heard::Taken)
     }
 
-    /// The agreement, while its outcome is open.
+    /// A member sees the agreement through even once it knows that the chain has gone on. The faulty may have shown that
+    /// to it alone, and the others then need its assent.
     pub fn agreement(&self) -> Option<&Agreement> {
-        self.agreement.as_ref().filter(|_| !self.has_gone_on() && !self.has_rivals())
+        self.agreement.as_ref()
     }
 
-    /// This process's verdict, once a majority has assented to it, unless it would dismiss a conclusive proof.
-    pub fn ruling(&self) -> Option<Ruling> {
-        let ruling = self.agreement()?.ruling()?;
-        (ruling.verdict.restart.is_some() || self.conclusive.is_none()).then_some(ruling)
+    /// Whether this process may put its name to `verdict`, given what it has learnt outside the broadcasts.
+    fn supports(&self, verdict: &Verdict) -> bool {
+        let restarts = verdict.restart.is_some();
+        !self.has_rivals() && if restarts { !self.has_gone_on() } else { self.conclusive.is_none() }
+    }
+
+    /// This process's verdict, the first time that a majority has assented to it.
+    pub fn take_ruling(&mut self) -> Option<Ruling> {
+        let ruling = self.agreement.as_mut()?.take_ruling()?;
+        self.supports(&ruling.verdict).then_some(ruling)
     }
 
     /// The proofs in the broadcasts that name someone whom the verdict had no room for.

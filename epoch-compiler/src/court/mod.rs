@@ -135,6 +135,8 @@ impl Court {
                 self.to_slash.push(proof.clone());
             }
             if case.is_settled_by(&proof) {
+                // A halt that begins now is reported with this proof anyway.
+                io.output.accusations.extend(case.halts().then(|| accusation(&proof, epoch)));
                 self.record(number, Record::Conclusive(Box::new(proof)), io)?;
             }
         } else if !expiry_of(number, chain).is_over(chain.epoch.number()) {
@@ -143,8 +145,7 @@ impl Court {
             self.open(epoch.clone(), opening, bench, io)?;
         } else if self.alarms.insert((number, is_conclusive(&proof, epoch))) {
             io.output.warnings.push(Warning::ExpiredFork(number));
-            let evidence = Evidence::Fork(Box::new(proof));
-            io.output.accusations.push(Accusation { evidence, epoch: epoch.clone() });
+            io.output.accusations.push(accusation(&proof, epoch));
         }
         Ok(())
     }
@@ -316,6 +317,10 @@ fn opening_for<S: StakeFunction>(proof: Fork, chain: &Chain<S>, at: Duration) ->
     }
 }
 
+fn accusation(proof: &Fork, epoch: &EpochCommittee) -> Accusation {
+    Accusation { evidence: Evidence::Fork(Box::new(proof.clone())), epoch: epoch.clone() }
+}
+
 /// Reports how the status of `case` differs from what it was `before`.
 fn announce(case: &Case, before: Status, io: &mut Io) {
     let (number, status) = (case.epoch.number(), case.status());
@@ -324,9 +329,8 @@ fn announce(case: &Case, before: Status, io: &mut Io) {
     }
     if before == Status::Running {
         let proof = case.conclusive.as_ref().unwrap_or(&case.proof);
-        let evidence = Evidence::Fork(Box::new(proof.clone()));
         io.output.warnings.push(Warning::Halted(number));
-        io.output.accusations.push(Accusation { evidence, epoch: case.epoch.clone() });
+        io.output.accusations.push(accusation(proof, &case.epoch));
     }
     io.output.warnings.extend(match status {
         Status::Running if case.restarted || case.has_expired() => None,

@@ -58,10 +58,11 @@ impl Court {
             return Ok(Heard::Taken);
         }
         let followed = archive::ruling(io.disk.store(), number)?;
-        let has_gone_on =
-            chain.recoverable(number).is_none() || case.is_some_and(Case::has_gone_on);
+        let is_recoverable = chain.recoverable(number).is_some();
+        let has_gone_on = !is_recoverable || case.is_some_and(Case::has_gone_on);
         let ended = followed.as_ref().map(Outcome::of).or(has_gone_on.then_some(Outcome::GoesOn));
-        if ended == Some(Outcome::of(&ruling)) {
+        let is_rival = ended.is_some_and(|ended| ended != Outcome::of(&ruling));
+        if !is_rival && (followed.is_some() || !is_recoverable) {
             return Ok(Heard::Taken);
         }
         let Some(epoch) = chain.committee(number, &io.disk)? else { return Ok(Heard::Taken) };
@@ -69,12 +70,12 @@ impl Court {
         if !ruling_fits(&ruling) || ruling.verify(&epoch).is_err() {
             return Ok(Heard::Forged);
         }
-        if ended.is_some() || ruling.verdict.restart.is_none() {
+        if is_rival || ruling.verdict.restart.is_none() {
             for proof in &ruling.verdict.proofs {
                 self.hold(proof.clone(), &epoch, bench, io)?;
             }
         }
-        if ended.is_some() {
+        if is_rival {
             self.record(
                 number,
                 Record::Rivals(followed.into_iter().chain([ruling]).collect()),
@@ -158,7 +159,7 @@ impl Court {
             self.to_slash.extend(agreement.broadcasts.left_out(&verdict));
             self.record(epoch, Record::Judged(Box::new(verdict)), io)?;
         }
-        for ruling in self.cases.values().filter_map(Case::ruling).collect::<Vec<_>>() {
+        for ruling in self.cases.values_mut().filter_map(Case::take_ruling).collect::<Vec<_>>() {
             self.hear_ruling(ruling, bench, io)?;
         }
         Ok(())

@@ -27,7 +27,7 @@ pub(crate) enum Work {
     Serving,
     /// Checking certificates of votes.
     Relays,
-    /// Comparing histories, and telling how forks and epochs have ended.
+    /// Comparing histories, and telling how forks have ended.
     Comparing,
     /// Checking notices about the last epoch that turn out to be forged.
     LastEpochNotices,

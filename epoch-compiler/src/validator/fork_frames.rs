@@ -46,6 +46,7 @@ impl<S: StakeFunction> Validator<S> {
             {
                 Work::Relays
             }
+            Frame::AskTransition { .. } => Work::Serving,
             _ => Work::Comparing,
         }
     }

@@ -2,6 +2,8 @@
 
 use std::time::Duration;
 
+use certify::{Epoch, Transition};
+use epoch_compiler::wire::{Ending, Frame, MovedOn};
 use epoch_compiler::{EpochLength, Warning};
 
 use super::plot::*;
@@ -142,4 +144,26 @@ fn a_delta_prime_that_one_lost_packet_can_break_gets_a_warning() {
             (delta_prime < least).then_some(Warning::ShortDeltaPrime { delta_prime, least });
         assert_eq!(net[0].warnings, expected.as_slice());
     }
+}
+
+#[test]
+fn members_who_alone_are_shown_that_the_chain_has_moved_on_still_help_the_others_to_a_ruling() {
+    // Another run of the same chain supplies the closing of epoch 2, which in this one only the faulty hold.
+    let (mut ahead, epoch) = after_first_epoch();
+    close(&mut ahead);
+    let closing = |number| match crate::archive::archive(&ahead[0]).transition(Epoch(number)) {
+        Ok(Some(Transition::Closing { certificate, succession })) => (certificate, succession),
+        other => panic!("{other:?}"),
+    };
+    let ((first, succession), (second, _)) = (closing(1), closing(2));
+    let moved_on = MovedOn { closing: first, succession, ending: Ending::Closed(Box::new(second)) };
+
+    let (mut net, _) = after_first_epoch();
+    FAULTY.iter().for_each(|who| net[*who].stop());
+    let (late, proof) = (net.now + DELTA_PRIME * 3, fork(&net, &epoch));
+    release(&mut net, late, &CORRECT, &proof);
+    tell(&mut net, late + DELTA, &[0, 1, 2], Frame::MovedOn(Box::new(moved_on)));
+    net.run_for(DELTA_PRIME * 4);
+    assert_eq!(CORRECT.map(|who| net[who].validator().is_halted()), [false, false, false, true]);
+    net.run_until(|net| !net[3].validator().is_halted());
 }
