@@ -7,7 +7,7 @@ use log_core::{Digest, Hasher};
 use serde::{Deserialize, Serialize};
 use stake::MapError;
 
-use crate::{ProtocolChoice, StakeFunction, court::HALTING};
+use crate::{ProtocolChoice, StakeFunction, timing::HALTING};
 
 const VERSION: u32 = 1;
 

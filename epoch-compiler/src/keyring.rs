@@ -65,10 +65,7 @@ impl Keyring {
     }
 
     /// This process's identifiers that are members of `epoch`, each with its key if it is here.
-    pub fn members(
-        &self,
-        epoch: &EpochCommittee,
-    ) -> Vec<(MemberIndex, Result<Identity, ValidatorId>)> {
+    fn members(&self, epoch: &EpochCommittee) -> Vec<(MemberIndex, Result<Identity, ValidatorId>)> {
         let members = self.keys.iter().filter_map(|(id, held)| {
             let member = epoch.committee().member(id)?;
             let listed = epoch.members().keys(member)?.signing;
@@ -85,6 +82,22 @@ impl Keyring {
             .filter(|_| epoch.number() >= self.sign_from)
             .filter_map(|(member, identity)| Some((member, identity.ok()?)))
             .collect()
+    }
+
+    /// The members of `epoch` whose keys are here, whether or not they may sign. Warns of each whose key is not.
+    pub fn seats_or_warn(
+        &self,
+        epoch: &EpochCommittee,
+        warnings: &mut Vec<Warning>,
+    ) -> Vec<(MemberIndex, Identity)> {
+        let mut seats = Vec::new();
+        for (member, identity) in self.members(epoch) {
+            match identity {
+                Ok(identity) => seats.push((member, identity)),
+                Err(id) => warnings.push(Warning::WrongKey { epoch: epoch.number(), id }),
+            }
+        }
+        seats
     }
 
     /// The announcement of this member's next key, which is durable before anything is sent. `None` if the

@@ -1,11 +1,11 @@
 #![doc = include_str!("../README.md")]
 #![forbid(unsafe_code)]
 
-mod certifier;
+mod active;
+mod batches;
 mod chain;
-mod choice;
-mod court;
 mod error;
+mod fork;
 mod genesis;
 mod io;
 mod keyring;
@@ -13,9 +13,7 @@ pub mod ledger;
 mod net;
 mod options;
 mod output;
-mod pool;
-mod registry;
-mod simulation;
+mod protocol;
 mod sizes;
 mod stake_function;
 mod storage;
@@ -23,7 +21,6 @@ mod timing;
 mod validator;
 
 pub use chain::{Join, JoinError, Segment};
-pub use choice::ProtocolChoice;
 pub use error::{Error, Refusal};
 pub use genesis::{ChainId, EpochLength, Genesis, GenesisError, Params};
 #[doc(hidden)]
@@ -33,7 +30,7 @@ pub use options::{Identity, Limits, Options};
 pub use output::{
     Accusation, Damage, EpochStart, Finalized, Output, Pace, Recovery, Unsynced, Warning,
 };
-pub use registry::{ProtocolError, Registry};
+pub use protocol::{ProtocolChoice, ProtocolError, Registry};
 pub use stake_function::{Candidate, StakeFunction};
 pub use storage::{Archive, Key, MemoryStore, Records, Store, StoreError, Table};
 pub use validator::Validator;

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use crate::{EpochLength, Params, Warning, court::HALTING};
+use crate::{EpochLength, Params, Warning};
 
 /// A message of the inner protocol takes one Δ, and two more if its batches must be fetched.
 const MESSAGE: u32 = 3;
@@ -22,6 +22,13 @@ const OVERHEAD: u32 = {
     let noticing = LONGEST + 1 + 1 + 2;
     sealing + repeating + voting + noticing
 };
+
+/// A member testifies that a proof was timely if it comes within this many Δ′ of its closing the forked epoch.
+pub(crate) const TIMELY: u32 = 2;
+/// Any proof halts a process if it comes within this many. Epochs last longer than this.
+pub(crate) const HALTING: u32 = 4;
+/// A member testifies at all if the proof comes within this many.
+pub(crate) const TESTIFYING: u32 = 6;
 
 /// The least Δ′ that leaves time to make up for one lost packet: the longest wait and a tick until it is repeated, its
 /// delivery, and a request and answer for what it tells of.

@@ -34,7 +34,7 @@ impl<S: StakeFunction> Chain<S> {
         if batch.anchor() < self.window.runs().horizon(floor) {
             return None;
         }
-        self.window.expect(batch.ids().iter().copied());
+        self.window.prefetch(batch.ids().iter().copied());
         // The batch has left the cache since it came. This fetches the start of every entry at once.
         black_box(
             batch

@@ -13,6 +13,11 @@ impl<S: StakeFunction> Chain<S> {
         &self.certified.register
     }
 
+    /// How many recoveries this log has been through.
+    pub fn recoveries(&self) -> u32 {
+        self.register().recoveries.len() as u32
+    }
+
     /// What this epoch runs.
     pub fn protocol(&self) -> &ProtocolChoice {
         self.register().protocol.as_ref().unwrap_or(&self.params.protocol)

@@ -3,16 +3,15 @@
 //! The certified log is followed by *drafts*: what this process's protocol has decided and no quorum
 //! has signed yet. Drafts reach neither the stake function's state nor the output.
 
+mod commit;
 mod filter;
 mod history;
-mod join;
 mod lookup;
-pub(crate) mod pieces;
 mod register;
 mod restore;
 mod runs;
 mod segment;
-mod snapshot;
+pub(crate) mod snapshot;
 mod succession;
 pub(crate) mod system;
 mod window;
@@ -23,14 +22,14 @@ use certify::{Checkpoint, EpochCommittee, Round, Sequence};
 use log_core::{Batch, Digest, Frontier, Hasher, Head, Kind, Position};
 use stake::{MemberIndex, Tally};
 
-use crate::storage::{Beginning, leaves::Leaves};
-use crate::{ChainId, Error, Genesis, Params, StakeFunction};
-pub use join::{Join, JoinError};
+use crate::storage::{Beginning, Disk, archive};
+use crate::{ChainId, Error, Genesis, Params, StakeFunction, wire::Header};
+pub(crate) use commit::{Committed, WideWindow};
 use register::Register;
 pub use segment::Segment;
 pub(crate) use segment::size_of_batches;
-pub(crate) use succession::Handover;
-use succession::{Next, oldest_liable};
+pub use snapshot::{Join, JoinError};
+use succession::Next;
 use system::SystemEntry;
 use window::Window;
 
@@ -38,8 +37,7 @@ pub(crate) struct Chain<S> {
     pub id: ChainId,
     pub params: Params,
     pub epoch: EpochCommittee,
-    /// The checkpoint that closed the last epoch, and its head.
-    pub opened: (Sequence, Head),
+    pub opened: Opened,
     /// Where the stored log begins.
     pub beginning: Beginning,
     /// When this process entered the epoch.
@@ -54,12 +52,19 @@ pub(crate) struct Chain<S> {
     window: Window,
 }
 
+/// The log on which the current epoch opened.
+#[derive(Clone, Copy)]
+pub(crate) struct Opened {
+    pub sequence: Sequence,
+    pub head: Head,
+}
+
 /// The end of a log.
 #[derive(Clone)]
 struct Tip {
     sequence: Sequence,
     frontier: Frontier,
-    /// That of the frontier, once the tip is a draft's.
+    /// Cached `frontier.head()`. It is stale while batches are appended, and `finish_draft` refreshes it.
     head: Head,
     /// A digest of every checkpoint of this epoch up to here.
     trail: Digest,
@@ -68,23 +73,29 @@ struct Tip {
     register: Arc<Register>,
 }
 
+impl Tip {
+    /// The tip at the start of `epoch`.
+    fn opening(
+        epoch: &EpochCommittee,
+        sequence: Sequence,
+        frontier: Frontier,
+        register: Arc<Register>,
+    ) -> Self {
+        let (head, finishers) = (frontier.head(), epoch.committee().tally());
+        Self { sequence, frontier, head, trail: Digest::default(), finishers, register }
+    }
+}
+
 /// A segment without its certificate.
-pub(crate) struct Draft<S> {
-    pub checkpoint: Checkpoint,
-    pub batches: Vec<Batch>,
+struct Draft<S> {
+    checkpoint: Checkpoint,
+    batches: Vec<Batch>,
     /// The decided batches that it accounts for, as they were before the filter. `None` if the draft
     /// came from a peer.
-    pub sources: Option<Vec<Digest>>,
+    sources: Option<Vec<Digest>>,
     tip: Tip,
     /// If it closes the epoch, what comes next.
     next: Option<Next<S>>,
-}
-
-impl<S> Draft<S> {
-    /// The [`trail`] that ends in it.
-    pub fn trail(&self) -> Digest {
-        self.tip.trail
-    }
 }
 
 /// What a [`Segment`] from a peer or from disk turned out to be.
@@ -99,24 +110,16 @@ pub(crate) enum Adopted {
 
 impl<S: StakeFunction> Chain<S> {
     fn new(genesis: &Genesis<S>, epoch: EpochCommittee, seed: u64) -> Self {
-        let finishers = epoch.committee().tally();
         Self {
             id: ChainId(epoch.id().0),
             params: genesis.params.clone(),
+            certified: Tip::opening(&epoch, Sequence(0), Frontier::new(), Arc::default()),
             epoch,
-            opened: (Sequence(0), Head::empty()),
+            opened: Opened { sequence: Sequence(0), head: Head::empty() },
             beginning: Beginning::GENESIS,
             entered: Duration::ZERO,
             past: VecDeque::new(),
             state: genesis.state.clone(),
-            certified: Tip {
-                sequence: Sequence(0),
-                frontier: Frontier::new(),
-                head: Head::empty(),
-                trail: Digest::default(),
-                finishers,
-                register: Arc::default(),
-            },
             drafts: VecDeque::new(),
             window: Window::new(seed),
         }
@@ -163,8 +166,8 @@ impl<S: StakeFunction> Chain<S> {
     }
 
     /// Makes it faster to ask for the positions of these ids next.
-    pub fn expect(&self, ids: impl Iterator<Item = Digest>) {
-        self.window.expect(ids);
+    pub fn prefetch(&self, ids: impl Iterator<Item = Digest>) {
+        self.window.prefetch(ids);
     }
 
     /// Whether the filter will drop this batch, wherever it is decided from now on.
@@ -173,15 +176,24 @@ impl<S: StakeFunction> Chain<S> {
             && batch.anchor() < self.window.runs().horizon(self.floor(self.len()))
     }
 
-    /// The ids of the first draft, with the log before them.
-    pub fn next_leaves(&self) -> Leaves {
-        let entries =
-            self.drafts.front().into_iter().flat_map(|draft| kinds_and_ids(&draft.batches));
-        Leaves::new(
-            self.certified.frontier.clone(),
-            self.window.runs().horizon(self.len()),
-            entries,
-        )
+    /// The transactions of `batch` that are not in the window, as a batch that is anchored at the end of the log.
+    pub fn reseal(&self, batch: &Batch) -> Batch {
+        batch.filter(self.len(), |id, _| self.position(id).is_none())
+    }
+
+    /// The [`trail`] that ends in this checkpoint of the log or of the drafts.
+    pub fn trail_at(&self, sequence: Sequence, disk: &Disk) -> Result<Option<Digest>, Error> {
+        if sequence <= self.sequence() {
+            return archive::trail(disk.store(), sequence);
+        }
+        let draft = self.drafts.iter().find(|draft| draft.checkpoint.sequence == sequence);
+        Ok(draft.map(|draft| draft.tip.trail))
+    }
+
+    /// What every packet from this process starts with.
+    pub fn header(&self) -> Header {
+        let (recoveries, tip) = (self.recoveries(), Header::tip_of(&self.head()));
+        Header { recoveries, tip, ..Header::new(&self.id, self.sequence()) }
     }
 
     /// The first position that the filter remembers, in a log of length `len`.
@@ -227,7 +239,7 @@ impl<S: StakeFunction> Chain<S> {
         }
         self.drop_drafts();
         for batch in &batches {
-            self.window.expect(batch.ids().iter().copied());
+            self.window.prefetch(batch.ids().iter().copied());
             batch.ids().iter().for_each(|id| self.window.push(batch.kind(), *id));
         }
         let draft = self.finish_draft(tip, batches, None)?;
@@ -244,30 +256,6 @@ impl<S: StakeFunction> Chain<S> {
             self.drafts.clear();
             self.window.truncate(self.len());
         }
-    }
-
-    /// Appends the first draft, which has been certified, to the log. The window keeps what it had
-    /// until [`forget`](Self::forget).
-    pub fn commit(&mut self) -> Option<(Draft<S>, Option<Handover>)> {
-        let mut draft = self.drafts.pop_front()?;
-        self.certified = draft.tip.clone();
-        let Some(Next { handover, state, register }) = draft.next.take() else {
-            apply(&mut self.state, &draft.batches);
-            return Some((draft, None));
-        };
-        let next = self.epoch.next_unverified(&draft.checkpoint, &handover.succession)?;
-        self.past.retain(|past| past.number() >= oldest_liable(&state, next.number()));
-        self.past.push_back(std::mem::replace(&mut self.epoch, next));
-        (self.state, self.certified.register) = (state, register);
-        self.opened = (draft.checkpoint.sequence, draft.checkpoint.head);
-        self.certified.finishers = self.epoch.committee().tally();
-        self.certified.trail = Digest::default();
-        Some((draft, Some(handover)))
-    }
-
-    /// Shrinks the window to the last W certified entries.
-    pub fn forget(&mut self) {
-        self.window.forget_before(self.floor(self.len()));
     }
 
     /// The paper's `completed`, at a quorum of FINISH entries.
@@ -307,7 +295,7 @@ impl<S: StakeFunction> Chain<S> {
 
 /// Extends the digest of an epoch's checkpoints, which starts as zeros. A head names a log but not where it
 /// was cut into checkpoints, and a validator must not sign two ways of cutting it either.
-pub(crate) fn trail(before: Digest, checkpoint: &Checkpoint, epoch: &EpochCommittee) -> Digest {
+fn trail(before: Digest, checkpoint: &Checkpoint, epoch: &EpochCommittee) -> Digest {
     Hasher::new("trail")
         .digest(&before)
         .bytes(&checkpoint.signed_bytes(Round::Vote, epoch))

@@ -2,13 +2,13 @@
 
 use std::{collections::BTreeSet, sync::Arc, time::Duration};
 
-use certify::{Epoch, EpochCommittee, Succession, Verdict};
-use log_core::Digest;
+use certify::{Epoch, EpochCommittee, Sequence, Succession, Verdict};
+use log_core::Batch;
 use stake::MemberIndex;
 
-use super::snapshot::{Snapshot, key};
+use super::snapshot::{self, Snapshot, key};
 use super::succession::{Next, oldest_liable};
-use super::{Adopted, Chain, Tip};
+use super::{Adopted, Chain, Tip, WideWindow};
 use crate::storage::leaves::{self, Leaves};
 use crate::storage::{Beginning, Disk, archive};
 use crate::{ChainId, Error, Genesis, Key, Options, StakeFunction, Table};
@@ -22,12 +22,13 @@ fn id_key() -> Key {
 }
 
 impl<S: StakeFunction> Chain<S> {
-    /// The chain as it is on disk, with a window that also reaches back to `anchor`.
+    /// The chain as it is on disk. `seed` keys the window's hash table.
     pub fn restore(
         genesis: &Genesis<S>,
         options: &Options,
-        (seed, anchor): (u64, u64),
-        (disk, now): (&mut Disk, Duration),
+        seed: u64,
+        now: Duration,
+        disk: &mut Disk,
     ) -> Result<Self, Error> {
         let mut chain = Self::new(
             genesis,
@@ -48,27 +49,35 @@ impl<S: StakeFunction> Chain<S> {
             if segment.certificate.checkpoint().epoch < chain.epoch.number()
                 && chain.previous().is_none()
             {
-                archive::truncate(disk, chain.epoch.number(), chain.opened)?;
+                chain.remove_abandoned(disk)?;
                 break;
             }
             if let Adopted::No = chain.adopt(&segment)? {
                 return Err(Error::Damaged(archive::key(segment.sequence())));
             }
-            if let Some((draft, handover)) = chain.commit() {
-                // The first release stored no trails.
-                if archive::trail(disk.store(), segment.sequence())? != Some(draft.trail()) {
-                    archive::write_trail(disk, segment.sequence(), &draft.trail())?;
-                }
-                if handover.is_some() {
-                    chain.save_snapshot(disk, now)?;
-                }
+            let (draft, handover) = chain.append_first_draft();
+            // The first release stored no trails.
+            if archive::trail(disk.store(), segment.sequence())? != Some(draft.tip.trail) {
+                archive::write_trail(disk, segment.sequence(), &draft.tip.trail)?;
             }
-            chain.forget();
-        }
-        if anchor < chain.floor(chain.len()) {
-            chain.load_window(anchor, disk)?;
+            if handover.is_some() {
+                chain.save_snapshot(disk, now)?;
+            }
+            chain.shrink_window();
         }
         Ok(chain)
+    }
+
+    /// Loads the ids of the entries back to `anchor` into the window, as far as they are still stored.
+    pub fn widen_window(
+        &mut self,
+        anchor: Option<u64>,
+        disk: &Disk,
+    ) -> Result<WideWindow<'_, S>, Error> {
+        if let Some(anchor) = anchor.filter(|anchor| *anchor < self.floor(self.len())) {
+            self.load_window(anchor, disk)?;
+        }
+        Ok(WideWindow(self))
     }
 
     /// Checks that the store is this chain's, marks it so if it is new, and clears away an unfinished join.
@@ -76,15 +85,36 @@ impl<S: StakeFunction> Chain<S> {
         // The signer's record may be there already: it outlives a store that is started afresh.
         let used = !disk.store().keys(Key::span(Table::Segments, 0..=1))?.is_empty();
         match disk.store().read::<ChainId>(id_key())?.intact() {
-            Some(id) if id == self.id => super::join::clear_unfinished(disk),
+            Some(id) if id == self.id => snapshot::clear_unfinished_join(disk),
             Some(_) => Err(Error::OtherChain),
             None if used => Err(Error::Damaged(id_key())),
             None => disk.write(id_key(), &self.id),
         }
     }
 
+    /// Makes the epoch that was entered at `now` durable, and removes what is no longer needed: what a recovery has undone,
+    /// and the entries of all but the last `retention` epochs.
+    pub fn save_opening(
+        &mut self,
+        now: Duration,
+        retention: Option<u64>,
+        disk: &mut Disk,
+    ) -> Result<(), Error> {
+        // The snapshot comes first. After a crash between the two, `restore` removes what was undone.
+        self.save_snapshot(disk, now)?;
+        if self.previous().is_none() {
+            self.remove_abandoned(disk)?;
+        }
+        retention.map_or(Ok(()), |epochs| self.prune(epochs, disk))
+    }
+
+    /// Removes the epoch and the segments that the recovery into the current epoch has undone.
+    fn remove_abandoned(&self, disk: &mut Disk) -> Result<(), Error> {
+        archive::truncate(disk, self.epoch.number(), self.opened.sequence, self.opened.head.len)
+    }
+
     /// Call it between the opening of an epoch, at `now`, and its first commit.
-    pub fn save_snapshot(&mut self, disk: &mut Disk, now: Duration) -> Result<(), Error> {
+    pub(super) fn save_snapshot(&mut self, disk: &mut Disk, now: Duration) -> Result<(), Error> {
         self.entered = now;
         let Tip { sequence, frontier, register, .. } = self.certified.clone();
         self.save_committee(disk)?;
@@ -97,7 +127,7 @@ impl<S: StakeFunction> Chain<S> {
     }
 
     pub(super) fn save_committee(&self, disk: &mut Disk) -> Result<(), Error> {
-        archive::write_committee(disk, &self.epoch, self.opened.0)
+        archive::write_committee(disk, &self.epoch, self.opened.sequence)
     }
 
     /// Returns whether there was a snapshot.
@@ -105,7 +135,7 @@ impl<S: StakeFunction> Chain<S> {
         for key in disk.store().keys(Key::span(Table::Epochs, 1..=u64::MAX))?.into_iter().rev() {
             let number = Epoch(key.number);
             if let Some(snapshot) = Snapshot::read(disk.store(), number)? {
-                let epoch = self.expect_committee(number, disk)?;
+                let epoch = self.require_committee(number, disk)?;
                 return self.load(epoch, snapshot, disk).map(|()| true);
             }
         }
@@ -118,27 +148,18 @@ impl<S: StakeFunction> Chain<S> {
         snapshot: Snapshot<S>,
         disk: &Disk,
     ) -> Result<(), Error> {
-        let Snapshot { sequence, frontier, register, entered, state } = snapshot;
-        let abandoned = |number| register.recoveries.contains(&Epoch(number - 1));
-        let earliest = oldest_liable(&state, epoch.number()).0.min(epoch.number().0 - 1).max(1);
+        let abandoned = |number| snapshot.register.recoveries.contains(&Epoch(number - 1));
+        let earliest =
+            oldest_liable(&snapshot.state, epoch.number()).0.min(epoch.number().0 - 1).max(1);
         let past = (earliest..epoch.number().0).filter(|number| !abandoned(*number));
         self.past = past
-            .map(|number| self.expect_committee(Epoch(number), disk))
+            .map(|number| self.require_committee(Epoch(number), disk))
             .collect::<Result<_, _>>()?;
-        (self.opened, self.state, self.entered) = ((sequence, frontier.head()), state, entered);
-        self.certified = Tip {
-            sequence,
-            frontier,
-            head: self.opened.1,
-            trail: Digest::default(),
-            register,
-            finishers: epoch.committee().tally(),
-        };
-        self.epoch = epoch;
+        self.begin_epoch(epoch, snapshot);
         Ok(())
     }
 
-    fn expect_committee(&self, epoch: Epoch, disk: &Disk) -> Result<EpochCommittee, Error> {
+    fn require_committee(&self, epoch: Epoch, disk: &Disk) -> Result<EpochCommittee, Error> {
         let found = archive::committee(disk.store(), epoch, &self.epoch)?;
         found.map(|(committee, _)| committee).ok_or(Error::Damaged(archive::committee_key(epoch)))
     }
@@ -161,7 +182,7 @@ impl<S: StakeFunction> Chain<S> {
     }
 
     /// Keeps the entries of this many closed epochs, and at least of those that a restart or a recovery needs.
-    pub fn prune(&mut self, epochs: u64, disk: &mut Disk) -> Result<(), Error> {
+    fn prune(&mut self, epochs: u64, disk: &mut Disk) -> Result<(), Error> {
         let kept = Epoch(self.epoch.number().0.saturating_sub(epochs.max(SNAPSHOTS_KEPT - 1)));
         self.beginning.prune(kept, self.params.window.get(), disk)
     }
@@ -197,20 +218,24 @@ impl<S: StakeFunction> Chain<S> {
         self.new_genesis(forked, guilty, disk).map(|(_, succession)| succession)
     }
 
-    /// Goes back to the new genesis of `verdict`, in memory. Saving the snapshot makes it durable.
-    pub fn roll_back(
-        &mut self,
-        forked: &EpochCommittee,
-        verdict: &Verdict,
-        disk: &Disk,
-    ) -> Result<(), Error> {
+    /// Goes back to the new genesis of `verdict`, in memory, and returns the batches that were final since then.
+    /// [`save_opening`](Self::save_opening) makes it durable.
+    pub fn roll_back(&mut self, verdict: &Verdict, disk: &Disk) -> Result<Vec<Batch>, Error> {
+        let forked = self
+            .recoverable(verdict.epoch)
+            .expect("a restart halts the chain until it is followed");
         let (snapshot, succession) = self.new_genesis(forked, &verdict.accused(), disk)?;
         let epoch = forked
             .restart_unverified(verdict)
             .filter(|_| verdict.restart.as_ref() == Some(&succession));
         let epoch = epoch.ok_or(Error::Diverged(snapshot.sequence))?;
+        let mut undone = Vec::new();
+        for sequence in snapshot.sequence.next().0..=self.sequence().0 {
+            undone.extend(archive::require(disk.store(), Sequence(sequence))?.batches);
+        }
         self.drafts.clear();
         self.load(epoch, snapshot, disk)?;
-        self.load_window(u64::MAX, disk)
+        self.load_window(u64::MAX, disk)?;
+        Ok(undone)
     }
 }

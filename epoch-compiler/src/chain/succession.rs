@@ -9,7 +9,7 @@ use super::{Chain, register::Register};
 use crate::{Candidate, Error, ProtocolChoice, StakeFunction, Warning};
 
 /// Evidence is never taken for longer than this many epochs, since their committees stay in memory.
-const MOST_EVIDENCE_EPOCHS: u32 = 64;
+const MAX_EVIDENCE_EPOCHS: u32 = 64;
 
 /// The start of the next epoch.
 pub(crate) struct Handover {
@@ -26,7 +26,7 @@ pub(super) struct Next<S> {
 }
 
 pub(super) fn evidence_epochs(state: &impl StakeFunction) -> u64 {
-    state.evidence_epochs().min(MOST_EVIDENCE_EPOCHS).into()
+    state.evidence_epochs().min(MAX_EVIDENCE_EPOCHS).into()
 }
 
 /// The oldest epoch whose offences can still be slashed in `epoch`.

@@ -43,7 +43,7 @@ impl Window {
     }
 
     /// Makes it faster to look up and push these ids next.
-    pub fn expect(&self, ids: impl Iterator<Item = Digest>) {
+    pub fn prefetch(&self, ids: impl Iterator<Item = Digest>) {
         self.positions.warm(ids.map(|id| self.hash(&id)));
     }
 
@@ -87,7 +87,7 @@ impl Window {
         for (id, end) in self.ids.iter().zip(self.start + 1..) {
             let index = (end - 1 - self.start) as usize;
             if index.is_multiple_of(WARMED) {
-                self.expect(self.ids.range(index..).take(WARMED).copied());
+                self.prefetch(self.ids.range(index..).take(WARMED).copied());
             }
             self.positions.insert(self.hash(id), &(self.start..end));
         }

@@ -9,8 +9,8 @@ use crate::{ChainId, ProtocolChoice};
 /// A ledger transaction starts with this and a version byte. Any other is data that the ledger ignores.
 const MAGIC: &[u8] = b"\xffledger";
 const VERSION: u8 = 1;
-const MOST_PROTOCOL_KEY: usize = 1024;
-const MOST_VOTE: usize = 4096;
+const MAX_PROTOCOL_KEY: usize = 1024;
+const MAX_VOTE: usize = 4096;
 
 /// An account is named by its public key. A validator's id is the name of its own account.
 pub type AccountId = ValidatorId;
@@ -113,8 +113,8 @@ impl<'a> Signed<'a> {
         let (account, body) = signed.get(MAGIC.len() + 1..)?.split_first_chunk()?;
         let (transaction, rest): (Transaction, _) = postcard::take_from_bytes(body).ok()?;
         let oversized = |action: &Action| match action {
-            Action::Register(keys) => keys.protocol.len() > MOST_PROTOCOL_KEY,
-            Action::Vote(Some(choice)) => choice.name.len() + choice.config.len() > MOST_VOTE,
+            Action::Register(keys) => keys.protocol.len() > MAX_PROTOCOL_KEY,
+            Action::Vote(Some(choice)) => choice.name.len() + choice.config.len() > MAX_VOTE,
             _ => false,
         };
         let sound = rest.is_empty() && !transaction.actions.iter().any(oversized);

@@ -1,9 +1,132 @@
-//! Delivery over lossy links, which the paper assumes.
+//! Delivery over links that lose, repeat and reorder packets. The paper assumes reliable links, and this module makes
+//! up the difference.
+//!
+//! | module | its job |
+//! | --- | --- |
+//! | [`wire`], [`packets`] | The format of frames, and packing a step's frames into packets |
+//! | [`peers`], [`budget`], [`prices`] | Who the peers are, how far they have got, and how much work each may cause |
+//! | [`streams`] | Reliable, ordered delivery of the inner protocol's messages |
+//! | [`future`] | Buffering frames that arrive before their epoch starts |
+//! | [`catch_up`], [`download`], [`serve`] | Fetching the certified log from peers, and serving it to them |
 
 pub(crate) mod budget;
-pub(crate) mod early;
+pub(crate) mod catch_up;
+pub(crate) mod download;
+pub(crate) mod future;
+pub(crate) mod packets;
 pub(crate) mod peers;
-pub(crate) mod post;
+pub(crate) mod prices;
 pub(crate) mod serve;
-pub(crate) mod sync;
+pub(crate) mod streams;
 pub mod wire;
+
+use std::ops::RangeInclusive;
+
+use certify::{EpochCommittee, Sequence, ValidatorId};
+use log_core::Hasher;
+
+use crate::{Error, Options, Warning, io::Io};
+use catch_up::CatchUp;
+use future::FutureEpochFrames;
+use packets::Link;
+use peers::Peers;
+use serve::Server;
+use wire::{Frame, Header};
+
+/// The parts of delivery that outlive an epoch.
+pub(crate) struct Net {
+    pub peers: Peers,
+    pub future: FutureEpochFrames,
+    pub catch_up: CatchUp,
+    pub server: Server,
+}
+
+impl Net {
+    /// For a process whose log has been through this many `recoveries`.
+    pub fn new(primary: ValidatorId, options: &Options, recoveries: u32) -> Self {
+        let mut peers = Peers::new(primary, options);
+        peers.recover(recoveries);
+        Self {
+            peers,
+            future: FutureEpochFrames::default(),
+            catch_up: CatchUp::new(primary),
+            server: Server::default(),
+        }
+    }
+
+    /// Forgets what it knew of anyone's log, since a recovery has cut this one back.
+    pub fn recover(&mut self, recoveries: u32) {
+        self.peers.recover(recoveries);
+        self.catch_up = CatchUp::new(self.peers.primary());
+        self.server = Server::default();
+    }
+
+    /// Notes the header of a packet from `peer`.
+    pub fn hear(&mut self, peer: ValidatorId, header: Header, io: &Io) {
+        if let Some(forgotten) = self.peers.hear(peer, header, io.clock) {
+            self.future.forget(&forgotten);
+        }
+        if self.peers.get_mut(&peer).is_some_and(|peer| peer.following.is_some()) {
+            self.server.remind();
+        }
+    }
+
+    /// Gets in touch with a new committee. Returns its members that were not on the last one.
+    pub fn enter(
+        &mut self,
+        epoch: &EpochCommittee,
+        previous: Option<&EpochCommittee>,
+        io: &mut Io,
+    ) -> Vec<ValidatorId> {
+        let (newcomers, forgotten) = self.peers.enter(epoch, previous, io);
+        forgotten.iter().for_each(|guest| self.future.forget(guest));
+        newcomers
+    }
+
+    /// Subscribes to the log at one member of `epoch`. A hash picks the member, so that followers spread evenly.
+    pub fn follow_a_member(&mut self, epoch: &EpochCommittee, io: &mut Io) {
+        let hash =
+            Hasher::new("upstream").bytes(&self.peers.primary().0).digest(&epoch.id().0).finish();
+        let draw = usize::from(u16::from_be_bytes([hash.0[0], hash.0[1]]));
+        let members = self.peers.members();
+        let upstream = draw.checked_rem(members.len()).and_then(|place| members.iter().nth(place));
+        self.catch_up.follow(upstream.copied(), &self.peers, io);
+    }
+
+    pub fn stop_following(&mut self, io: &mut Io) {
+        self.catch_up.follow(None, &self.peers, io);
+    }
+
+    /// Handles a frame that asks for the log, or refuses such a request. This process stores the checkpoints in `kept`.
+    pub fn receive(
+        &mut self,
+        link: Link,
+        frame: Frame,
+        kept: RangeInclusive<Sequence>,
+        io: &mut Io,
+    ) -> Result<(), Error> {
+        match frame {
+            Frame::Probe => io.packets.touch(link),
+            Frame::Request(first) => self.server.answer(link, first, kept, &mut self.peers, io)?,
+            Frame::Follow | Frame::Unfollow => {
+                if let Some(peer) = self.peers.get_mut(&link.remote) {
+                    peer.following = (frame == Frame::Follow).then(|| (link.local, peer.claimed()));
+                    self.server.remind();
+                }
+            }
+            Frame::Pruned(first) => {
+                if first > kept.end().next() && self.catch_up.refuse(&link.remote) {
+                    io.output.warnings.push(Warning::Pruned { peer: link.remote, first });
+                }
+            }
+            _ => unreachable!("only frames about serving the log are routed here"),
+        }
+        Ok(())
+    }
+
+    /// Asks for more of the log if an answer has come, and sends followers what they lack.
+    pub fn end_step(&mut self, kept: RangeInclusive<Sequence>, io: &mut Io) -> Result<(), Error> {
+        self.catch_up.end_step(*kept.end(), &self.peers, io);
+        self.server.push(kept, &mut self.peers, io)
+    }
+}

@@ -10,7 +10,7 @@ use certify::{EpochCommittee, Sequence, ValidatorId};
 
 use super::{
     budget::Budget,
-    post::Link,
+    packets::Link,
     wire::{Frame, Header},
 };
 use crate::timing::{Clock, Retry};
@@ -228,7 +228,7 @@ impl Peers {
         });
         for id in self.former.union(&self.members) {
             self.peers.entry(*id).or_insert(Peer::NEW);
-            io.post.touch(self.link(*id));
+            io.packets.touch(self.link(*id));
         }
         (self.members.difference(&last).copied().collect(), forgotten)
     }
@@ -302,7 +302,7 @@ impl Peers {
             self.heartbeat = (io.clock.after_heartbeat(), next.unwrap_or(self.primary));
         }
         io.wake_at(self.heartbeat.0);
-        probed.iter().for_each(|id| io.post.send(self.link(*id), &Frame::Probe));
+        probed.iter().for_each(|id| io.packets.send(self.link(*id), &Frame::Probe));
         probed.into_iter().map(|id| self.link(id)).collect()
     }
 }

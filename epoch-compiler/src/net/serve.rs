@@ -5,13 +5,13 @@ use std::{collections::VecDeque, ops::RangeInclusive};
 use certify::Sequence;
 
 use super::peers::{Peers, Work};
-use super::{post::Link, wire::Frame};
+use super::{packets::Link, wire::Frame};
 use crate::{Error, Segment, Warning, io::Io, storage::archive};
 
 /// An answer is full at this many segments, and a follower is sent at most this many beyond its word.
-pub(crate) const FULL_COUNT: u64 = 128;
+pub(crate) const MAX_SEGMENTS_PER_ANSWER: u64 = 128;
 /// An answer is also full at this size. With one more segment it still fits one packet.
-pub(super) const FULL_SIZE: usize = 2 << 20;
+pub(super) const FULL_ANSWER_SIZE: usize = 2 << 20;
 /// This many of the latest segments are served without reading and hashing them again.
 const CACHED: usize = 4;
 
@@ -42,15 +42,15 @@ impl Server {
     ) -> Result<(), Error> {
         let (first, mut size) = (first.max(Sequence(1)), 0);
         if first < *kept.start() {
-            io.post.send(link, &Frame::Pruned(*kept.start()));
+            io.packets.send(link, &Frame::Pruned(*kept.start()));
             return Ok(());
         }
-        for sequence in (first.0..=kept.end().0).take(FULL_COUNT as usize) {
-            if size >= FULL_SIZE || !peers.allows(&link.remote, Work::Serving, io.clock) {
+        for sequence in (first.0..=kept.end().0).take(MAX_SEGMENTS_PER_ANSWER as usize) {
+            if size >= FULL_ANSWER_SIZE || !peers.allows(&link.remote, Work::Serving, io.clock) {
                 break;
             }
             if size == 0 {
-                io.post.cut(link);
+                io.packets.cut(link);
             }
             let Some(sent) = self.send(link, Sequence(sequence), peers, io)? else { break };
             size += sent;
@@ -78,7 +78,7 @@ impl Server {
                 && let Some((local, sent)) =
                     peer.following.map(|(local, sent)| (local, sent.max(peer.claimed())))
                 && kept.contains(&sent.next())
-                && sent < peer.claimed().plus(FULL_COUNT)
+                && sent < peer.claimed().plus(MAX_SEGMENTS_PER_ANSWER)
             {
                 if !peers.allows(&id, Work::Serving, io.clock) {
                     self.owing = true;
@@ -104,9 +104,9 @@ impl Server {
     ) -> Result<Option<usize>, Error> {
         let segment = match self.latest.iter().find(|segment| segment.sequence() == sequence) {
             Some(segment) => segment.clone(),
-            None => match archive::expect(io.disk.store(), sequence) {
+            None => match archive::require(io.disk.store(), sequence) {
                 Err(Error::Damaged(key)) => {
-                    peers.charge(&link.remote, Work::Serving, FULL_SIZE, io.clock);
+                    peers.charge(&link.remote, Work::Serving, FULL_ANSWER_SIZE, io.clock);
                     io.output.warnings.push(Warning::CannotServe(key));
                     return Ok(None);
                 }
@@ -115,7 +115,7 @@ impl Server {
         };
         let size = segment.size();
         peers.charge(&link.remote, Work::Serving, size, io.clock);
-        io.post.send(link, &Frame::Segment(segment));
+        io.packets.send(link, &Frame::Segment(segment));
         Ok(Some(size))
     }
 }

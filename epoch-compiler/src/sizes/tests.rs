@@ -9,8 +9,8 @@ use log_core::{ConsistencyProof, Digest, Frontier, Head, Kind, Tree};
 use stake::{Distribution, Mapping, MemberIndex, Rules, Stake, map_stake};
 
 use super::*;
-use crate::chain::pieces::{MAX_LEAVES_PER_PIECE, Piece};
-use crate::court::broadcast::choose_proofs;
+use crate::chain::snapshot::pieces::{MAX_LEAVES_PER_PIECE, Piece};
+use crate::fork::choose_proofs;
 use crate::storage::leaves::Leaves;
 use crate::wire::{self, Frame, Header, Notice, Testimony};
 

@@ -3,7 +3,7 @@
 use certify::{
     Certificate, Epoch, EpochCommittee, EpochId, Evidence, Members, Ruling, Sequence, Succession,
 };
-use log_core::{Batch, Digest, Hasher, Head, Position};
+use log_core::{Batch, Digest, Hasher, Position};
 use serde::{Deserialize, Serialize};
 
 use super::{Disk, Key, Records, Table, leaves::Leaves};
@@ -93,13 +93,13 @@ pub(crate) fn read(store: &dyn Records, sequence: Sequence) -> Result<Option<Seg
 }
 
 /// A segment that is known to be in the log.
-pub(crate) fn expect(store: &dyn Records, sequence: Sequence) -> Result<Segment, Error> {
+pub(crate) fn require(store: &dyn Records, sequence: Sequence) -> Result<Segment, Error> {
     read(store, sequence)?.ok_or(Error::Damaged(key(sequence)))
 }
 
 /// The same, as it was first reported.
 pub(crate) fn finalized(store: &dyn Records, sequence: Sequence) -> Result<Finalized, Error> {
-    let (segment, key) = (expect(store, sequence)?, succession_key(sequence));
+    let (segment, key) = (require(store, sequence)?, succession_key(sequence));
     let checkpoint = segment.certificate.checkpoint();
     let succession =
         checkpoint.completed().then(|| store.read(key)?.intact().ok_or(Error::Damaged(key)));
@@ -140,12 +140,13 @@ pub(crate) fn evidence(store: &dyn Records, key: Key) -> Result<Option<Evidence>
     Ok(store.read_if(key, |it: &Evidence| it.epoch().0 == key.number)?.intact())
 }
 
-/// Removes what a recovery has abandoned: the epoch before `restarted`, and the segments after the checkpoint
-/// that it opens on.
+/// Removes what a recovery has abandoned: the epoch before `restarted`, and the segments after checkpoint
+/// `last`, where the log has `len` entries.
 pub(crate) fn truncate(
     disk: &mut Disk,
     restarted: Epoch,
-    (last, Head { len, .. }): (Sequence, Head),
+    last: Sequence,
+    len: u64,
 ) -> Result<(), Error> {
     let abandoned = committee_key(Epoch(restarted.0 - 1));
     disk.remove(abandoned..=abandoned)?;

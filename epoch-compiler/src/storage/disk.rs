@@ -17,7 +17,7 @@ const VERSION: u8 = 1;
 
 /// No counter gets this far by counting, so a record that holds a larger one is damaged, and one that passes
 /// cannot overflow.
-pub(crate) const MOST_COUNTED: u64 = u64::MAX / 2;
+pub(crate) const MAX_COUNTED: u64 = u64::MAX / 2;
 
 /// What is found under a key.
 pub(crate) enum Read<T> {

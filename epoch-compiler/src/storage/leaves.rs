@@ -44,7 +44,7 @@ impl Leaves {
         Ok(store.read_if(key(end), fits)?.intact())
     }
 
-    pub fn expect(store: &dyn Records, end: u64) -> Result<Self, Error> {
+    pub fn require(store: &dyn Records, end: u64) -> Result<Self, Error> {
         Self::read(store, end)?.ok_or(Error::Damaged(key(end)))
     }
 

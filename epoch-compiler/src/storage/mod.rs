@@ -7,7 +7,7 @@ mod reader;
 mod retention;
 mod store;
 
-pub(crate) use disk::{Disk, MOST_COUNTED, Read};
+pub(crate) use disk::{Disk, MAX_COUNTED, Read};
 pub use reader::Archive;
 pub(crate) use retention::Beginning;
 pub use store::{Key, MemoryStore, Records, Store, StoreError, Table};

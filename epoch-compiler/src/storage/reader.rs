@@ -69,7 +69,7 @@ impl<'a> Archive<'a> {
         position: Position,
     ) -> Result<Option<(Certificate, InclusionProof)>, Error> {
         let Some(certificate) = self.locate(position)? else { return Ok(None) };
-        let leaves = Leaves::expect(self.store, certificate.checkpoint().head.len);
+        let leaves = Leaves::require(self.store, certificate.checkpoint().head.len);
         let leaves = self.check_kept(certificate.checkpoint().sequence).and(leaves)?;
         let proof = leaves.before.prove_inclusion(&leaves.ids().collect::<Vec<_>>(), position);
         Ok(proof.map(|proof| (certificate, proof)))
@@ -88,7 +88,7 @@ impl<'a> Archive<'a> {
 
     fn root(&self, subtree: Range<u64>) -> Result<Option<Digest>, Error> {
         let Some(certificate) = self.locate(Position(subtree.end - 1))? else { return Ok(None) };
-        let leaves = Leaves::expect(self.store, certificate.checkpoint().head.len)?;
+        let leaves = Leaves::require(self.store, certificate.checkpoint().head.len)?;
         Ok(leaves.before.subtree_root(&leaves.ids().collect::<Vec<_>>(), subtree))
     }
 

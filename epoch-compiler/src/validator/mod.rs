@@ -1,33 +1,29 @@
-//! The paper's Algorithm 1, as a coordinator over the other modules.
+//! The coordinator. It owns the other parts and passes data between them, and has no rules of its own but the paper's.
+//!
+//! Start with [`algorithm`], which is the paper's Algorithm 1. [`step`] is what a driver calls, [`receive`] routes each
+//! frame to the part that deals with it, and [`epochs`] moves from one epoch to the next.
 
-mod adopt;
+mod algorithm;
 mod epochs;
-mod fork_frames;
-mod forks;
-mod intake;
-mod pipeline;
 mod receive;
+mod state;
+mod step;
 
 use std::time::Duration;
 
 use certify::{EpochCommittee, Ruling, Sequence};
-use log_core::{Batch, Digest, Hashed, Head, Kind};
+use log_core::{Digest, Hashed, Head};
 
-use crate::court::{Bench, Court, compare::Comparisons, scout::Scout, seen::Seen};
-use crate::keyring::Keyring;
-use crate::net::{early::Early, peers::Peers, post::Post, serve::Server, sync::Sync};
-use crate::simulation::Simulation;
-use crate::storage::{Disk, archive};
-use crate::wire::Header;
+use crate::fork::{ForkContext, Forks};
+use crate::storage::archive;
+use crate::timing::{self, Clock};
 use crate::{
-    Archive, Error, Finalized, Genesis, Limits, Options, Output, Packet, ProtocolChoice,
-    ProtocolError, Records, Refusal, Registry, StakeFunction, Store, Unsynced,
+    Archive, Error, Finalized, Genesis, Limits, Options, Output, ProtocolChoice, ProtocolError,
+    Records, Refusal, Registry, StakeFunction, Store,
 };
-use crate::{certifier::Certifier, chain::Chain, io::Io, pool::Pool, timing, timing::Clock};
-use intake::Intake;
-
-/// So many transactions are still in the cache when they are copied.
-const HASHED_AT_ONCE: usize = 32;
+use crate::{batches::BatchStore, chain::Chain, io::Io, keyring::Keyring, net::Net};
+use state::{Role, State};
+use step::Steps;
 
 /// One process of the proof-of-stake protocol. It validates the epochs in which one of its identifiers
 /// is a member, and follows the others.
@@ -38,44 +34,27 @@ const HASHED_AT_ONCE: usize = 32;
 /// 1. wait for packets, transactions or the [`deadline`](Self::deadline);
 /// 2. [`submit`](Self::submit) the transactions;
 /// 3. [`step`](Self::step) with the packets, as many at once as have come;
-/// 4. [`sync`](Unsynced::sync) the result, send its packets and report the rest.
+/// 4. [`sync`](crate::Unsynced::sync) the result, send its packets and report the rest.
 ///
 /// Times are by any one clock that does not go back, and need not carry over a restart except in
 /// EAAC mode. Every call takes the same store.
 pub struct Validator<S> {
-    keyring: Keyring,
-    limits: Limits,
-    retention: Option<u64>,
-    registry: Registry,
     chain: Chain<S>,
-    intake: Intake,
-    pool: Pool,
-    role: Role,
-    peers: Peers,
-    early: Early,
-    sync: Sync,
-    server: Server,
-    seen: Seen,
-    court: Court,
-    comparisons: Comparisons,
-    scout: Scout,
-    now: Duration,
-    next_tick: Duration,
-    /// What opening has to report, until the first step.
-    opening: Option<Output>,
+    batches: BatchStore,
+    state: State,
+    net: Net,
+    forks: Forks,
+    keyring: Keyring,
+    settings: Settings,
+    steps: Steps,
     warned_of_short_epochs: bool,
-    /// Whether there are writes that no output has rested on yet.
-    unsynced: bool,
-    /// From the start of each step until its output has been synced.
-    stopped: bool,
 }
 
-/// What a process does in the current epoch.
-enum Role {
-    /// The epoch has not been started. A process that syncs through several starts only the last.
-    Entering,
-    Following,
-    Validating(Box<Simulation>, Box<Certifier>),
+/// What the operator has chosen, and is still needed after opening.
+struct Settings {
+    registry: Registry,
+    limits: Limits,
+    retention: Option<u64>,
 }
 
 impl<S: StakeFunction> Validator<S> {
@@ -94,148 +73,56 @@ impl<S: StakeFunction> Validator<S> {
         {
             return Err(Error::Genesis(cause.into()));
         }
-        let mut io = new_io(Clock { now, delta: genesis.params.delta }, store, Output::default());
+        let mut io = Io::new(Clock { now, delta: genesis.params.delta }, store, Output::default());
         io.output.warnings.extend(timing::check_delta_prime(&genesis.params));
         let keyring = Keyring::open(&mut options, genesis.params.key_erasure, &mut io)?;
         let primary = options.ids().next().ok_or(Error::Identities)?;
         let secret = keyring.secret("window seed");
         let seed = u64::from_le_bytes(std::array::from_fn(|index| secret[index]));
-        let mut pool = Pool::restore(options.limits.pool, &mut io)?;
-        let anchor = pool
-            .own()
-            .filter(|batch| batch.kind() == Kind::Client)
-            .map(Batch::anchor)
-            .min()
-            .unwrap_or(u64::MAX);
-        let mut chain = Chain::restore(genesis, &options, (seed, anchor), (&mut io.disk, now))?;
-        pool.reconcile(None, &chain, &mut io)?;
-        chain.forget();
-        let mut peers = Peers::new(primary, &options);
-        peers.recover(chain.register().recoveries.len() as u32);
-        let court =
-            Court::restore(&Bench { chain: &chain, keyring: &keyring, peers: &peers }, &mut io)?;
-        let (seen, opening) = (Seen::restore(&io.disk)?, io.output);
-        // What a crash left unsynced may have survived, and has just been relied on.
+        let mut batches = BatchStore::restore(options.limits.pool, &mut io)?;
+        let mut chain = Chain::restore(genesis, &options, seed, now, &mut io.disk)?;
+        let window = chain.widen_window(batches.oldest_anchor(), &io.disk)?;
+        batches.reconcile_restored(window, &mut io)?;
+        let mut net = Net::new(primary, &options, chain.recoveries());
+        let context = ForkContext { chain: &chain, keyring: &keyring, peers: &mut net.peers };
+        let forks = Forks::restore(&context, &mut io)?;
+        let mut state = State::Running(Role::Entering);
+        state.set_halted(forks.halts());
+        let steps = Steps::new(now, io.output);
+        // Writes that a crash left unsynced may have survived, and have just been relied on.
         store.sync()?;
+        let Options { limits, retention, .. } = options;
+        let settings = Settings { registry: registry.clone(), limits, retention };
+        let warned_of_short_epochs = false;
         Ok(Self {
-            keyring,
-            limits: options.limits,
-            retention: options.retention,
-            registry: registry.clone(),
             chain,
-            intake: Intake::default(),
-            pool,
-            role: Role::Entering,
-            peers,
-            early: Early::default(),
-            sync: Sync::new(primary),
-            server: Server::default(),
-            seen,
-            court,
-            comparisons: Comparisons::default(),
-            scout: Scout::IDLE,
-            now,
-            next_tick: now,
-            opening: Some(opening),
-            warned_of_short_epochs: false,
-            unsynced: false,
-            stopped: false,
+            batches,
+            state,
+            net,
+            forks,
+            keyring,
+            settings,
+            steps,
+            warned_of_short_epochs,
         })
     }
 
     /// Takes a client's transaction and returns its id. It is safe from a crash once a step lists it as
     /// [`accepted`](Output::accepted). Submitting it again, here or elsewhere, does no harm.
     pub fn submit(&mut self, transaction: &[u8]) -> Result<Digest, Refusal> {
-        self.room()?;
-        self.intake.push(Hashed::new(transaction), &self.chain)
+        if !self.batches.has_room() {
+            return Err(Refusal::Full);
+        }
+        self.batches.submit(Hashed::new(transaction), &self.chain)
     }
 
-    /// The same as to [`submit`](Self::submit) each in turn, but faster. Once the pool is full, so it is for the
-    /// rest.
+    /// Like calling [`submit`](Self::submit) for each in turn, but faster. Once one is refused because the pool is full,
+    /// so are the rest.
     pub fn submit_all<T: AsRef<[u8]>>(
         &mut self,
         transactions: &[T],
     ) -> Vec<Result<Digest, Refusal>> {
-        let mut outcomes = Vec::with_capacity(transactions.len());
-        for chunk in transactions.chunks(HASHED_AT_ONCE) {
-            if self.room().is_err() {
-                break;
-            }
-            let hashed = Hashed::all(chunk);
-            self.chain.expect(hashed.iter().map(Hashed::id));
-            for transaction in hashed {
-                outcomes
-                    .push(self.room().and_then(|()| self.intake.push(transaction, &self.chain)));
-            }
-        }
-        outcomes.resize(transactions.len(), Err(Refusal::Full));
-        outcomes
-    }
-
-    fn room(&self) -> Result<(), Refusal> {
-        self.pool.has_room_for_clients(self.intake.size()).then_some(()).ok_or(Refusal::Full)
-    }
-
-    /// Takes in packets and does whatever is due. After an error the validator must be opened again.
-    pub fn step<'a>(
-        &'a mut self,
-        now: Duration,
-        packets: impl IntoIterator<Item = Packet>,
-        store: &'a mut dyn Store,
-    ) -> Result<Unsynced<'a>, Error> {
-        if std::mem::replace(&mut self.stopped, true) {
-            return Err(Error::Stopped);
-        }
-        self.now = self.now.max(now);
-        let clock = Clock { now: self.now, delta: self.chain.params.delta };
-        let io = &mut new_io(clock, store, self.opening.take().unwrap_or_default());
-        let mut active = self.deadline_for_work() <= clock.now;
-        if let Some(ruling) = self.court.take_restart() {
-            self.recover(ruling, io)?;
-        }
-        if let Role::Entering = self.role {
-            self.start_simulation(io)?;
-        }
-        for packet in packets {
-            active = true;
-            self.receive(&packet, io)?;
-        }
-        let ticking = self.next_tick <= clock.now;
-        if ticking {
-            self.tick(io)?;
-        }
-        self.advance(io)?;
-        let (court, bench) = self.court();
-        court.advance(&bench, io)?;
-        self.sync.settle(self.chain.sequence(), &self.peers, io);
-        self.server.push(self.chain.kept(), &mut self.peers, io)?;
-        io.output.accusations.iter().try_for_each(|accusation| {
-            archive::write_evidence(&mut io.disk, &accusation.evidence)
-        })?;
-
-        let active = active || io.disk.wrote();
-        let wake = if active { clock.now } else { io.wake }.max(clock.after(1));
-        self.next_tick = if ticking { wake } else { self.next_tick.min(wake) };
-        let mut output = std::mem::take(&mut io.output);
-        output.packets = std::mem::take(&mut io.post).into_packets(self.header());
-        // Most steps only journal a vote that completes nothing. Their sync can wait for one that has output.
-        self.unsynced |= io.disk.wrote();
-        let wrote = (ticking || !output.is_empty()) && std::mem::take(&mut self.unsynced);
-        Ok(Unsynced { output, written: wrote.then_some(store), stopped: &mut self.stopped })
-    }
-
-    /// When the next step is due if no packet comes. It may be in the past.
-    pub fn deadline(&self) -> Duration {
-        self.next_tick.min(self.deadline_for_work())
-    }
-
-    fn deadline_for_work(&self) -> Duration {
-        let timers = match &self.role {
-            Role::Validating(simulation, _) if !self.court.halts() => simulation.deadline(),
-            _ => None,
-        };
-        let others = [self.intake.deadline(), self.court.deadline(&self.chain)];
-        others.into_iter().chain([timers]).flatten().min().unwrap_or(Duration::MAX)
+        self.batches.submit_all(transactions, &self.chain)
     }
 
     /// The head of the certified log: the paper's `log(p)`.
@@ -280,23 +167,18 @@ impl<S: StakeFunction> Validator<S> {
 
     /// How many entries are in batches that wait to be finalized, from any process.
     pub fn pending(&self) -> usize {
-        self.pool.unsettled()
+        self.batches.pending()
     }
 
     /// Roughly how many bytes are in the queues that peers and clients can fill.
     pub fn buffered(&self) -> usize {
-        let simulation =
-            if let Role::Validating(simulation, _) = &self.role { simulation.size() } else { 0 };
-        simulation
-            + self.intake.size()
-            + self.pool.size()
-            + self.early.size()
-            + self.chain.drafts_size()
+        let active = if let Role::Validating(epoch) = self.state.role() { epoch.size() } else { 0 };
+        active + self.batches.size() + self.net.future.size() + self.chain.drafts_size()
     }
 
     /// Whether the proof of a fork keeps this process from signing and finalizing.
     pub fn is_halted(&self) -> bool {
-        self.court.halts()
+        self.state.is_halted()
     }
 
     /// The rulings that have taken this log back, oldest first. A crash can come between making one durable
@@ -308,13 +190,15 @@ impl<S: StakeFunction> Validator<S> {
         self.chain.register().recoveries.iter().map(ruling).collect()
     }
 
-    fn header(&self) -> Header {
-        let (recoveries, tip) =
-            (self.chain.register().recoveries.len() as u32, Header::tip_of(&self.chain.head()));
-        Header { recoveries, tip, ..Header::new(&self.chain.id, self.chain.sequence()) }
+    /// Lets the forks' part do something that may halt this process or resume it, and brings the state in line.
+    fn with_forks<T>(
+        &mut self,
+        act: impl FnOnce(&mut Forks, &mut ForkContext<S>) -> Result<T, Error>,
+    ) -> Result<T, Error> {
+        let Self { chain, keyring, net, .. } = self;
+        let result =
+            act(&mut self.forks, &mut ForkContext { chain, keyring, peers: &mut net.peers });
+        self.state.set_halted(self.forks.halts());
+        result
     }
-}
-
-fn new_io(clock: Clock, store: &mut dyn Store, output: Output) -> Io<'_> {
-    Io { clock, disk: Disk::new(store), post: Post::default(), output, wake: Duration::MAX }
 }

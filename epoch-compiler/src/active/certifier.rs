@@ -1,0 +1,129 @@
+//! The signature rounds: voting for drafts, confirming them in EAAC mode, and collecting the others'
+//! signatures.
+
+use std::collections::VecDeque;
+
+use certify::{
+    Certificate, Checkpoint, Collector, EpochCommittee, Guilt, Round, Sequence, ValidatorId, Vote,
+    VoteError,
+};
+use stake::MemberIndex;
+
+use crate::net::{packets::Link, peers::Peers, wire::Frame};
+use crate::timing::{Clock, Retry};
+use crate::{Identity, StakeFunction, chain::Chain, io::Io};
+
+/// Votes run at most this far past the certified log: half of what peers collect, since they may lag.
+const VOTES_AHEAD: usize = Collector::LOOK_AHEAD as usize / 2;
+/// The most bytes that may be decided and not certified.
+const MAX_DRAFTED: usize = 64 << 20;
+
+/// Whether the protocol may decide more. If not, its messages wait until some draft is certified.
+pub(super) fn has_room_for_drafts<S: StakeFunction>(chain: &Chain<S>) -> bool {
+    chain.drafts().len() < VOTES_AHEAD && chain.drafts_size() < MAX_DRAFTED
+}
+
+pub(crate) struct Certifier {
+    epoch: EpochCommittee,
+    seats: Vec<(MemberIndex, Identity)>,
+    /// For each round, the others' signatures and the last checkpoint that this process has signed.
+    rounds: [(Collector, Sequence); 2],
+    /// What this process has sent about checkpoints that are not final. It is repeated until they are.
+    open: VecDeque<(Sequence, ValidatorId, Frame)>,
+    retry: Retry,
+}
+
+impl Certifier {
+    pub fn new(
+        epoch: &EpochCommittee,
+        seats: Vec<(MemberIndex, Identity)>,
+        certified: Sequence,
+    ) -> Self {
+        let rounds = [Round::Vote, Round::Confirm]
+            .map(|round| (Collector::new(round, epoch, certified.next()), certified));
+        Self { epoch: epoch.clone(), seats, rounds, open: VecDeque::new(), retry: Retry::AT_ONCE }
+    }
+
+    /// The first of the drafts that is not signed in `round`, unless it is too far ahead.
+    pub fn unsigned<'a>(
+        &self,
+        round: Round,
+        drafts: impl Iterator<Item = &'a Checkpoint>,
+    ) -> Option<Checkpoint> {
+        drafts
+            .take(VOTES_AHEAD)
+            .find(|draft| draft.sequence > self.rounds[round as usize].1)
+            .copied()
+    }
+
+    pub fn vote(&mut self, draft: Checkpoint, peers: &Peers, io: &mut Io) {
+        self.sign(Round::Vote, draft, peers, io);
+    }
+
+    /// Signs a draft as each of this process's members.
+    fn sign(&mut self, round: Round, checkpoint: Checkpoint, peers: &Peers, io: &mut Io) {
+        assert!(
+            checkpoint.sequence > self.rounds[round as usize].1,
+            "each sequence is signed once"
+        );
+        self.rounds[round as usize].1 = checkpoint.sequence;
+        for index in 0..self.seats.len() {
+            let (member, identity) = &self.seats[index];
+            let vote = checkpoint.sign(round, &self.epoch, &identity.signing_key);
+            _ = self.rounds[round as usize].0.add(*member, vote);
+            let frame = if round == Round::Vote { Frame::Vote(vote) } else { Frame::Confirm(vote) };
+            self.say(checkpoint.sequence, identity.id, frame, peers, io);
+        }
+    }
+
+    /// Relays the certificate of the votes for a draft, and then confirms it.
+    pub fn confirm(&mut self, votes: Certificate, peers: &Peers, io: &mut Io) {
+        let checkpoint = *votes.checkpoint();
+        self.say(checkpoint.sequence, peers.primary(), Frame::Certified(votes), peers, io);
+        self.sign(Round::Confirm, checkpoint, peers, io);
+    }
+
+    fn say(
+        &mut self,
+        sequence: Sequence,
+        local: ValidatorId,
+        frame: Frame,
+        peers: &Peers,
+        io: &mut Io,
+    ) {
+        if self.open.is_empty() {
+            self.retry = Retry::start(io.clock);
+        }
+        broadcast(local, &frame, peers, io);
+        self.open.push_back((sequence, local, frame));
+    }
+
+    /// Counts a signature. Returns the proof, if its sender has signed something else there too.
+    pub fn receive(&mut self, round: Round, from: &ValidatorId, vote: Vote) -> Option<Box<Guilt>> {
+        match self.rounds[round as usize].0.add(self.epoch.committee().member(from)?, vote) {
+            Err(VoteError::Guilty(guilt)) => Some(guilt),
+            _ => None,
+        }
+    }
+
+    pub fn certify(&mut self, round: Round, checkpoint: &Checkpoint) -> Option<Certificate> {
+        self.rounds[round as usize].0.certify(checkpoint)
+    }
+
+    /// Notes that the log is final up to `sequence`.
+    pub fn advance(&mut self, sequence: Sequence, clock: Clock) {
+        self.rounds.iter_mut().for_each(|(collector, _)| collector.advance(sequence.next()));
+        self.open.retain(|(open, ..)| *open > sequence);
+        self.retry = Retry::start(clock);
+    }
+
+    pub fn tick(&mut self, peers: &Peers, io: &mut Io) {
+        if !self.open.is_empty() && io.retry(&mut self.retry) {
+            self.open.iter().for_each(|(_, local, frame)| broadcast(*local, frame, peers, io));
+        }
+    }
+}
+
+fn broadcast(local: ValidatorId, frame: &Frame, peers: &Peers, io: &mut Io) {
+    io.packets.broadcast(peers.to_members().map(|link| Link { local, ..link }), frame);
+}

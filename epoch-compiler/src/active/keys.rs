@@ -1,0 +1,120 @@
+//! The setup of each local id, with keys that are valid for its instance alone.
+
+use std::collections::BTreeSet;
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+
+use certify::{EpochCommittee, Purpose, SecretKey};
+use log_core::{Digest, Hasher};
+use quit_enhance::{Authenticator, Keys, Setup, Signature, Signed};
+use stake::{MemberIndex, PermissionedId, Roster};
+
+use crate::{Identity, StakeFunction, chain::Chain, timing};
+
+/// At least this many of the latest valid signatures are remembered for each id on the roster.
+const REMEMBERED_PER_ID: usize = 16;
+
+/// The setups of all ids of these members.
+pub(super) fn setups<S: StakeFunction>(
+    chain: &Chain<S>,
+    roster: &Arc<Roster>,
+    seats: &[(MemberIndex, Identity)],
+) -> Vec<Setup> {
+    let limit = roster.size() * REMEMBERED_PER_ID;
+    let valid = Arc::new(Mutex::new(Valid { limit, generations: Default::default() }));
+    let setup = |id: PermissionedId, key: &SecretKey| {
+        let (epoch, valid) = (chain.epoch.clone(), valid.clone());
+        let keys = Keys::new(InstanceKeys { epoch, id, key: key.clone(), valid });
+        let (delta, seed) = (timing::inner_delta(chain.params.delta), chain.epoch.id().0);
+        let context = Hasher::new("secret seed").digest(&seed).number(id.0.into()).finish();
+        let mut setup = Setup::new(id, roster.clone(), delta, keys, seed, key.derive(&context));
+        setup.genesis = chain.opened.head;
+        setup
+    };
+    let ids = seats.iter().flat_map(|(member, identity)| {
+        chain.epoch.committee().ids_of(*member).map(move |id| (id, &identity.signing_key))
+    });
+    ids.map(|(id, key)| setup(id, key)).collect()
+}
+
+/// Signatures that some local id has made or checked lately. So one process checks each once, however
+/// many ids it runs and however many certificates hold it.
+struct Valid {
+    limit: usize,
+    /// The newer one first.
+    generations: [BTreeSet<Digest>; 2],
+}
+
+impl Valid {
+    fn contains(&self, fingerprint: &Digest) -> bool {
+        self.generations.iter().any(|generation| generation.contains(fingerprint))
+    }
+
+    fn insert(&mut self, fingerprint: Digest) {
+        if self.generations[0].len() >= self.limit {
+            self.generations[1] = std::mem::take(&mut self.generations[0]);
+        }
+        self.generations[0].insert(fingerprint);
+    }
+}
+
+fn fingerprint(Signed { signer, message, signature }: &Signed<'_>) -> Digest {
+    Hasher::new("").number(signer.0.into()).bytes(&signature.0).bytes(message).finish()
+}
+
+struct InstanceKeys {
+    epoch: EpochCommittee,
+    id: PermissionedId,
+    key: SecretKey,
+    valid: Arc<Mutex<Valid>>,
+}
+
+impl InstanceKeys {
+    /// One validator's ids share a key, so the signature covers which of them speaks.
+    fn signed_bytes(&self, signer: PermissionedId, message: &[u8]) -> Vec<u8> {
+        self.epoch.signed_bytes(Purpose::Inner, &[&signer.0.to_be_bytes(), message])
+    }
+
+    fn valid(&self) -> MutexGuard<'_, Valid> {
+        self.valid.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+}
+
+impl Authenticator for InstanceKeys {
+    fn sign(&self, message: &[u8]) -> Signature {
+        let signature = Signature(self.key.sign(&self.signed_bytes(self.id, message)).0);
+        self.valid().insert(fingerprint(&Signed {
+            signer: self.id,
+            message,
+            signature: &signature,
+        }));
+        signature
+    }
+
+    fn verify_all(&self, claims: &[Signed<'_>]) -> bool {
+        let (mut valid, mut unknown) = (self.valid(), Vec::new());
+        for claim in claims {
+            let Some(owner) = self.epoch.committee().owner(claim.signer) else { return false };
+            let fingerprint = fingerprint(claim);
+            if !valid.contains(&fingerprint) {
+                let message = self.signed_bytes(claim.signer, claim.message);
+                unknown.push((owner, message, certify::Signature(claim.signature.0), fingerprint));
+            }
+        }
+        let claims = unknown.iter().map(|(signer, message, signature, _)| certify::Signed {
+            signer: *signer,
+            message,
+            signature,
+        });
+        let holds = self.epoch.verify(&claims.collect::<Vec<_>>());
+        if holds {
+            unknown.iter().for_each(|(.., fingerprint)| valid.insert(*fingerprint));
+        }
+        holds
+    }
+
+    fn protocol_key(&self, id: PermissionedId) -> &[u8] {
+        let keys =
+            self.epoch.committee().owner(id).and_then(|owner| self.epoch.members().keys(owner));
+        keys.map_or(&[], |keys| &keys.protocol)
+    }
+}

@@ -1,0 +1,213 @@
+//! The epoch that this process validates: an instance of the inner protocol, and the signature rounds on what it decides.
+//!
+//! It changes neither the log nor the pool. It returns its [`Decision`]s and certificates, and the validator applies them.
+//!
+//! | module | its job |
+//! | --- | --- |
+//! | [`instance`] | Gives the protocol its inputs, journals them, and sends what it says |
+//! | [`journal`], [`replay`] | Rebuild the instance after a restart, so that it never contradicts itself |
+//! | [`keys`] | The keys and seeds that the protocol gets |
+//! | [`finish`] | When each of this process's members asks to end the epoch |
+//! | [`certifier`] | Signs checkpoints, and collects the others' signatures |
+
+mod certifier;
+mod finish;
+mod instance;
+mod journal;
+mod keys;
+mod replay;
+
+use std::{sync::Arc, time::Duration};
+
+use certify::{Certificate, Guilt, Round};
+use log_core::Batch;
+use stake::{MemberIndex, Roster};
+
+use crate::batches::{BatchStore, Feed};
+use crate::chain::Chain;
+use crate::fork::{StoredVotes, UnconfirmedVotes};
+use crate::net::{packets::Link, peers::Peers, wire::Frame};
+use crate::{Damage, Error, Identity, StakeFunction, io::Io, protocol::Runnable};
+use certifier::Certifier;
+use finish::FinishTimer;
+use instance::Instance;
+pub(crate) use instance::{Decision, Turn};
+pub(crate) use journal::clear_lost_signer_record;
+use replay::Replay;
+pub(crate) use replay::Replayed;
+
+/// What it takes to start validating an epoch.
+pub(crate) struct Plan<'a> {
+    pub protocol: &'a dyn Runnable,
+    pub roster: Arc<Roster>,
+    /// This process's members.
+    pub seats: Vec<(MemberIndex, Identity)>,
+    /// How long each of them waits before it issues FINISH.
+    pub length: Duration,
+    /// The bytes a second that one member's messages may cost.
+    pub rate: usize,
+}
+
+/// An epoch whose journal is still being replayed. It can sign nothing until that is done.
+pub(crate) struct StartingEpoch {
+    replay: Replay,
+    seats: Vec<(MemberIndex, Identity)>,
+    length: Duration,
+}
+
+#[doc(alias = "simulation")]
+pub(crate) struct ActiveEpoch {
+    instance: Instance,
+    certifier: Certifier,
+    finish: FinishTimer,
+}
+
+impl StartingEpoch {
+    /// Starts the protocol for the chain's current epoch, unless the signer's record forbids signing in it.
+    pub fn new<S: StakeFunction>(
+        plan: Plan,
+        chain: &Chain<S>,
+        io: &Io,
+    ) -> Result<Result<Self, Damage>, Error> {
+        let replay = Instance::start(&plan, chain, io)?.map(Replay::new);
+        Ok(replay.map(|replay| Self { replay, seats: plan.seats, length: plan.length }))
+    }
+
+    /// Gives the protocol its next journalled input. `None` once there is none.
+    pub fn replay(
+        &mut self,
+        batches: &mut BatchStore,
+        io: &mut Io,
+    ) -> Result<Option<Replayed>, Error> {
+        self.replay.next(batches, io)
+    }
+
+    /// Checks that the replay has drafted all that this process may have signed before the restart.
+    pub fn finish<S: StakeFunction>(
+        self,
+        chain: &Chain<S>,
+        io: &mut Io,
+    ) -> Result<Result<ActiveEpoch, Damage>, Error> {
+        let members = self.seats.iter().map(|(_, identity)| identity.clone()).collect();
+        Ok(self.replay.finish(chain, &mut io.disk)?.map(|instance| ActiveEpoch {
+            instance,
+            certifier: Certifier::new(&chain.epoch, self.seats, chain.sequence()),
+            finish: FinishTimer::new(self.length, members),
+        }))
+    }
+}
+
+impl ActiveEpoch {
+    /// Handles a message, acknowledgement, vote or confirmation of this epoch. Returns the proof, if it shows that its
+    /// sender has signed twice.
+    pub fn receive(
+        &mut self,
+        link: Link,
+        frame: Frame,
+        batches: &mut BatchStore,
+        io: &mut Io,
+    ) -> Result<Option<Box<Guilt>>, Error> {
+        match frame {
+            Frame::Vote(vote) => Ok(self.certifier.receive(Round::Vote, &link.remote, vote)),
+            Frame::Confirm(vote) => Ok(self.certifier.receive(Round::Confirm, &link.remote, vote)),
+            other => self.instance.receive(link, other, batches, io).map(|()| None),
+        }
+    }
+
+    /// Takes a batch from a peer, if a message is waiting for it.
+    pub fn supply(
+        &mut self,
+        batch: &Batch,
+        batches: &mut BatchStore,
+        io: &mut Io,
+    ) -> Result<(), Error> {
+        self.instance.supply(batch, batches, io)
+    }
+
+    /// The FINISH entries that have just become due.
+    pub fn due_finishes<S: StakeFunction>(
+        &mut self,
+        chain: &Chain<S>,
+        now: Duration,
+    ) -> Vec<Batch> {
+        self.finish.take_due(self.instance.age(now), chain)
+    }
+
+    /// The paper's `feed`: gives the protocol a batch to order.
+    pub fn feed(
+        &mut self,
+        feed: &Feed,
+        batches: &mut BatchStore,
+        io: &mut Io,
+    ) -> Result<Vec<Decision>, Error> {
+        self.instance.feed(feed, batches, io)
+    }
+
+    /// Gives the protocol its next message or timer. `None` once it has had all that this `turn` allows.
+    pub fn run<S: StakeFunction>(
+        &mut self,
+        turn: &mut Turn,
+        chain: &Chain<S>,
+        batches: &mut BatchStore,
+        io: &mut Io,
+    ) -> Result<Option<Vec<Decision>>, Error> {
+        self.instance.run(turn, certifier::has_room_for_drafts(chain), batches, io)
+    }
+
+    /// Journals the protocol's inputs and sends its messages, and only then votes for each new draft. So the signer's
+    /// record covers every vote.
+    pub fn vote<S: StakeFunction>(
+        &mut self,
+        chain: &Chain<S>,
+        peers: &Peers,
+        io: &mut Io,
+    ) -> Result<(), Error> {
+        self.instance.flush(chain.last_draft(), io)?;
+        while let Some(draft) = self.certifier.unsigned(Round::Vote, chain.drafts()) {
+            self.certifier.vote(draft, peers, io);
+        }
+        Ok(())
+    }
+
+    /// The votes of a quorum for the first draft that this process has not confirmed, from a relay or from its own count.
+    pub fn next_to_confirm<S: StakeFunction>(
+        &mut self,
+        chain: &Chain<S>,
+        relayed: &UnconfirmedVotes,
+    ) -> Option<Certificate> {
+        let draft = self.certifier.unsigned(Round::Confirm, chain.drafts())?;
+        relayed.of(&draft).cloned().or_else(|| self.certifier.certify(Round::Vote, &draft))
+    }
+
+    /// Relays the votes for a draft, and confirms it.
+    pub fn confirm(&mut self, votes: StoredVotes, peers: &Peers, io: &mut Io) {
+        self.certifier.confirm(votes.into_certificate(), peers, io);
+    }
+
+    /// The certificate that makes the first draft final, if a quorum has signed.
+    pub fn certify<S: StakeFunction>(&mut self, chain: &Chain<S>) -> Option<Certificate> {
+        self.certifier.certify(chain.epoch.final_round(), &chain.first_draft()?)
+    }
+
+    /// Notes that the log has grown within this epoch.
+    pub fn finalized<S: StakeFunction>(&mut self, chain: &Chain<S>, io: &Io) {
+        self.certifier.advance(chain.sequence(), io.clock);
+    }
+
+    /// Repeats the messages and votes that have had no answer.
+    pub fn tick(&mut self, peers: &Peers, io: &mut Io) {
+        self.instance.tick(io);
+        self.certifier.tick(peers, io);
+    }
+
+    /// When a timer is next due, by the driver's clock.
+    pub fn deadline(&self) -> Option<Duration> {
+        let age = self.instance.next_timer().into_iter().chain(self.finish.due()).min()?;
+        Some(self.instance.time_at(age))
+    }
+
+    /// Roughly the memory in its queues.
+    pub fn size(&self) -> usize {
+        self.instance.size()
+    }
+}

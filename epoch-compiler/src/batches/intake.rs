@@ -1,0 +1,78 @@
+//! Collecting clients' transactions into batches.
+
+use std::time::Duration;
+
+use log_core::{Batch, BatchBuilder, Digest, Hashed};
+
+use crate::{Refusal, StakeFunction, chain::Chain, timing::Clock};
+
+/// A batch is sealed at once while fewer than this many of this process's batches are pending. Otherwise
+/// it grows until it is large, the log moves on, or Δ has passed.
+const PENDING_BEFORE_WAITING: usize = 2;
+const LARGE: usize = Batch::MAX_SIZE / 4;
+
+/// The log does not move while a batch is open, so its anchor is the log's length.
+#[derive(Default)]
+pub(super) struct Intake {
+    open: BatchBuilder,
+    sealed: Vec<Batch>,
+    deadline: Option<Duration>,
+    /// Whether there are transactions that no step has seen.
+    unseen: bool,
+}
+
+impl Intake {
+    pub fn size(&self) -> usize {
+        let open = if self.open.is_empty() { 0 } else { self.open.size() };
+        open + self.sealed.iter().map(Batch::size).sum::<usize>()
+    }
+
+    pub fn deadline(&self) -> Option<Duration> {
+        if self.unseen { Some(Duration::ZERO) } else { self.deadline }
+    }
+
+    pub fn push<S: StakeFunction>(
+        &mut self,
+        transaction: Hashed<'_>,
+        chain: &Chain<S>,
+    ) -> Result<Digest, Refusal> {
+        let (id, payload) = (transaction.id(), transaction.payload());
+        if payload.len() > Batch::MAX_PAYLOAD {
+            return Err(Refusal::TooLarge);
+        }
+        if let Some(position) = chain.position(&id) {
+            return Err(Refusal::Final(position));
+        }
+        S::check(&chain.id, payload).map_err(|cause| Refusal::Invalid(cause.to_string()))?;
+        if self.open.size() + payload.len() > LARGE {
+            self.seal(chain.len());
+        }
+        self.open.push(transaction).map_err(|_| Refusal::TooLarge)?;
+        self.unseen = true;
+        Ok(id)
+    }
+
+    /// The batches that should not wait any longer, given how many of this process's are `pending` already.
+    pub fn take_ready(&mut self, anchor: u64, pending: usize, clock: Clock) -> Vec<Batch> {
+        let is_idle = pending + self.sealed.len() < PENDING_BEFORE_WAITING;
+        if is_idle || self.deadline.is_some_and(|deadline| deadline <= clock.now) {
+            return self.take_all(anchor);
+        }
+        if !self.open.is_empty() {
+            self.deadline.get_or_insert(clock.after(1));
+        }
+        self.unseen = false;
+        std::mem::take(&mut self.sealed)
+    }
+
+    pub fn take_all(&mut self, anchor: u64) -> Vec<Batch> {
+        self.seal(anchor);
+        self.unseen = false;
+        std::mem::take(&mut self.sealed)
+    }
+
+    fn seal(&mut self, anchor: u64) {
+        self.deadline = None;
+        self.sealed.extend(Some(self.open.seal(anchor)).filter(|batch| !batch.is_empty()));
+    }
+}

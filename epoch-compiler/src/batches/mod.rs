@@ -1,0 +1,246 @@
+//! Every batch that this process has and that is not in its log yet, in one store.
+//!
+//! A batch passes through three parts, which share its bytes:
+//!
+//! 1. The [`intake`] collects clients' transactions, and seals them into batches.
+//! 2. The [`pool`] tracks each batch, from a client or a peer, until the log no longer needs it.
+//! 3. The [`cache`] keeps each batch that the inner protocol has seen until the epoch ends, because the protocol's messages
+//!    and its journal name batches by digest.
+//!
+//! [`gossip`] sends and receives them. Only [`BatchStore`] can reach these parts.
+
+mod cache;
+mod gossip;
+mod intake;
+mod pool;
+
+use std::time::Duration;
+
+use certify::Epoch;
+use log_core::{Batch, Digest, Hashed, Kind};
+
+use crate::chain::{Chain, Committed, WideWindow};
+use crate::{
+    Error, Refusal, StakeFunction, io::Io, net::peers::Peers, storage::Disk, timing::Clock,
+};
+use cache::BatchCache;
+use intake::Intake;
+use pool::Pool;
+
+/// Transactions are hashed in chunks this small, so that a chunk is still in the CPU cache when it is copied.
+const HASHED_AT_ONCE: usize = 32;
+
+pub(crate) struct BatchStore {
+    intake: Intake,
+    pool: Pool,
+    /// `None` unless the inner protocol is running.
+    cache: Option<BatchCache>,
+}
+
+/// What a running instance of the inner protocol may do with the store: look batches up, and keep them until its epoch
+/// ends. It cannot change the pool.
+pub(crate) struct EpochBatches<'a> {
+    pool: &'a Pool,
+    cache: &'a mut BatchCache,
+}
+
+/// A batch for the inner protocol to order.
+pub(crate) struct Feed {
+    pub batch: Batch,
+    /// Whether it is this process's to propose.
+    pub yours: bool,
+}
+
+impl BatchStore {
+    /// The store, with the batches that this process accepted before a restart. Its clients may have `limit` bytes pending.
+    pub fn restore(limit: usize, io: &mut Io) -> Result<Self, Error> {
+        Ok(Self { intake: Intake::default(), pool: Pool::restore(limit, io)?, cache: None })
+    }
+
+    /// The shortest log that any pending transaction of this process was checked against.
+    pub fn oldest_anchor(&self) -> Option<u64> {
+        self.pool.own().filter(|batch| batch.kind() == Kind::Client).map(Batch::anchor).min()
+    }
+
+    /// Drops what the log made final just before a restart. The window must reach back to the oldest anchor.
+    pub fn reconcile_restored<S: StakeFunction>(
+        &mut self,
+        window: WideWindow<S>,
+        io: &mut Io,
+    ) -> Result<(), Error> {
+        self.pool.reconcile(None, &window, io).map(drop)
+    }
+
+    pub fn submit<S: StakeFunction>(
+        &mut self,
+        transaction: Hashed<'_>,
+        chain: &Chain<S>,
+    ) -> Result<Digest, Refusal> {
+        if self.has_room() { self.intake.push(transaction, chain) } else { Err(Refusal::Full) }
+    }
+
+    pub fn submit_all<S: StakeFunction>(
+        &mut self,
+        transactions: &[impl AsRef<[u8]>],
+        chain: &Chain<S>,
+    ) -> Vec<Result<Digest, Refusal>> {
+        let mut outcomes = Vec::with_capacity(transactions.len());
+        for chunk in transactions.chunks(HASHED_AT_ONCE) {
+            if !self.has_room() {
+                break;
+            }
+            let hashed = Hashed::all(chunk);
+            chain.prefetch(hashed.iter().map(Hashed::id));
+            outcomes.extend(hashed.into_iter().map(|transaction| self.submit(transaction, chain)));
+        }
+        outcomes.resize(transactions.len(), Err(Refusal::Full));
+        outcomes
+    }
+
+    pub fn has_room(&self) -> bool {
+        self.pool.has_room_for_clients(self.intake.size())
+    }
+
+    /// Accepts the clients' batches that are large enough, or have waited long enough. The log has `len` entries.
+    pub fn accept_ready(&mut self, len: u64, peers: &Peers, io: &mut Io) -> Result<(), Error> {
+        let ready = self.intake.take_ready(len, self.pool.own_count(), io.clock);
+        self.accept(ready, peers, io)
+    }
+
+    /// Accepts every transaction that has been submitted, against a log of `len` entries.
+    pub fn accept_all(&mut self, len: u64, peers: &Peers, io: &mut Io) -> Result<(), Error> {
+        let all = self.intake.take_all(len);
+        self.accept(all, peers, io)
+    }
+
+    fn accept(&mut self, batches: Vec<Batch>, peers: &Peers, io: &mut Io) -> Result<(), Error> {
+        for batch in batches {
+            io.output.accepted.push(batch.clone());
+            self.publish(batch, peers, io)?;
+        }
+        Ok(())
+    }
+
+    /// Takes responsibility for a batch of this process's own, and sends it to every member.
+    pub fn publish(&mut self, batch: Batch, peers: &Peers, io: &mut Io) -> Result<(), Error> {
+        gossip::send_to_members(&batch, peers, io);
+        self.pool.add_own(batch, io)
+    }
+
+    /// This process's own batches that must survive a restart: its clients' transactions, and evidence.
+    pub fn own(&self) -> impl Iterator<Item = &Batch> {
+        self.pool.own()
+    }
+
+    /// The next batch that this epoch's protocol has not been given.
+    pub fn next_feed(&mut self) -> Option<Feed> {
+        self.pool.next_feed()
+    }
+
+    /// Whether the protocol has been given this batch, and has not decided it.
+    pub fn is_fed(&self, digest: &Digest) -> bool {
+        self.pool.is_fed(digest)
+    }
+
+    /// Notes that the protocol was given a batch before a restart.
+    pub fn mark_fed(&mut self, feed: Feed, clock: Clock) {
+        self.pool.mark_fed(feed, clock);
+    }
+
+    pub fn mark_decided(&mut self, batches: &[Batch]) {
+        batches.iter().for_each(|batch| self.pool.mark_decided(batch.digest()));
+    }
+
+    /// Drops the batches that a new segment has made final, and seals again what has expired. Both need the window as it
+    /// was before the segment, which it shrinks from once this returns.
+    pub fn settle<S: StakeFunction>(
+        &mut self,
+        committed: &Committed,
+        window: WideWindow<S>,
+        peers: &Peers,
+        io: &mut Io,
+    ) -> Result<(), Error> {
+        for resealed in self.pool.reconcile(committed.sources.as_deref(), &window, io)? {
+            gossip::send_to_members(&resealed, peers, io);
+        }
+        Ok(())
+    }
+
+    /// The view for the instance that runs `epoch`.
+    pub fn of_epoch(&mut self, epoch: Epoch) -> EpochBatches<'_> {
+        let cache = self.cache.get_or_insert_with(|| BatchCache::new(epoch));
+        assert_eq!(cache.epoch(), epoch, "one instance runs at a time");
+        EpochBatches { pool: &self.pool, cache }
+    }
+
+    /// Notes that the inner protocol has stopped, so that the next instance is given every pending batch.
+    pub fn protocol_stopped(&mut self) {
+        self.cache = None;
+        self.pool.mark_all_unfed();
+    }
+
+    /// Carries the pending batches into the epoch that `chain` has just entered.
+    pub fn hand_over<S: StakeFunction>(
+        &mut self,
+        chain: &Chain<S>,
+        io: &mut Io,
+    ) -> Result<(), Error> {
+        self.pool.hand_over(chain, io)
+    }
+
+    /// After a recovery: makes the `undone` batches pending again, as this process's own, and drops its peers' batches.
+    pub fn take_back<S: StakeFunction>(
+        &mut self,
+        undone: Vec<Batch>,
+        chain: &Chain<S>,
+        io: &mut Io,
+    ) -> Result<(), Error> {
+        let batches = undone.into_iter().chain(self.pool.own().cloned());
+        let batches =
+            batches.filter(|batch| !chain.is_spent(batch)).map(|batch| match batch.kind() {
+                Kind::Client => chain.reseal(&batch),
+                Kind::System => batch,
+            });
+        self.pool.replace(batches.collect(), io)
+    }
+
+    /// When a batch must next be sealed.
+    pub fn deadline(&self) -> Option<Duration> {
+        self.intake.deadline()
+    }
+
+    /// How many entries are in batches that the log still needs.
+    pub fn pending(&self) -> usize {
+        self.pool.unsettled()
+    }
+
+    /// Roughly the memory that it takes. A batch that is in both the pool and the cache counts twice.
+    pub fn size(&self) -> usize {
+        self.intake.size() + self.pool.size() + self.cache.as_ref().map_or(0, BatchCache::size)
+    }
+}
+
+impl EpochBatches<'_> {
+    /// Keeps a batch until the epoch ends, on disk.
+    pub fn keep(&mut self, batch: &Batch, disk: &mut Disk) -> Result<(), Error> {
+        self.cache.keep(batch, disk)
+    }
+
+    /// Keeps the batch with this digest if the store has it anywhere. Returns whether it does.
+    pub fn keep_if_present(&mut self, digest: &Digest, disk: &mut Disk) -> Result<bool, Error> {
+        match self.pool.get(digest) {
+            Some(batch) => self.cache.keep(batch, disk).map(|()| true),
+            None => self.cache.contains(digest, disk),
+        }
+    }
+
+    /// A batch that has been kept.
+    pub fn get(&mut self, digest: &Digest, disk: &Disk) -> Result<Option<Batch>, Error> {
+        self.cache.get(digest, disk)
+    }
+
+    /// Whether [`get`](Self::get) would not have to read the disk.
+    pub fn is_in_memory(&self, digest: &Digest) -> bool {
+        self.cache.is_in_memory(digest)
+    }
+}

@@ -1,0 +1,356 @@
+//! Batches that are not final yet: the paper's `received_txs`.
+//!
+//! A batch is *settled* once the log needs nothing more of it, and *fed* from when the protocol is
+//! given it until the protocol decides it. It stays while it is unsettled or fed: the protocol was
+//! promised that whatever one correct id holds reaches all, even if the log no longer needs it.
+
+mod budget;
+mod decided;
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use log_core::{Batch, Digest, Kind};
+
+use super::Feed;
+use crate::chain::{Chain, system::SystemEntry};
+use crate::storage::Disk;
+use crate::timing::{Clock, Retry};
+use crate::{Error, Key, StakeFunction, Table, Warning, io::Io};
+use budget::Budgets;
+pub(crate) use budget::Source;
+use decided::Decided;
+
+/// Another process's batch is given up after this many changes of epoch. Its sealer still has it.
+const HANDOVERS_KEPT: u8 = 2;
+
+pub(crate) struct Pool {
+    /// By order of arrival.
+    entries: BTreeMap<u64, Pending>,
+    arrivals: BTreeMap<Digest, u64>,
+    next_arrival: u64,
+    /// The first arrival that this epoch's protocol has not been offered.
+    next_to_feed: u64,
+    budgets: Budgets,
+    decided: Decided,
+    /// Unsettled batches of this process's clients.
+    own: usize,
+    /// The entries in unsettled batches.
+    unsettled: usize,
+    size: usize,
+}
+
+struct Pending {
+    batch: Batch,
+    source: Source,
+    durable: bool,
+    settled: bool,
+    fed: bool,
+    /// Whether the protocol has been told that it is this process's to propose.
+    yours: bool,
+    /// How many of its first entries are known to be final.
+    known_final: usize,
+    handovers: u8,
+    offer: Retry,
+}
+
+impl Pending {
+    /// Whether it must be on disk.
+    fn is_promised(&self) -> bool {
+        self.durable && !self.settled
+    }
+
+    fn unsettled(&self) -> usize {
+        if self.settled { 0 } else { self.batch.len() }
+    }
+}
+
+/// A member makes its FINISH and its key change again after a restart, and could not make the rest again.
+fn is_durable(batch: &Batch) -> bool {
+    batch.kind() == Kind::Client
+        || matches!(SystemEntry::read(batch), Some(SystemEntry::Evidence(_)))
+}
+
+/// Keys are in the order of arrival, so that a restart keeps a client's nonces in order.
+fn key(arrival: u64, digest: Digest) -> Key {
+    Key { table: Table::Pool, number: arrival, part: digest }
+}
+
+impl Pool {
+    /// The pool, with the batches that this process accepted before a restart.
+    pub fn restore(limit: usize, io: &mut Io) -> Result<Self, Error> {
+        let mut pool = Self {
+            entries: BTreeMap::new(),
+            arrivals: BTreeMap::new(),
+            next_arrival: 0,
+            next_to_feed: 0,
+            budgets: Budgets::new(limit),
+            decided: Decided::default(),
+            own: 0,
+            unsettled: 0,
+            size: 0,
+        };
+        for key in io.disk.store().keys_of(Table::Pool)? {
+            if pool.arrivals.contains_key(&key.part) {
+                io.disk.remove(key..=key)?;
+            } else if let Some(batch) = io.disk.store().read_batch(key, &key.part)? {
+                pool.next_arrival = key.number;
+                pool.insert(batch, Source::Own, false, io.clock);
+            } else {
+                io.output.warnings.push(Warning::UnreadableBatch);
+                io.disk.remove(key..=key)?;
+            }
+        }
+        Ok(pool)
+    }
+
+    fn find(&self, digest: &Digest) -> Option<&Pending> {
+        self.entries.get(self.arrivals.get(digest)?)
+    }
+
+    pub fn get(&self, digest: &Digest) -> Option<&Batch> {
+        self.find(digest).map(|pending| &pending.batch)
+    }
+
+    pub fn is_fed(&self, digest: &Digest) -> bool {
+        self.find(digest).is_some_and(|pending| pending.fed)
+    }
+
+    /// Whether an offer of this batch is worth taking up.
+    pub fn lacks(&self, digest: &Digest) -> bool {
+        !self.arrivals.contains_key(digest) && !self.decided.contains(digest)
+    }
+
+    pub fn has_room_for_clients(&self, unsealed: usize) -> bool {
+        self.budgets.has_room_for_clients(unsealed)
+    }
+
+    /// How many batches of this process's clients are not final.
+    pub fn own_count(&self) -> usize {
+        self.own
+    }
+
+    /// Those batches.
+    pub fn own(&self) -> impl Iterator<Item = &Batch> {
+        self.entries.values().filter(|pending| pending.is_promised()).map(|pending| &pending.batch)
+    }
+
+    /// How many entries are in unsettled batches.
+    pub fn unsettled(&self) -> usize {
+        self.unsettled
+    }
+
+    pub fn size(&self) -> usize {
+        self.size
+    }
+
+    /// Takes on a batch that this process sealed. Transactions and evidence are written to disk.
+    pub fn add_own(&mut self, batch: Batch, io: &mut Io) -> Result<(), Error> {
+        if self.find(&batch.digest()).is_some_and(Pending::is_promised) {
+            return Ok(());
+        }
+        let arrival = self.arrivals.get(&batch.digest()).copied();
+        let fed = arrival.and_then(|arrival| self.take(arrival)).is_some_and(|earlier| earlier.fed);
+        if is_durable(&batch) {
+            io.disk.write_batch(key(self.next_arrival, batch.digest()), &batch)?;
+        }
+        self.insert(batch, Source::Own, false, io.clock).fed = fed;
+        Ok(())
+    }
+
+    /// Takes a peer's batch, if there is room. One that is settled is taken only if it is `owed` to the
+    /// protocol, because another id holds it.
+    pub fn add<S: StakeFunction>(
+        &mut self,
+        batch: Batch,
+        source: Source,
+        owed: bool,
+        chain: &Chain<S>,
+        clock: Clock,
+    ) {
+        if !batch.is_empty()
+            && self.lacks(&batch.digest())
+            && self.budgets.has_room(source, batch.kind())
+        {
+            let settled = is_settled(&batch, &mut 0, chain);
+            if owed || !settled {
+                self.insert(batch, source, settled, clock);
+            }
+        }
+    }
+
+    /// The next batch to give the protocol, and whether it is this process's to propose.
+    pub fn next_feed(&mut self) -> Option<Feed> {
+        loop {
+            let (arrival, pending) = self.entries.range_mut(self.next_to_feed..).next()?;
+            self.next_to_feed = arrival + 1;
+            if !pending.fed && !self.decided.contains(&pending.batch.digest()) {
+                (pending.fed, pending.yours) = (true, pending.source == Source::Own);
+                return Some(Feed { batch: pending.batch.clone(), yours: pending.yours });
+            }
+        }
+    }
+
+    /// Notes, in a replay, that the protocol was given this batch.
+    pub fn mark_fed(&mut self, Feed { batch, yours }: Feed, clock: Clock) {
+        let pending = match self.arrivals.get(&batch.digest()).and_then(|a| self.entries.get_mut(a))
+        {
+            Some(pending) => pending,
+            None => self.insert(batch, Source::Journal, true, clock),
+        };
+        (pending.fed, pending.yours) = (true, yours);
+    }
+
+    /// Notes that the protocol has decided this batch.
+    pub fn mark_decided(&mut self, digest: Digest) {
+        self.decided.insert(digest);
+        if let Some(arrival) = self.arrivals.get(&digest).copied() {
+            self.mark_unfed(arrival);
+        }
+    }
+
+    /// Notes that the protocol has stopped.
+    pub fn mark_all_unfed(&mut self) {
+        (self.next_to_feed, self.decided) = (0, Decided::default());
+        self.arrivals_where(|_| true).into_iter().for_each(|arrival| self.mark_unfed(arrival));
+    }
+
+    /// The batches to offer at this tick, each with whether it has just become this process's to
+    /// propose: those that the protocol holds, or if there is no protocol those that are unsettled.
+    pub fn overdue(&mut self, validating: bool, io: &mut Io) -> Vec<Feed> {
+        let waiting = self.entries.values_mut().filter(|pending| pending.fed || !validating);
+        let due = waiting.filter_map(|pending| {
+            io.retry(&mut pending.offer).then(|| Feed {
+                batch: pending.batch.clone(),
+                yours: !std::mem::replace(&mut pending.yours, true),
+            })
+        });
+        due.collect()
+    }
+
+    /// Brings the pool up to date with the certified log, before its window moves on. `sources` are the
+    /// batches that the latest segment was made from, if this process made it. Returns the batches that
+    /// were sealed again because they expired.
+    pub fn reconcile<S: StakeFunction>(
+        &mut self,
+        sources: Option<&[Digest]>,
+        chain: &Chain<S>,
+        io: &mut Io,
+    ) -> Result<Vec<Batch>, Error> {
+        let expired = self.own().filter(|batch| chain.has_expired(batch));
+        let resealed = expired.map(|batch| chain.reseal(batch));
+        let resealed: Vec<_> = resealed.filter(|batch| !batch.is_empty()).collect();
+        resealed.iter().try_for_each(|batch| self.add_own(batch.clone(), io))?;
+        let mut settled = self.arrivals_where(|pending| match sources {
+            Some(_) => chain.has_expired(&pending.batch),
+            None => is_settled(&pending.batch, &mut pending.known_final, chain),
+        });
+        settled
+            .extend(sources.into_iter().flatten().filter_map(|digest| self.arrivals.get(digest)));
+        settled.into_iter().try_for_each(|arrival| self.settle(arrival, &mut io.disk))?;
+        Ok(resealed)
+    }
+
+    /// After a recovery: holds `batches`, as this process's own, and nothing else.
+    pub fn replace(&mut self, batches: Vec<Batch>, io: &mut Io) -> Result<(), Error> {
+        let kept: BTreeSet<_> = batches.iter().map(Batch::digest).collect();
+        batches
+            .into_iter()
+            .filter(|batch| !batch.is_empty())
+            .try_for_each(|batch| self.add_own(batch, io))?;
+        let others = self.arrivals_where(|pending| !kept.contains(&pending.batch.digest()));
+        others.into_iter().try_for_each(|arrival| self.settle(arrival, &mut io.disk))
+    }
+
+    /// Carries the pool into the next epoch.
+    pub fn hand_over<S: StakeFunction>(
+        &mut self,
+        chain: &Chain<S>,
+        io: &mut Io,
+    ) -> Result<(), Error> {
+        let settled = self.arrivals_where(|pending| {
+            // Starting the wait afresh would never offer anything while epochs are shorter than it.
+            pending.offer.hurry(io.clock);
+            pending.handovers += u8::from(pending.source != Source::Own);
+            pending.handovers > HANDOVERS_KEPT
+                || is_settled(&pending.batch, &mut pending.known_final, chain)
+        });
+        settled.into_iter().try_for_each(|arrival| self.settle(arrival, &mut io.disk))
+    }
+
+    fn arrivals_where(&mut self, mut test: impl FnMut(&mut Pending) -> bool) -> Vec<u64> {
+        self.entries
+            .iter_mut()
+            .filter_map(|(arrival, pending)| test(pending).then_some(*arrival))
+            .collect()
+    }
+
+    fn settle(&mut self, arrival: u64, disk: &mut Disk) -> Result<(), Error> {
+        let Some(pending) = self.entries.get_mut(&arrival) else { return Ok(()) };
+        if pending.is_promised() {
+            self.own -= 1;
+            let key = key(arrival, pending.batch.digest());
+            disk.remove(key..=key)?;
+        }
+        self.unsettled -= pending.unsettled();
+        pending.settled = true;
+        if !pending.fed {
+            self.take(arrival);
+        }
+        Ok(())
+    }
+
+    fn mark_unfed(&mut self, arrival: u64) {
+        let Some(pending) = self.entries.get_mut(&arrival) else { return };
+        pending.fed = false;
+        if pending.settled {
+            self.take(arrival);
+        }
+    }
+
+    fn insert(
+        &mut self,
+        batch: Batch,
+        source: Source,
+        settled: bool,
+        clock: Clock,
+    ) -> &mut Pending {
+        self.budgets.charge(source, &batch);
+        self.arrivals.insert(batch.digest(), self.next_arrival);
+        self.next_arrival += 1;
+        let offer = Retry::start(clock);
+        let durable = source == Source::Own && is_durable(&batch);
+        let pending = Pending {
+            batch,
+            source,
+            durable,
+            settled,
+            fed: false,
+            yours: false,
+            known_final: 0,
+            handovers: 0,
+            offer,
+        };
+        self.own += usize::from(pending.is_promised());
+        self.unsettled += pending.unsettled();
+        self.size += pending.batch.size();
+        self.entries.entry(self.next_arrival - 1).or_insert(pending)
+    }
+
+    fn take(&mut self, arrival: u64) -> Option<Pending> {
+        let pending = self.entries.remove(&arrival)?;
+        self.arrivals.remove(&pending.batch.digest());
+        self.budgets.refund(pending.source, &pending.batch);
+        self.own -= usize::from(pending.is_promised());
+        self.unsettled -= pending.unsettled();
+        self.size -= pending.batch.size();
+        Some(pending)
+    }
+}
+
+/// Whether the log needs nothing more of `batch`. It moves `known_final` on, so that no entry is looked
+/// up twice.
+fn is_settled<S: StakeFunction>(batch: &Batch, known_final: &mut usize, chain: &Chain<S>) -> bool {
+    *known_final +=
+        batch.ids()[*known_final..].iter().take_while(|id| chain.position(id).is_some()).count();
+    *known_final == batch.len() || chain.has_expired(batch) || chain.is_spent(batch)
+}

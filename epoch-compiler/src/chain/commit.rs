@@ -1,0 +1,107 @@
+//! Appending a certified draft to the log, and moving into a new epoch.
+
+use std::ops::Deref;
+
+use certify::{Certificate, EpochCommittee};
+use log_core::{Digest, Position};
+
+use super::snapshot::Snapshot;
+use super::succession::{Handover, Next, oldest_liable};
+use super::{Chain, Draft, Opened, Segment, Tip, apply, kinds_and_ids, system::SystemEntry};
+use crate::storage::{Disk, archive, leaves::Leaves};
+use crate::{Error, Finalized, StakeFunction, Warning, sizes::Strip};
+
+/// A segment that has just been appended to the log and written to disk.
+pub(crate) struct Committed {
+    pub finalized: Finalized,
+    /// The decided batches that it was made from, before the filter. `None` if it came from a peer.
+    pub sources: Option<Vec<Digest>>,
+    /// If it closes an epoch, why the committee or the protocol stays as it was.
+    pub warning: Option<Warning>,
+}
+
+/// The chain, while its window still remembers more than the last W entries. The pool needs those older entries to tell
+/// which transactions of an expired batch are final. Dropping this shrinks the window, and until then the borrow keeps
+/// the chain from being used for anything else.
+#[must_use = "the pool must be brought up to date before the window shrinks"]
+pub(crate) struct WideWindow<'a, S: StakeFunction>(pub(super) &'a mut Chain<S>);
+
+impl<S: StakeFunction> Deref for WideWindow<'_, S> {
+    type Target = Chain<S>;
+
+    fn deref(&self) -> &Chain<S> {
+        self.0
+    }
+}
+
+impl<S: StakeFunction> Drop for WideWindow<'_, S> {
+    fn drop(&mut self) {
+        self.0.shrink_window();
+    }
+}
+
+impl<S: StakeFunction> Chain<S> {
+    /// Appends the first draft, which `certificate` makes final, to the log in memory and on disk.
+    pub fn commit(
+        &mut self,
+        certificate: Certificate,
+        disk: &mut Disk,
+    ) -> Result<(Committed, WideWindow<'_, S>), Error> {
+        assert_eq!(self.first_draft().as_ref(), Some(certificate.checkpoint()));
+        let (start, before) = (self.len(), self.certified.frontier.clone());
+        let horizon = self.window.runs().horizon(start);
+        let (draft, handover) = self.append_first_draft();
+        let (succession, warning) = match handover {
+            Some(Handover { succession, warning }) => (Some(succession), warning),
+            None => (None, None),
+        };
+        let leaves = Leaves::new(before, horizon, kinds_and_ids(&draft.batches));
+        let segment = Segment { certificate, batches: draft.batches };
+        archive::write_trail(disk, segment.sequence(), &draft.tip.trail)?;
+        archive::write(disk, &segment, succession.as_ref(), &leaves)?;
+        for entry in segment.batches.iter().filter_map(SystemEntry::read) {
+            if let SystemEntry::Evidence(evidence) = entry {
+                archive::write_evidence(disk, &evidence.stripped())?;
+            }
+        }
+        let finalized = Finalized { start: Position(start), segment, succession };
+        Ok((Committed { finalized, sources: draft.sources, warning }, WideWindow(self)))
+    }
+
+    /// Makes the first draft part of the certified log, in memory. If it closes the epoch, enters the next.
+    pub(super) fn append_first_draft(&mut self) -> (Draft<S>, Option<Handover>) {
+        let mut draft = self.drafts.pop_front().expect("the caller has made a draft");
+        let Some(Next { handover, state, register }) = draft.next.take() else {
+            self.certified = draft.tip.clone();
+            apply(&mut self.state, &draft.batches);
+            return (draft, None);
+        };
+        let next = self.epoch.next_unverified(&draft.checkpoint, &handover.succession);
+        let next = next.expect("a closing draft commits to its own succession");
+        self.past.retain(|past| past.number() >= oldest_liable(&state, next.number()));
+        self.past.push_back(self.epoch.clone());
+        let (sequence, frontier) = (draft.tip.sequence, draft.tip.frontier.clone());
+        self.begin_epoch(
+            next,
+            Snapshot { sequence, frontier, register, entered: self.entered, state },
+        );
+        (draft, Some(handover))
+    }
+
+    /// Puts the chain at the start of `epoch`, in memory. A closing, a recovery, a restart of the process and a join all
+    /// come through here.
+    pub(super) fn begin_epoch(&mut self, epoch: EpochCommittee, opening: Snapshot<S>) {
+        assert!(self.drafts.is_empty(), "nothing is drafted past the end of an epoch");
+        let Snapshot { sequence, frontier, register, entered, state } = opening;
+        self.certified = Tip::opening(&epoch, sequence, frontier, register);
+        self.opened = Opened { sequence, head: self.certified.head };
+        self.epoch = epoch;
+        self.state = state;
+        self.entered = entered;
+    }
+
+    /// Forgets all but the last W certified entries.
+    pub(super) fn shrink_window(&mut self) {
+        self.window.forget_before(self.floor(self.len()));
+    }
+}

@@ -1,0 +1,60 @@
+//! Snapshots: the chain as it is at the start of an epoch.
+//!
+//! A process stores one as each epoch opens, so that it can restart from there, or go back there after a fork.
+//! [`pieces`] cuts a stored one up for a newcomer, and [`join`] checks those pieces and fills the newcomer's store.
+
+mod join;
+pub(crate) mod pieces;
+
+use std::{sync::Arc, time::Duration};
+
+use certify::{Epoch, Sequence, Succession};
+use log_core::Frontier;
+use serde::{Deserialize, Serialize};
+
+use super::register::Register;
+use super::succession::{digest_of_state, encode_state};
+use crate::storage::{MAX_COUNTED, archive};
+use crate::{Error, Key, Records, StakeFunction, Table};
+pub(super) use join::clear_unfinished_join;
+pub use join::{Join, JoinError};
+
+#[derive(Serialize, Deserialize)]
+pub(super) struct Snapshot<S> {
+    pub sequence: Sequence,
+    pub frontier: Frontier,
+    pub register: Arc<Register>,
+    pub entered: Duration,
+    pub state: S,
+}
+
+pub(super) fn key(epoch: Epoch) -> Key {
+    Key::at(Table::Epochs, epoch.0, 0)
+}
+
+impl<S: StakeFunction> Snapshot<S> {
+    /// That of `epoch`, unless it is damaged, or is of another checkpoint or state than the epoch opened on.
+    pub fn read(store: &dyn Records, epoch: Epoch) -> Result<Option<Self>, Error> {
+        let opened = archive::members(store, epoch)?.map(|(_, opened)| opened);
+        let fits = |snapshot: &Self| {
+            let counters = snapshot.register.keys.values().map(|(counter, _)| *counter);
+            opened.is_none_or(|opened| opened == snapshot.sequence)
+                && counters.chain([epoch.0, snapshot.sequence.0]).all(|n| n <= MAX_COUNTED)
+        };
+        let Some(snapshot) = store.read_if(key(epoch), fits)?.intact() else { return Ok(None) };
+        let Some(certified) = succession(store, epoch)? else { return Ok(Some(snapshot)) };
+        let state = digest_of_state(&encode_state(&snapshot.state, &snapshot.register)?);
+        Ok(Some(snapshot).filter(|_| state == certified.state))
+    }
+}
+
+/// What was certified to govern `epoch`. The first has nothing, and a crash may have come before the record.
+fn succession(store: &dyn Records, epoch: Epoch) -> Result<Option<Succession>, Error> {
+    let before = |epochs| Epoch(epoch.0.saturating_sub(epochs));
+    if let Some(restart) = archive::ruling(store, before(2))?.and_then(|it| it.verdict.restart) {
+        return Ok(Some(restart));
+    }
+    let Some(closing) = archive::closing(store, before(1))? else { return Ok(None) };
+    let succession = archive::succession(store, closing.checkpoint().sequence)?;
+    Ok(succession.filter(|it| closing.checkpoint().closing == Some(it.digest())))
+}

@@ -1,0 +1,146 @@
+//! Dolev-Strong broadcast: one instance for each member, side by side, on the local clock.
+//!
+//! Correct members start within Δ′ of each other, and a message takes Δ′, so a round takes 2Δ′. A value
+//! with `r` signatures counts until the end of round `r`, and whoever takes it passes it on with one more.
+//! There is one round more than there can be faulty members, so a value that comes in the last has been
+//! passed on by a correct one. Hence all correct members end with the same values.
+
+use std::{cmp::Reverse, collections::BTreeMap, time::Duration};
+
+use certify::{EpochCommittee, Fork, Verdict};
+use stake::MemberIndex;
+
+use crate::sizes::{MAX_VERDICT_PROOFS, Strip, encoded_size, is_padded};
+use crate::wire::Testimony;
+
+pub(super) struct Broadcasts {
+    started: Duration,
+    round: Duration,
+    rounds: u32,
+    /// Two values show that a member is faulty, and more would add nothing.
+    values: BTreeMap<MemberIndex, Vec<Testimony>>,
+}
+
+impl Broadcasts {
+    pub fn new(epoch: &EpochCommittee, started: Duration, delta_prime: Duration) -> Self {
+        let mut weights: Vec<_> =
+            epoch.committee().members().map(|(_, _, weight)| weight.0).collect();
+        weights.sort_unstable();
+        let mut sum = 0;
+        let faulty = weights.iter().take_while(|weight| {
+            sum += **weight;
+            sum < epoch.committee().thresholds().quorum().0
+        });
+        Self {
+            started,
+            round: delta_prime.saturating_mul(2),
+            rounds: faulty.count() as u32 + 1,
+            values: BTreeMap::new(),
+        }
+    }
+
+    fn end_of(&self, round: u32) -> Duration {
+        self.started.saturating_add(self.round.saturating_mul(round))
+    }
+
+    /// The first time after the last round.
+    pub fn end(&self) -> Duration {
+        self.end_of(self.rounds).saturating_add(Duration::from_nanos(1))
+    }
+
+    /// Whether `testimony` is in time and adds something, if it is genuine.
+    pub fn wants(&self, testimony: &Testimony, now: Duration) -> bool {
+        let values = testimony
+            .member()
+            .and_then(|member| self.values.get(&member))
+            .map_or(&[][..], Vec::as_slice);
+        let same = |known: &Testimony| {
+            (known.timely, &known.proof) == (testimony.timely, &testimony.proof)
+        };
+        let round = u32::try_from(testimony.signatures.len()).unwrap_or(u32::MAX);
+        round <= self.rounds
+            && !is_padded(&testimony.proof)
+            && now <= self.end_of(round)
+            && values.len() < 2
+            && !values.iter().any(same)
+    }
+
+    /// Takes a value. Returns whether there is a round left to pass it on in.
+    pub fn take(&mut self, testimony: Testimony) -> bool {
+        let early = testimony.signatures.len() < self.rounds as usize;
+        if let Some(member) = testimony.member() {
+            self.values.entry(member).or_default().push(testimony);
+        }
+        early
+    }
+
+    /// Whether some value has this very proof, which has therefore been checked.
+    pub fn holds(&self, proof: &Fork) -> bool {
+        self.values.values().flatten().any(|value| value.proof == *proof)
+    }
+
+    /// Each member that has exactly one value, with that value.
+    fn agreed(&self) -> impl Iterator<Item = (MemberIndex, &Testimony)> {
+        self.values.iter().filter_map(|(member, values)| match &values[..] {
+            [value] => Some((*member, value)),
+            _ => None,
+        })
+    }
+
+    /// The verdict without its restart, and whether it should have one.
+    pub fn judge(&self, epoch: &EpochCommittee) -> (Verdict, bool) {
+        let proofs = self.agreed().map(|(_, value)| value.proof.clone().stripped());
+        let verdict =
+            Verdict { epoch: epoch.number(), proofs: choose_proofs(proofs, epoch), restart: None };
+        let timely = self.agreed().filter(|(_, value)| value.timely).map(|(member, _)| member);
+        let restarts = verdict.is_majority(timely, epoch);
+        (verdict, restarts)
+    }
+
+    /// The agreed proofs that name someone whom `verdict` does not.
+    pub fn left_out(&self, verdict: &Verdict) -> Vec<Fork> {
+        let mut named = verdict.accused();
+        let mut left_out = Vec::new();
+        for (_, Testimony { proof, .. }) in self.agreed() {
+            let before = named.len();
+            named.extend(proof.accused());
+            if named.len() > before {
+                left_out.push(proof.clone().stripped());
+            }
+        }
+        left_out
+    }
+}
+
+/// The proofs for a verdict. It takes the one that convicts the most weight that is not convicted yet, and of equals the
+/// first, until none adds anything or has room. Every correct member chooses the same.
+pub(crate) fn choose_proofs(
+    proofs: impl Iterator<Item = Fork>,
+    epoch: &EpochCommittee,
+) -> Vec<Fork> {
+    struct Candidate {
+        proof: Fork,
+        size: usize,
+        /// Those whom it names, and no chosen proof does.
+        adds: Vec<MemberIndex>,
+    }
+    let candidate =
+        |proof: Fork| Candidate { size: encoded_size(&proof), adds: proof.accused(), proof };
+    let weight = |candidate: &Candidate| -> u128 {
+        candidate.adds.iter().map(|member| epoch.committee().weight(*member).0).sum()
+    };
+    let mut candidates: Vec<_> = proofs.map(candidate).collect();
+    let (mut chosen, mut room) = (Vec::new(), MAX_VERDICT_PROOFS);
+    while let Some(place) =
+        (0..candidates.len()).max_by_key(|place| (weight(&candidates[*place]), Reverse(*place)))
+    {
+        let best = candidates.remove(place);
+        room = room.saturating_sub(best.size);
+        candidates.retain_mut(|other| {
+            other.adds.retain(|member| best.adds.binary_search(member).is_err());
+            !other.adds.is_empty() && other.size <= room
+        });
+        chosen.push(best.proof);
+    }
+    chosen
+}

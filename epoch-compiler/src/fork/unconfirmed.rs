@@ -1,0 +1,66 @@
+//! Certificates of votes for checkpoints that are not final yet, in EAAC mode.
+
+use std::collections::BTreeMap;
+
+use certify::{Certificate, Checkpoint, Collector, Fork, Sequence};
+
+use crate::{Error, Key, Table, storage::Disk};
+
+/// The first valid one at each sequence. They are durable, so whoever has confirmed a checkpoint can always
+/// prove a fork if another becomes final in its place.
+pub(crate) struct UnconfirmedVotes(BTreeMap<Sequence, Certificate>);
+
+impl UnconfirmedVotes {
+    pub fn restore(disk: &Disk) -> Result<Self, Error> {
+        let mut seen = BTreeMap::new();
+        for key in disk.store().keys_of(Table::Unconfirmed)? {
+            seen.extend(
+                disk.store()
+                    .read(key)?
+                    .intact()
+                    .map(|certificate| (Sequence(key.number), certificate)),
+            );
+        }
+        Ok(Self(seen))
+    }
+
+    /// The votes for this very checkpoint.
+    pub fn of(&self, checkpoint: &Checkpoint) -> Option<&Certificate> {
+        self.get(checkpoint.sequence).filter(|votes| votes.checkpoint() == checkpoint)
+    }
+
+    fn get(&self, sequence: Sequence) -> Option<&Certificate> {
+        self.0.get(&sequence)
+    }
+
+    /// The fork between a valid certificate and the one that is here for its sequence and epoch.
+    pub fn fork_with(&self, certificate: &Certificate) -> Option<Fork> {
+        let checkpoint = certificate.checkpoint();
+        let other = self.get(checkpoint.sequence)?;
+        let conflicts =
+            other.checkpoint() != checkpoint && other.checkpoint().epoch == checkpoint.epoch;
+        conflicts.then(|| Fork::new(other.clone(), certificate.clone()))
+    }
+
+    /// Keeps a valid certificate that forks with nothing here, if it is not far past the final log.
+    pub fn keep(
+        &mut self,
+        certificate: &Certificate,
+        last: Sequence,
+        disk: &mut Disk,
+    ) -> Result<(), Error> {
+        let sequence = certificate.checkpoint().sequence;
+        let known = self.of(certificate.checkpoint()).is_some();
+        if !known && sequence <= last.plus(Collector::LOOK_AHEAD) {
+            disk.write(Key::at(Table::Unconfirmed, sequence.0, 0), certificate)?;
+            self.0.insert(sequence, certificate.clone());
+        }
+        Ok(())
+    }
+
+    /// Forgets those up to `sequence`.
+    pub fn forget(&mut self, sequence: Sequence, disk: &mut Disk) -> Result<(), Error> {
+        let count = self.0.extract_if(..=sequence, |_, _| true).count();
+        if count > 0 { disk.remove(Key::span(Table::Unconfirmed, 0..=sequence.0)) } else { Ok(()) }
+    }
+}

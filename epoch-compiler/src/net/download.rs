@@ -1,0 +1,102 @@
+//! Sorting the segments in one packet into runs that can be appended to the log, and checking their certificates.
+//!
+//! The caller takes a [`Run`], appends as much of it as it can, and reports how much that was. A peer is credited for what
+//! was appended and charged for the rest.
+
+use std::collections::VecDeque;
+
+use certify::{Certificate, EpochCommittee, Sequence, ValidatorId};
+
+use super::{Net, packets::Link, peers::Work, prices, wire::Frame};
+use crate::{Segment, io::Io};
+
+/// The segments that one peer has sent together.
+pub(crate) struct Download {
+    from: ValidatorId,
+    segments: VecDeque<Segment>,
+    /// Whether the log may have reached segments that arrived out of order before these.
+    may_have_filled_gap: bool,
+}
+
+/// Consecutive segments of the current epoch, of which the first comes next in the log.
+pub(crate) struct Run {
+    /// `None` if they were buffered earlier, and so are nobody's answer.
+    from: Option<ValidatorId>,
+    segments: Vec<Segment>,
+    certified: usize,
+}
+
+impl Run {
+    /// Checks all the certificates as one batch.
+    fn checked(from: Option<ValidatorId>, segments: Vec<Segment>, epoch: &EpochCommittee) -> Self {
+        let verdict = Certificate::verify_all(segments.iter().map(|it| &it.certificate), epoch);
+        let certified = verdict.map_or_else(|(place, _)| place, |()| segments.len());
+        Self { from, segments, certified }
+    }
+
+    /// The segments before the first whose certificate is invalid. Their entries have not been checked.
+    pub fn certified(&self) -> &[Segment] {
+        &self.segments[..self.certified]
+    }
+}
+
+impl Net {
+    /// Begins with the segments from one packet. A peer that sends them unasked is told to stop.
+    pub fn download(&self, link: Link, mut segments: Vec<Segment>, io: &mut Io) -> Download {
+        segments.retain(Segment::is_well_formed);
+        if !segments.is_empty() && !self.catch_up.expects(&link.remote) {
+            io.packets.send(link, &Frame::Unfollow);
+        }
+        Download { from: link.remote, segments: segments.into(), may_have_filled_gap: false }
+    }
+
+    /// The next run for a log that ends at checkpoint `last`, in `epoch`.
+    pub fn next_run(
+        &mut self,
+        download: &mut Download,
+        last: Sequence,
+        epoch: &EpochCommittee,
+        io: &Io,
+    ) -> Option<Run> {
+        if download.may_have_filled_gap
+            && let Some(buffered) = self.catch_up.take_next(last)
+        {
+            return Some(Run::checked(None, vec![buffered], epoch));
+        }
+        download.may_have_filled_gap = false;
+        let from = download.from;
+        while let Some(first) = download.segments.pop_front() {
+            if first.sequence() > last.next() {
+                self.catch_up.keep(&from, first, last);
+            } else if first.sequence() == last.next()
+                && self.peers.allows(&from, Work::Serving, io.clock)
+            {
+                let mut run = vec![first];
+                while download.segments.front().is_some_and(|it| continues(&run[run.len() - 1], it))
+                {
+                    run.extend(download.segments.pop_front());
+                }
+                download.may_have_filled_gap = true;
+                return Some(Run::checked(Some(from), run, epoch));
+            }
+        }
+        None
+    }
+
+    /// Notes that the first `appended` segments of `run` were genuine. Returns its sender, if any other was not.
+    pub fn finish_run(&mut self, run: Run, appended: usize, io: &Io) -> Option<ValidatorId> {
+        let from = run.from?;
+        let (genuine, refused) = run.segments.split_at(appended);
+        genuine.iter().for_each(|segment| self.catch_up.credit(from, segment.size()));
+        for segment in refused {
+            let checking = segment.certificate.signatures().count() * prices::FORGED_SIGNATURE;
+            self.peers.charge(&from, Work::Serving, segment.size() + checking, io.clock);
+        }
+        (!refused.is_empty()).then_some(from)
+    }
+}
+
+/// Whether `next` follows `last` under the same committee.
+fn continues(last: &Segment, next: &Segment) -> bool {
+    !last.certificate.checkpoint().completed() && next.sequence() == last.sequence().next()
+}

@@ -1,0 +1,165 @@
+//! Packing one step's frames into packets.
+
+use std::collections::BTreeMap;
+
+use certify::ValidatorId;
+use log_core::Digest;
+
+use super::wire::{Frame, Header, Packet};
+
+/// A packet takes no further frame once it is this large.
+const FULL: usize = 4 << 20;
+/// Most packets are no larger.
+const SMALL: usize = 512;
+
+/// One of this process's identifiers, and a peer's.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) struct Link {
+    pub local: ValidatorId,
+    pub remote: ValidatorId,
+}
+
+#[derive(Default)]
+pub(crate) struct PacketBuilder {
+    /// Each with its number of frames.
+    open: BTreeMap<Link, (Vec<u8>, usize)>,
+    closed: Vec<(Link, (Vec<u8>, usize))>,
+    /// Encoded frames that the first release cannot read. They go last, so that they hide nothing from it.
+    trailing: Vec<(Link, Vec<u8>)>,
+}
+
+impl PacketBuilder {
+    pub fn send(&mut self, link: Link, frame: &Frame) {
+        if frame.is_later_addition() {
+            self.broadcast([link], frame);
+        } else {
+            self.write(link, |bytes| frame.append_to(bytes));
+        }
+    }
+
+    /// Sends one frame on many links, and encodes it once.
+    pub fn broadcast(&mut self, links: impl IntoIterator<Item = Link>, frame: &Frame) {
+        let mut encoded = Vec::new();
+        for link in links {
+            if encoded.is_empty() {
+                frame.append_to(&mut encoded);
+            }
+            if frame.is_later_addition() {
+                self.trailing.push((link, encoded.clone()));
+                continue;
+            }
+            self.write(link, |bytes| {
+                // With room for the small frames that tend to follow, a large one is not moved again.
+                bytes.reserve(encoded.len() + encoded.len() / 16);
+                bytes.extend_from_slice(&encoded);
+            });
+        }
+    }
+
+    /// A frame that does not fit starts a new packet. One that fits no packet is dropped, as its receiver would drop it.
+    fn write(&mut self, link: Link, append: impl FnOnce(&mut Vec<u8>)) {
+        let (bytes, frames) = self.packet(link);
+        let start = bytes.len();
+        append(bytes);
+        if bytes.len() > Packet::MAX_SIZE {
+            let frame = bytes.split_off(start);
+            if Header::SIZE + frame.len() <= Packet::MAX_SIZE {
+                self.cut(link);
+                self.write_encoded(link, &frame);
+            }
+            return;
+        }
+        *frames += 1;
+        if bytes.len() >= FULL || *frames == Packet::MAX_FRAMES {
+            self.cut(link);
+        }
+    }
+
+    fn write_encoded(&mut self, link: Link, frame: &[u8]) {
+        self.write(link, |bytes| bytes.extend_from_slice(frame));
+    }
+
+    /// Sends `digests` in as many frames as they need.
+    pub fn send_digests(
+        &mut self,
+        link: Link,
+        frame: fn(Vec<Digest>) -> Frame,
+        digests: &[Digest],
+    ) {
+        digests
+            .chunks(Frame::MAX_DIGESTS)
+            .for_each(|chunk| self.send(link, &frame(chunk.to_vec())));
+    }
+
+    /// Makes sure that a packet goes out on `link`, if only a header.
+    pub fn touch(&mut self, link: Link) {
+        self.packet(link);
+    }
+
+    /// Makes the next frame on `link` start a new packet.
+    pub fn cut(&mut self, link: Link) {
+        self.closed.extend(self.open.remove_entry(&link));
+    }
+
+    pub fn into_packets(mut self, header: Header) -> Vec<Packet> {
+        for (link, frame) in std::mem::take(&mut self.trailing) {
+            self.write_encoded(link, &frame);
+        }
+        let header = header.with([]);
+        let packets = self.closed.into_iter().chain(self.open).map(|(link, (mut bytes, _))| {
+            bytes[..Header::SIZE].copy_from_slice(&header);
+            // Drivers limit their queues by the lengths of packets.
+            bytes.shrink_to(bytes.len() + bytes.len() / 8 + SMALL);
+            Packet { from: link.local, to: link.remote, bytes }
+        });
+        packets.collect()
+    }
+
+    fn packet(&mut self, link: Link) -> &mut (Vec<u8>, usize) {
+        self.open.entry(link).or_insert_with(|| {
+            let mut bytes = Vec::with_capacity(SMALL);
+            bytes.resize(Header::SIZE, 0);
+            (bytes, 0)
+        })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use certify::Sequence;
+
+    use super::*;
+    use crate::ChainId;
+
+    /// The frames of each packet that these frames are sent in.
+    fn packed(frames: &[Frame]) -> Vec<Vec<Frame>> {
+        let (mut post, id) = (PacketBuilder::default(), ValidatorId([0; 32]));
+        frames.iter().for_each(|frame| post.send(Link { local: id, remote: id }, frame));
+        let packets = post.into_packets(Header::new(&ChainId(Digest::default()), Sequence(0)));
+        packets.iter().map(|packet| packet.read().unwrap().1.collect()).collect()
+    }
+
+    #[test]
+    fn frames_that_the_first_release_cannot_read_go_last() {
+        let new = Frame::AskTransition { epoch: certify::Epoch(1), len: 0 };
+        assert_eq!(packed(&[new.clone(), Frame::Probe]), [[Frame::Probe, new]]);
+    }
+
+    #[test]
+    fn a_large_frame_starts_a_new_packet_and_one_that_fits_none_is_dropped() {
+        let [small, large, huge] =
+            [3, 9, 11].map(|mebibytes| Frame::Offer(vec![Digest::default(); mebibytes << 15]));
+        assert!(packed(&[small.clone(), huge, large.clone()]) == [[small], [large]]);
+    }
+
+    #[test]
+    fn no_frame_is_put_where_a_receiver_stops_reading() {
+        let (mut post, id) = (PacketBuilder::default(), ValidatorId([0; 32]));
+        (0..=Packet::MAX_FRAMES)
+            .for_each(|_| post.send(Link { local: id, remote: id }, &Frame::Probe));
+        let mut packets = post.into_packets(Header::new(&ChainId(Digest::default()), Sequence(0)));
+        Frame::Probe.append_to(&mut packets[0].bytes);
+        let counts = packets.iter().filter_map(Packet::read).map(|(_, frames)| frames.count());
+        assert!(counts.eq([Packet::MAX_FRAMES, 1]));
+    }
+}

@@ -1,0 +1,217 @@
+//! Every stream of one epoch, between this process's members and the others.
+
+mod inbox;
+mod outbox;
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use certify::EpochCommittee;
+use log_core::{Batch, Digest};
+use stake::MemberIndex;
+
+use super::{packets::Link, wire::Envelope};
+use crate::{Error, batches::EpochBatches, io::Io, storage::Disk};
+use inbox::Inbox;
+use outbox::Outbox;
+
+/// The two ends of a stream: a local member, and another process's.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) struct Ends {
+    pub seat: MemberIndex,
+    pub peer: MemberIndex,
+}
+
+/// A message that is ready for the protocol.
+pub(crate) struct Arrival {
+    pub number: u64,
+    pub envelope: Envelope,
+    pub batches: Vec<Batch>,
+}
+
+pub(crate) struct Streams {
+    epoch: EpochCommittee,
+    outboxes: BTreeMap<MemberIndex, Outbox>,
+    inboxes: BTreeMap<Ends, Inbox>,
+    /// Inboxes that may have a message to take.
+    ready: BTreeSet<Ends>,
+    /// Inboxes that may be waiting for a batch.
+    fetching: BTreeSet<Ends>,
+    /// The bytes a second in each inbox's budget.
+    rate: usize,
+}
+
+impl Streams {
+    pub fn new(epoch: &EpochCommittee, seats: &[MemberIndex], rate: usize) -> Self {
+        let members = || epoch.committee().members().map(|(member, id, _)| (member, *id));
+        let (mut outboxes, mut inboxes) = (BTreeMap::new(), BTreeMap::new());
+        for (seat, local) in members().filter(|(member, _)| seats.contains(member)) {
+            let peers = || members().filter(|(member, _)| !seats.contains(member));
+            let links = || peers().map(|(peer, remote)| (peer, Link { local, remote }));
+            outboxes.insert(seat, Outbox::new(epoch.number(), seat, links()));
+            inboxes.extend(
+                links().map(|(peer, link)| (Ends { seat, peer }, Inbox::new(epoch.number(), link))),
+            );
+        }
+        let (ready, fetching) = Default::default();
+        Self { epoch: epoch.clone(), outboxes, inboxes, ready, fetching, rate }
+    }
+
+    pub fn size(&self) -> usize {
+        let inboxes = self.inboxes.values().map(Inbox::size);
+        self.outboxes.values().map(Outbox::size).chain(inboxes).sum()
+    }
+
+    fn ends(&self, link: Link) -> Option<Ends> {
+        let committee = self.epoch.committee();
+        Some(Ends { seat: committee.member(&link.local)?, peer: committee.member(&link.remote)? })
+    }
+
+    /// Takes in a message, and asks at once for the batches that it names and this process lacks.
+    pub fn receive(
+        &mut self,
+        link: Link,
+        after: u64,
+        number: u64,
+        envelope: &Envelope,
+        kept: &mut EpochBatches,
+        io: &mut Io,
+    ) -> Result<(), Error> {
+        // A message counts as from an id only if its authenticated sender owns that id.
+        let owner = self.epoch.committee().owner(envelope.from);
+        let Some(ends) = self.ends(link).filter(|ends| Some(ends.peer) == owner) else {
+            return Ok(());
+        };
+        let Some(inbox) = self.inboxes.get_mut(&ends) else { return Ok(()) };
+        self.ready.insert(ends);
+        if inbox.receive(after, number, envelope) {
+            let mut missing = Vec::new();
+            for digest in &envelope.batches {
+                if !kept.keep_if_present(digest, &mut io.disk)? {
+                    missing.push(*digest);
+                }
+            }
+            self.fetch(ends, missing, io);
+        }
+        Ok(())
+    }
+
+    fn fetch(&mut self, ends: Ends, digests: Vec<Digest>, io: &mut Io) {
+        if let Some(inbox) = self.inboxes.get_mut(&ends).filter(|_| !digests.is_empty()) {
+            inbox.fetch(digests, io);
+            self.fetching.insert(ends);
+        }
+    }
+
+    /// Keeps a batch, whoever sent it, if a message is waiting for it and its sender has the budget.
+    /// Otherwise it is asked for again later.
+    pub fn supply(
+        &mut self,
+        batch: &Batch,
+        kept: &mut EpochBatches,
+        io: &mut Io,
+    ) -> Result<(), Error> {
+        let mut awaited = false;
+        self.fetching.retain(|ends| {
+            self.inboxes.get_mut(ends).is_some_and(|inbox| {
+                if inbox.budget.allows(io.clock) && inbox.found(&batch.digest()) {
+                    inbox.budget.charge(batch.size(), self.rate, io.clock);
+                    self.ready.insert(*ends);
+                    awaited = true;
+                }
+                inbox.is_fetching()
+            })
+        });
+        if awaited { kept.keep(batch, &mut io.disk) } else { Ok(()) }
+    }
+
+    pub fn acknowledge(&mut self, link: Link, number: u64, io: &Io) {
+        if let Some(ends) = self.ends(link)
+            && let Some(outbox) = self.outboxes.get_mut(&ends.seat)
+        {
+            outbox.acknowledge(ends.peer, number, io.clock);
+        }
+    }
+
+    /// The streams that may have a message to take. They stay ready until `next` finds none.
+    pub fn ready(&self) -> impl Iterator<Item = Ends> {
+        self.ready.iter().copied()
+    }
+
+    /// Takes the next message of a stream, with its batches.
+    pub fn next(
+        &mut self,
+        ends: Ends,
+        kept: &mut EpochBatches,
+        io: &mut Io,
+    ) -> Result<Option<Arrival>, Error> {
+        while let Some(inbox) = self.inboxes.get_mut(&ends) {
+            let Some(envelope) = inbox.peek() else {
+                inbox.acknowledge_early(io);
+                break;
+            };
+            if !inbox.budget.allows(io.clock) {
+                io.wake_at(io.clock.now);
+                return Ok(None);
+            }
+            let (mut batches, mut missing, mut size, mut work) =
+                (Vec::new(), Vec::new(), 0, envelope.size());
+            for digest in &envelope.batches {
+                let cached = kept.is_in_memory(digest);
+                match kept.get(digest, &io.disk)? {
+                    Some(batch) => {
+                        work += if cached { 0 } else { batch.size() };
+                        size += batch.size();
+                        batches.push(batch);
+                    }
+                    None => missing.push(*digest),
+                }
+                if size > Envelope::MAX_PAYLOAD {
+                    break;
+                }
+            }
+            inbox.budget.charge(work, self.rate, io.clock);
+            if size > Envelope::MAX_PAYLOAD {
+                inbox.pop();
+            } else if missing.is_empty() {
+                return Ok(inbox.pop().map(|(number, envelope)| Arrival {
+                    number,
+                    envelope,
+                    batches,
+                }));
+            } else {
+                self.fetch(ends, missing, io);
+            }
+        }
+        self.ready.remove(&ends);
+        Ok(None)
+    }
+
+    /// Notes, in a replay, that a message was taken.
+    pub fn skip_to(&mut self, ends: Ends, number: u64) {
+        self.inboxes.entry(ends).and_modify(|inbox| inbox.skip_to(number));
+    }
+
+    pub fn send(
+        &mut self,
+        envelope: Envelope,
+        batches: &[Batch],
+        kept: &mut EpochBatches,
+        disk: &mut Disk,
+    ) -> Result<(), Error> {
+        let committee = self.epoch.committee();
+        let outbox = committee.owner(envelope.from).and_then(|seat| self.outboxes.get_mut(&seat));
+        let to = envelope.to.map(|to| committee.owner(to));
+        let Some(outbox) = outbox.filter(|_| to != Some(None)) else { return Ok(()) };
+        batches.iter().try_for_each(|batch| kept.keep(batch, disk))?;
+        outbox.push(to.flatten(), envelope, disk)
+    }
+
+    pub fn flush(&mut self, io: &mut Io) -> Result<(), Error> {
+        self.outboxes.values_mut().try_for_each(|outbox| outbox.flush(io))
+    }
+
+    pub fn tick(&mut self, io: &mut Io) {
+        self.outboxes.values_mut().for_each(|outbox| outbox.tick(io));
+        self.inboxes.values_mut().for_each(|inbox| inbox.tick(io));
+    }
+}

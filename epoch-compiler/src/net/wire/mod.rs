@@ -1,0 +1,245 @@
+//! What crosses a link. A driver needs only [`Packet`]; the rest is for the harness and for tests that play
+//! a faulty peer, and is no part of the stable interface.
+//!
+//! A packet is a 37-byte [`Header`] and then postcard [`Frame`]s, one after another.
+
+mod fork;
+
+use std::sync::Arc;
+
+use certify::{
+    Certificate, Epoch, EpochCommittee, Evidence, Ruling, Sequence, Transition, ValidatorId, Vote,
+};
+use log_core::{Batch, ConsistencyProof, Digest, Head};
+use serde::{Deserialize, Serialize};
+use stake::PermissionedId;
+
+use crate::{ChainId, Identity, Segment, chain::system::SystemEntry};
+pub(crate) use fork::ruling_digest;
+pub use fork::{Ending, MovedOn, Notice, Testimony, Trails};
+
+const VERSION: u8 = 1;
+
+/// Bytes on their way from one identifier to another.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Packet {
+    /// The sender. On receipt the link must have authenticated it.
+    pub from: ValidatorId,
+    /// The receiver.
+    pub to: ValidatorId,
+    /// At most [`MAX_SIZE`](Self::MAX_SIZE) of them.
+    pub bytes: Vec<u8>,
+}
+
+impl Packet {
+    /// No packet is larger, and a larger one is ignored.
+    pub const MAX_SIZE: usize = 10 << 20;
+
+    /// No packet has more frames, and any more are ignored.
+    pub(crate) const MAX_FRAMES: usize = 16_384;
+
+    /// The header and the frames, up to the first that does not decode. `None` if the packet is too
+    /// large, or is of another version.
+    #[doc(hidden)]
+    pub fn read(&self) -> Option<(Header, impl Iterator<Item = Frame>)> {
+        let body =
+            self.bytes.strip_prefix(&[VERSION]).filter(|_| self.bytes.len() <= Self::MAX_SIZE)?;
+        let (chain, body) = body.split_first_chunk()?;
+        let (sequence, body) = body.split_first_chunk()?;
+        let (recoveries, body) = body.split_first_chunk()?;
+        let (tip, mut body) = body.split_first_chunk()?;
+        let (sequence, recoveries) =
+            (Sequence(u64::from_be_bytes(*sequence)), u32::from_be_bytes(*recoveries));
+        let frames = std::iter::from_fn(move || {
+            let frame;
+            (frame, body) = postcard::take_from_bytes(body).ok()?;
+            Some(frame)
+        });
+        Some((
+            Header { chain: *chain, sequence, recoveries, tip: *tip },
+            frames.take(Self::MAX_FRAMES),
+        ))
+    }
+}
+
+/// The start of every packet: the version (1), then these fields.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Header {
+    /// The first bytes of the chain's id.
+    pub chain: [u8; 8],
+    /// The sender's last certified checkpoint, big-endian.
+    pub sequence: Sequence,
+    /// How many recoveries its log has been through, big-endian.
+    pub recoveries: u32,
+    /// The first bytes of its log's root, by which branches notice each other.
+    pub tip: [u8; 16],
+}
+
+impl Header {
+    pub(crate) const SIZE: usize = 37;
+
+    /// The header of a process on this chain that has been through no recovery, with a tip of zeros.
+    pub fn new(chain: &ChainId, sequence: Sequence) -> Self {
+        Self {
+            chain: std::array::from_fn(|index| chain.0.0[index]),
+            sequence,
+            recoveries: 0,
+            tip: [0; 16],
+        }
+    }
+
+    /// The tip of this log.
+    pub fn tip_of(head: &Head) -> [u8; 16] {
+        std::array::from_fn(|index| head.root.0[index])
+    }
+
+    /// A packet's bytes.
+    pub fn with<'a>(&self, frames: impl IntoIterator<Item = &'a Frame>) -> Vec<u8> {
+        let mut bytes = [
+            &[VERSION][..],
+            &self.chain,
+            &self.sequence.0.to_be_bytes(),
+            &self.recoveries.to_be_bytes(),
+            &self.tip,
+        ]
+        .concat();
+        frames.into_iter().for_each(|frame| frame.append_to(&mut bytes));
+        bytes
+    }
+}
+
+/// One thing that a process says to another.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub enum Frame {
+    /// A message of the inner protocol, in the stream from one member to another.
+    Message {
+        /// Streams begin anew in each epoch.
+        epoch: Epoch,
+        /// The number of the stream's previous message, or zero.
+        after: u64,
+        /// The number of this one. Numbers rise, and skip those that went to others.
+        number: u64,
+        /// The message.
+        envelope: Envelope,
+    },
+    /// The stream's messages up to this number are in the sender's journal.
+    Ack(Epoch, u64),
+    /// Asks for the batches that a message named.
+    Fetch(Vec<Digest>),
+    /// Answers a `Fetch`.
+    Fetched(Batch),
+    /// The sender's own vote.
+    Vote(Vote),
+    /// A batch that the sender sealed.
+    Batch(Batch),
+    /// Batches that have been pending at the sender for long.
+    Offer(Vec<Digest>),
+    /// Asks for offered batches.
+    Want(Vec<Digest>),
+    /// Answers a `Want`.
+    Wanted(Batch),
+    /// Asks for a packet in return, for the sake of its header.
+    Probe,
+    /// Asks for segments, from this one on.
+    Request(Sequence),
+    /// Asks for every segment after the one in the header, as each becomes final.
+    Follow,
+    /// Ends a `Follow`.
+    Unfollow,
+    /// Part of the certified log.
+    Segment(Segment),
+    /// A certificate to hold against the receiver's: one that the sender is about to confirm, or one from a
+    /// log that differs.
+    Certified(Certificate),
+    /// The sender's own confirmation.
+    Confirm(Vote),
+    /// A step in the first release's search for where two logs part. This release answers it with certificates.
+    Compare {
+        /// They are the same up to this checkpoint.
+        agreed: Sequence,
+        /// They differ at this one.
+        differs: Sequence,
+        /// The sender's certificate halfway between.
+        certificate: Certificate,
+    },
+    /// Something about a fork.
+    Notice(Notice),
+    /// The notice with this digest need not be repeated.
+    Noted(Digest),
+    /// Asks how the fork of this epoch ended.
+    Inquire(Epoch),
+    /// It ended in this ruling.
+    Ruling(Box<Ruling>),
+    /// It came too late to matter.
+    MovedOn(Box<MovedOn>),
+    /// Answers a `Request` for segments before this one, where the sender's stored log begins.
+    Pruned(Sequence),
+    /// Points of the sender's history, to be compared.
+    Trails(Trails),
+    /// Asks how an epoch ended.
+    AskTransition {
+        /// The epoch.
+        epoch: Epoch,
+        /// A closing must be shown to extend the log of this many entries.
+        len: u64,
+    },
+    /// Answers an `AskTransition`.
+    Transition(Box<Transition>, ConsistencyProof),
+}
+
+impl Frame {
+    /// The most digests in a `Fetch`, an `Offer` or a `Want`.
+    pub(crate) const MAX_DIGESTS: usize = 4096;
+
+    /// Whether the first release does not know it, and so stops reading a packet there.
+    pub(crate) fn is_later_addition(&self) -> bool {
+        matches!(self, Self::Trails(_) | Self::AskTransition { .. } | Self::Transition(..))
+    }
+
+    pub(crate) fn append_to(&self, bytes: &mut Vec<u8>) {
+        postcard::to_io(self, bytes).expect("frames are plain data, and a vector takes any number");
+    }
+}
+
+/// The batch that holds this member's FINISH for this epoch.
+pub fn finish(epoch: &EpochCommittee, member: &Identity) -> Batch {
+    SystemEntry::finish(epoch, member).to_batch()
+}
+
+/// The batch that holds this evidence.
+pub fn evidence(evidence: Evidence) -> Batch {
+    SystemEntry::Evidence(evidence).to_batch()
+}
+
+/// A message of the inner protocol, hollowed of its batches.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Envelope {
+    /// Its sender, which the link's sender must own.
+    pub from: PermissionedId,
+    /// Its receiver, or `None` for every id behind the link.
+    pub to: Option<PermissionedId>,
+    /// The message in postcard, with an empty batch in place of each that the protocol showed.
+    #[serde(with = "log_core::bytes")]
+    pub body: Arc<[u8]>,
+    /// The digests of those batches, in order.
+    pub batches: Vec<Digest>,
+}
+
+impl Envelope {
+    /// The longest body.
+    pub const MAX_BODY: usize = 4 << 20;
+    /// The most batches.
+    pub const MAX_BATCHES: usize = 16_384;
+    /// The most that the sizes of the batches add up to.
+    pub const MAX_PAYLOAD: usize = 128 << 20;
+
+    pub(crate) fn fits(&self) -> bool {
+        self.body.len() <= Self::MAX_BODY && self.batches.len() <= Self::MAX_BATCHES
+    }
+
+    /// Roughly the memory it takes.
+    pub(crate) fn size(&self) -> usize {
+        256 + self.body.len() + size_of_val(self.batches.as_slice())
+    }
+}

@@ -1,0 +1,122 @@
+//! One step of a validator: what it does in which order, when the next is due, and when its writes must be synced.
+
+use std::time::Duration;
+
+use super::state::{Role, State};
+use super::{Validator, algorithm::obtain_log};
+use crate::{Error, Output, Packet, StakeFunction, Store, Unsynced};
+use crate::{io::Io, storage::archive, timing::Clock};
+
+/// What carries over from one step to the next, apart from the parts' own state.
+pub(super) struct Steps {
+    /// The time of the last step. Time never goes back, even if the driver's clock does.
+    now: Duration,
+    next_tick: Duration,
+    /// What opening the validator has to report, until the first step.
+    opening: Option<Output>,
+    /// Whether there are writes that have not been synced, because no output has rested on them yet.
+    has_unsynced_writes: bool,
+    /// Set from the start of each step until its output has been synced, so that a failure stops the validator.
+    is_stopped: bool,
+}
+
+impl Steps {
+    pub fn new(now: Duration, opening: Output) -> Self {
+        Self {
+            now,
+            next_tick: now,
+            opening: Some(opening),
+            has_unsynced_writes: false,
+            is_stopped: false,
+        }
+    }
+}
+
+impl<S: StakeFunction> Validator<S> {
+    /// Takes in packets and does whatever is due. After an error the validator must be opened again.
+    pub fn step<'a>(
+        &'a mut self,
+        now: Duration,
+        packets: impl IntoIterator<Item = Packet>,
+        store: &'a mut dyn Store,
+    ) -> Result<Unsynced<'a>, Error> {
+        if std::mem::replace(&mut self.steps.is_stopped, true) {
+            return Err(Error::Stopped);
+        }
+        self.steps.now = self.steps.now.max(now);
+        let clock = Clock { now: self.steps.now, delta: self.chain.params.delta };
+        let mut io = Io::new(clock, store, self.steps.opening.take().unwrap_or_default());
+        let mut was_busy = self.deadline_for_work() <= clock.now;
+        let is_tick = self.steps.next_tick <= clock.now;
+
+        if let Some(ruling) = self.forks.take_restart() {
+            self.recover(ruling, &mut io)?;
+        }
+        self.start_simulation(&mut io)?;
+        for packet in packets {
+            was_busy = true;
+            self.receive(&packet, &mut io)?;
+        }
+        if is_tick {
+            self.tick(&mut io)?;
+        }
+        self.advance(&mut io)?;
+        self.with_forks(|forks, cx| forks.end_step(cx, &mut io))?;
+        self.net.end_step(self.chain.kept(), &mut io)?;
+        for accusation in &io.output.accusations {
+            archive::write_evidence(&mut io.disk, &accusation.evidence)?;
+        }
+
+        // Any activity may have started a wait that only a tick will notice. Ticks are at least Δ apart.
+        let wrote = io.disk.wrote();
+        let wake = if was_busy || wrote { clock.now } else { io.wake }.max(clock.after(1));
+        let output = io.into_output(self.chain.header());
+        let steps = &mut self.steps;
+        steps.next_tick = if is_tick { wake } else { steps.next_tick.min(wake) };
+        // Most steps only journal a vote that completes nothing. Their sync can wait for a step that has output.
+        steps.has_unsynced_writes |= wrote;
+        let syncs =
+            (is_tick || !output.is_empty()) && std::mem::take(&mut steps.has_unsynced_writes);
+        Ok(Unsynced { output, written: syncs.then_some(store), stopped: &mut steps.is_stopped })
+    }
+
+    /// Repeats whatever has had no answer.
+    fn tick(&mut self, io: &mut Io) -> Result<(), Error> {
+        let is_halted = self.state.is_halted();
+        if !is_halted {
+            self.net.catch_up.tick(self.chain.sequence(), &self.net.peers, io);
+        }
+        let probed = self.net.peers.tick(self.chain.header(), is_halted, io);
+        self.with_forks(|forks, cx| forks.tick(probed, cx, io))?;
+        if is_halted {
+            return Ok(());
+        }
+        let Self { state, chain, batches, net, .. } = self;
+        let to_propose = batches.offer_overdue(&net.peers, io);
+        if let Some(epoch) = state.active() {
+            epoch.tick(&net.peers, io);
+            for feed in to_propose {
+                // An earlier one may have got it decided.
+                if batches.is_fed(&feed.batch.digest()) {
+                    obtain_log(epoch.feed(&feed, batches, io)?, chain, batches)?;
+                }
+            }
+        }
+        Ok(())
+    }
+
+    /// When the next step is due if no packet comes. It may be in the past.
+    pub fn deadline(&self) -> Duration {
+        self.steps.next_tick.min(self.deadline_for_work())
+    }
+
+    /// The same, without the next tick.
+    pub(super) fn deadline_for_work(&self) -> Duration {
+        let timers = match &self.state {
+            State::Running(Role::Validating(epoch)) => epoch.deadline(),
+            _ => None,
+        };
+        let deadlines = [timers, self.batches.deadline(), self.forks.deadline(&self.chain)];
+        deadlines.into_iter().flatten().min().unwrap_or(Duration::MAX)
+    }
+}
