@@ -101,16 +101,17 @@ impl DiskStore {
         let mut mend = || {
             if reached < durable {
                 tracing::warn!(
-                    lost = durable - reached,
                     "the data folder is damaged, was restored or was removed, and has lost its last synced \
                      steps. The node signs nothing in an epoch whose journal is short. Transactions that only it \
                      had accepted must be submitted again"
                 );
-                store.meta.serial = durable;
                 for (number, value) in store.signer.signed.slots.clone() {
                     store.put(*Key::span(Table::Signer, number..=number).start(), value.into())?;
                 }
             }
+            // A data folder that was moved away after a power cut may be ahead of the copy, by the frames since
+            // the last flush. Skip their numbers, or if it is put back it could pass for newer than this one.
+            store.meta.serial = durable.max(copied + wal::MAX_FRAMES + 1);
             store.copy_signer_table()?;
             store.flush()
         };
@@ -196,8 +197,7 @@ impl DiskStore {
 
     fn note_durable(&mut self) -> io::Result<()> {
         self.frame.clear();
-        self.signer.signed.serial = self.meta.serial;
-        self.signer.write()
+        self.signer.advance(self.meta.serial)
     }
 
     fn copy_signer_table(&mut self) -> io::Result<()> {

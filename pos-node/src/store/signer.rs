@@ -1,9 +1,15 @@
 //! A copy of the signer's record, outside the data folder.
 //!
-//! The record itself is in the write-ahead log, so that one sync covers a step. But then whatever loses the end
-//! of that log loses both. This copy is written after each sync and before anything is sent, and tells that the
-//! data is damaged, older than it was, or gone. It is one sector: a line that names its version, a postcard
-//! value, zeros, and the CRC-32 of all that.
+//! The record itself is in the write-ahead log, so whatever loses the end of that log loses the record too. This
+//! copy shows that the data is damaged, older than it was, or gone. It is one sector: a line that names its
+//! version, a postcard value, zeros, and the CRC-32 of all that.
+//!
+//! A step that changes the record syncs the log, then syncs this copy, and only then sends anything.
+//!
+//! - The two syncs cannot overlap. A power cut could leave the copy ahead of intact data, and the node would sit
+//!   out the epoch for nothing.
+//! - A reservation of many steps cannot replace the second sync. Intact data after a power cut looks the same as
+//!   data that has lost its last step, unless that step changed something durable outside the data folder.
 
 use std::fs::{self, File, OpenOptions};
 use std::os::unix::fs::FileExt;
@@ -37,7 +43,8 @@ pub(crate) struct Owner {
 #[derive(Serialize, Deserialize)]
 pub(super) struct Signed {
     pub owner: Owner,
-    /// The last frame of the write-ahead log that was durable.
+    /// The last frame of the write-ahead log that was durable. After a power cut it can be too low, by frames
+    /// that did not change `slots`.
     pub serial: u64,
     /// What an operator last gave to `sign-from`.
     pub sign_from: Epoch,
@@ -49,6 +56,11 @@ pub(super) struct SignerFile {
     file: File,
     path: PathBuf,
     pub signed: Signed,
+    /// The `slots` that a power cut would leave in the file.
+    synced_slots: BTreeMap<u64, Vec<u8>>,
+    /// The whole file as of its last sync.
+    #[cfg(test)]
+    pub synced_bytes: Vec<u8>,
 }
 
 impl Signed {
@@ -88,15 +100,34 @@ impl SignerFile {
     pub fn create(path: &Path, signed: Signed) -> io::Result<Self> {
         files::replace(path, &signed.encode()?, files::SECRET)?;
         let file = OpenOptions::new().write(true).open(path).map_err(at(path))?;
-        Ok(Self { file, path: path.into(), signed })
+        Ok(Self {
+            file,
+            path: path.into(),
+            synced_slots: signed.slots.clone(),
+            #[cfg(test)]
+            synced_bytes: signed.encode()?,
+            signed,
+        })
     }
 
-    /// It survives the process at once, and the machine once the system writes it back or it is synced.
-    pub fn write(&mut self) -> io::Result<()> {
-        self.file.write_all_at(&self.signed.encode()?, 0).map_err(at(&self.path))
+    /// Notes that the frame `serial` is durable. It waits for the disk only if the signer's table has changed, since
+    /// otherwise the step has signed nothing that the file does not cover already.
+    pub fn advance(&mut self, serial: u64) -> io::Result<()> {
+        self.signed.serial = serial;
+        self.file.write_all_at(&self.signed.encode()?, 0).map_err(at(&self.path))?;
+        if self.signed.slots != self.synced_slots {
+            self.sync()?;
+        }
+        Ok(())
     }
 
-    pub fn sync(&self) -> io::Result<()> {
-        self.file.sync_data().map_err(at(&self.path))
+    pub fn sync(&mut self) -> io::Result<()> {
+        self.file.sync_data().map_err(at(&self.path))?;
+        self.synced_slots.clone_from(&self.signed.slots);
+        #[cfg(test)]
+        {
+            self.synced_bytes = fs::read(&self.path)?;
+        }
+        Ok(())
     }
 }

@@ -1,7 +1,7 @@
 //! The store against one in memory, and against damage.
 
-use std::fs;
 use std::os::unix::fs::{FileExt, PermissionsExt};
+use std::{fs, process::Command};
 
 use epoch_compiler::{ChainId, MemoryStore};
 use log_core::Digest;
@@ -52,6 +52,35 @@ fn sign(store: &mut DiskStore, steps: std::ops::Range<u8>) {
 fn progress(store: &DiskStore) -> (usize, Option<u8>) {
     let signed = contents(store, Table::Signer).iter().map(|(_, value)| value[0]).max();
     (contents(store, Table::Journal).len(), signed)
+}
+
+/// Stops the store, and leaves in `signer.record` only what was synced.
+fn cut_power(store: DiskStore, home: &TempDir) {
+    fs::write(home.path().join(SIGNER), &store.signer.synced_bytes).unwrap();
+}
+
+/// Writes a record that no signature rests on in each of `steps`.
+fn follow(store: &mut DiskStore, steps: std::ops::Range<u8>) {
+    for step in steps {
+        store.put(key(Table::Segments, step.into()), [step].into()).unwrap();
+        store.sync().unwrap();
+    }
+}
+
+/// Copies the data folder to `name`, as a snapshot of its volume does. The store may be open.
+fn back_up(home: &TempDir, name: &str) {
+    let folders = ["data", name].map(|name| home.path().join(name));
+    assert!(Command::new("cp").arg("-R").args(folders).status().unwrap().success());
+}
+
+/// Puts the folder `name` in place of the data folder.
+fn restore(home: &TempDir, name: &str) {
+    lose_data(home);
+    fs::rename(home.path().join(name), home.path().join("data")).unwrap();
+}
+
+fn lose_data(home: &TempDir) {
+    fs::remove_dir_all(home.path().join("data")).unwrap();
 }
 
 fn damage_frame(home: &TempDir, frame: u64) {
@@ -147,22 +176,74 @@ fn a_torn_last_frame_is_no_damage() {
 }
 
 #[test]
-fn whatever_loses_synced_steps_leaves_the_signers_record_ahead_of_the_journal() {
+fn after_a_power_cut_whatever_loses_synced_steps_leaves_the_signers_record_ahead_of_the_journal() {
     type Loss = fn(&TempDir);
-    let losses: [(Loss, usize); 4] = [
+    let losses: [(Loss, usize); 5] = [
         (|home| damage_frame(home, 2), 2),
         (|home| damage_frame(home, 4), 4),
         (|home| fs::remove_file(home.path().join("data/journal.wal")).unwrap(), 0),
-        (|home| fs::remove_dir_all(home.path().join("data")).unwrap(), 0),
+        (lose_data, 0),
+        (|home| restore(home, "one step earlier"), 4),
     ];
     for (lose, left) in losses {
         let home = new_home();
-        sign(&mut open(&home), 0..5);
+        let mut store = open(&home);
+        sign(&mut store, 0..4);
+        back_up(&home, "one step earlier");
+        sign(&mut store, 4..5);
+        cut_power(store, &home);
         lose(&home);
         for _ in 0..2 {
             assert_eq!(progress(&open(&home)), (left, Some(4)));
         }
     }
+}
+
+#[test]
+fn a_power_cut_between_the_two_syncs_of_a_step_is_no_damage() {
+    let home = new_home();
+    let mut store = open(&home);
+    sign(&mut store, 0..4);
+    let before = store.signer.synced_bytes.clone();
+    sign(&mut store, 4..5);
+    drop(store);
+    fs::write(home.path().join(SIGNER), before).unwrap();
+    let store = open(&home);
+    assert_eq!(progress(&store), (5, Some(4)));
+
+    // The last step's messages go out now, so the copy must have caught up.
+    cut_power(store, &home);
+    lose_data(&home);
+    assert_eq!(progress(&open(&home)), (0, Some(4)));
+}
+
+#[test]
+fn a_step_that_signs_nothing_does_not_sync_the_signers_record() {
+    let home = new_home();
+    let mut store = open(&home);
+    sign(&mut store, 0..2);
+    let before = store.signer.synced_bytes.clone();
+    follow(&mut store, 0..3);
+    assert_eq!(store.signer.synced_bytes, before);
+    cut_power(store, &home);
+    let store = open(&home);
+    assert_eq!((contents(&store, Table::Segments).len(), progress(&store)), (3, (2, Some(1))));
+}
+
+#[test]
+fn a_data_folder_that_is_put_back_does_not_hide_what_was_signed_without_it() {
+    let home = new_home();
+    let mut store = open(&home);
+    sign(&mut store, 0..2);
+    back_up(&home, "older");
+    follow(&mut store, 0..20);
+    cut_power(store, &home);
+    back_up(&home, "newer");
+
+    restore(&home, "older");
+    sign(&mut open(&home), 2..4);
+    restore(&home, "newer");
+    assert_eq!(progress(&open(&home)), (2, Some(3)));
 }
 
 #[test]

@@ -13,6 +13,8 @@ use crate::files::{self, at};
 
 const VERSION: u8 = 1;
 const SIZE: usize = 16 << 20;
+/// The most frames between two flushes.
+pub(super) const MAX_FRAMES: u64 = (SIZE / BLOCK) as u64;
 const HEADER: usize = size_of::<Salt>() + 1 + 8 + 4 + 4;
 
 pub(super) type Salt = [u8; 16];
