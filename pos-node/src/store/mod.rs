@@ -4,6 +4,7 @@
 //! [payload files](payloads). From time to time they are *flushed* to the [index], and the log starts over.
 
 mod blocks;
+mod case_guard;
 mod change;
 mod index;
 mod payloads;
@@ -22,6 +23,7 @@ use epoch_compiler::{Key, Records, Store, Table};
 use parking_lot::RwLock;
 
 use crate::{error::Error, files};
+use case_guard::CaseGuard;
 use change::{Change, Value};
 use index::{Index, Meta};
 use payloads::Payloads;
@@ -58,6 +60,7 @@ pub(crate) struct DiskStore {
     /// Payload files that may have no record left.
     suspects: BTreeSet<u64>,
     signer: SignerFile,
+    cases: CaseGuard,
     secrets: Secrets,
 }
 
@@ -109,6 +112,19 @@ impl DiskStore {
                     store.put(*Key::span(Table::Signer, number..=number).start(), value.into())?;
                 }
             }
+            let lost_case;
+            (store.cases, lost_case) = CaseGuard::load(&store)?;
+            if let Some(epoch) = lost_case.filter(|_| reached < durable) {
+                tracing::warn!(
+                    %epoch,
+                    "the data folder has lost what this node said about a fork, so it takes no part in the \
+                     recovery of this epoch or an earlier one"
+                );
+            }
+            // The first release opens cases without a guard.
+            if store.cases.has_open_case() {
+                store.guard_cases()?;
+            }
             // A data folder that was moved away after a power cut may be ahead of the copy, by the frames since
             // the last flush. Skip their numbers, or if it is put back it could pass for newer than this one.
             store.meta.serial = durable.max(copied + wal::MAX_FRAMES + 1);
@@ -158,6 +174,7 @@ impl DiskStore {
                 payloads,
                 suspects,
                 signer,
+                cases: CaseGuard::default(),
                 secrets,
             },
             found.highest,
@@ -168,8 +185,9 @@ impl DiskStore {
         self.reader.clone()
     }
 
+    /// The node must sign nothing in or about earlier epochs.
     pub fn sign_from(&self) -> Epoch {
-        self.signer.signed.sign_from
+        self.signer.signed.sign_from.max(self.cases.sign_from())
     }
 
     /// Makes everything durable in the index, and removes the payload files that nothing lies in.
@@ -209,6 +227,11 @@ impl DiskStore {
         Ok(())
     }
 
+    /// The guard goes into the same frame as the change to the cases, so a crash keeps both or neither.
+    fn guard_cases(&mut self) -> io::Result<()> {
+        self.put(case_guard::KEY, self.cases.encode()?)
+    }
+
     fn change(&mut self, change: Change) -> io::Result<()> {
         postcard::to_io(&change, &mut self.frame).map_err(io::Error::other)?;
         self.reader.view.write().recent.apply(change);
@@ -236,6 +259,7 @@ impl Store for DiskStore {
         match key.table {
             Table::Keys => return self.sync().and_then(|()| self.secrets.put(&key, &value)),
             Table::Signer => _ = self.signer.signed.slots.insert(key.number, value.to_vec()),
+            Table::Cases if self.cases.put(key, &value) => self.guard_cases()?,
             _ => {}
         }
         if value.len() < LARGE {
@@ -253,6 +277,9 @@ impl Store for DiskStore {
             Table::Keys => self.sync().and_then(|()| self.secrets.remove(&range)),
             Table::Signer => {
                 self.change(Change::Remove(first, last)).and_then(|()| self.copy_signer_table())
+            }
+            Table::Cases if self.cases.remove(&range) => {
+                self.change(Change::Remove(first, last)).and_then(|()| self.guard_cases())
             }
             _ => self.change(Change::Remove(first, last)),
         }

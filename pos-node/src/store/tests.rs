@@ -67,6 +67,16 @@ fn follow(store: &mut DiskStore, steps: std::ops::Range<u8>) {
     }
 }
 
+/// Writes a record of the case about `epoch`, in a step of its own.
+fn testify(store: &mut DiskStore, epoch: u64, record: u8, words: &str) {
+    let key = Key { part: Digest([record; 32]), ..key(Table::Cases, epoch) };
+    store.put(key, words.as_bytes().into()).and_then(|()| store.sync()).unwrap();
+}
+
+fn close_case(store: &mut DiskStore, epoch: u64) {
+    store.remove(Key::span(Table::Cases, epoch..=epoch)).and_then(|()| store.sync()).unwrap();
+}
+
 /// Copies the data folder to `name`, as a snapshot of its volume does. The store may be open.
 fn back_up(home: &TempDir, name: &str) {
     let folders = ["data", name].map(|name| home.path().join(name));
@@ -244,6 +254,75 @@ fn a_data_folder_that_is_put_back_does_not_hide_what_was_signed_without_it() {
     sign(&mut open(&home), 2..4);
     restore(&home, "newer");
     assert_eq!(progress(&open(&home)), (2, Some(3)));
+}
+
+#[test]
+fn a_node_that_has_lost_part_of_a_case_signs_nothing_about_its_epoch_until_the_data_is_back() {
+    let losses: [fn(&TempDir); 2] = [lose_data, |home| restore(home, "older")];
+    for lose in losses {
+        let home = new_home();
+        let mut store = open(&home);
+        testify(&mut store, 5, 0, "timely");
+        back_up(&home, "older");
+        testify(&mut store, 5, 1, "restart");
+        cut_power(store, &home);
+        back_up(&home, "newer");
+
+        lose(&home);
+        let mut store = open(&home);
+        assert_eq!(store.sign_from(), Epoch(6));
+        // It hears of the fork again, and writes that down without signing.
+        testify(&mut store, 5, 0, "late");
+        testify(&mut store, 5, 1, "dismissed");
+        drop(store);
+        assert_eq!(open(&home).sign_from(), Epoch(6));
+
+        restore(&home, "newer");
+        assert_eq!(open(&home).sign_from(), Epoch(1));
+    }
+}
+
+#[test]
+fn a_closed_case_is_not_signed_in_again_and_a_later_one_is() {
+    let home = new_home();
+    let mut store = open(&home);
+    testify(&mut store, 5, 0, "timely");
+    close_case(&mut store, 5);
+    cut_power(store, &home);
+    lose_data(&home);
+
+    let mut store = open(&home);
+    assert_eq!(store.sign_from(), Epoch(6));
+    testify(&mut store, 9, 0, "timely");
+    cut_power(store, &home);
+    assert_eq!(open(&home).sign_from(), Epoch(6));
+    lose_data(&home);
+    assert_eq!(open(&home).sign_from(), Epoch(10));
+}
+
+#[test]
+fn a_case_that_the_first_release_opened_is_guarded_from_the_next_start() {
+    let home = new_home();
+    let mut store = open(&home);
+    store.change(Change::Put(key(Table::Cases, 5), Value::Inline([1].into()))).unwrap();
+    store.sync().unwrap();
+    drop(store);
+    assert_eq!(open(&home).sign_from(), Epoch(1));
+    lose_data(&home);
+    assert_eq!(open(&home).sign_from(), Epoch(6));
+}
+
+#[test]
+fn a_damaged_guard_is_refused_and_does_not_replace_its_copy() {
+    let home = new_home();
+    let mut store = open(&home);
+    testify(&mut store, 5, 0, "timely");
+    store.change(Change::Put(case_guard::KEY, Value::Inline([1; 9].into()))).unwrap();
+    store.sync().unwrap();
+    drop(store);
+    assert!(refusal(&home).contains("is damaged; move data/ away"));
+    lose_data(&home);
+    assert_eq!(open(&home).sign_from(), Epoch(6));
 }
 
 #[test]
