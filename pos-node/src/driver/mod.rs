@@ -2,10 +2,11 @@
 //! covers it all.
 
 mod clients;
+mod clock;
 mod start;
 mod status;
 
-use std::time::{Duration, Instant, SystemTime};
+use std::time::{Duration, Instant};
 
 use certify::ValidatorId;
 use crossbeam_channel::{Receiver, Select, Sender, unbounded};
@@ -16,6 +17,7 @@ use crate::api::Metrics;
 use crate::{Application, budget::Lease, error::Error, net::Network, store::DiskStore};
 use clients::Clients;
 pub(crate) use clients::{Outcome, Submission};
+use clock::{Clock, Follow, Reading};
 pub(crate) use start::Launch;
 pub(crate) use status::Status;
 
@@ -60,25 +62,17 @@ pub(crate) fn channel() -> (Handle, Inbox) {
     )
 }
 
-/// The time since 1970, as EAAC needs across restarts. Within one run it does not jump.
-struct Clock(Duration, Instant);
-
-impl Clock {
-    fn now(&self) -> Duration {
-        self.0 + self.1.elapsed()
-    }
-}
-
 struct Driver<S> {
     validator: Validator<S>,
     store: DiskStore,
+    /// For the validator. The driver measures its own work by [`Instant`], which does not jump.
     clock: Clock,
     clients: Clients,
     inbox: Inbox,
     network: Network,
     metrics: Metrics,
     /// When guests are next heard.
-    guests_from: Duration,
+    guests_from: Instant,
 }
 
 /// Runs the validator until it is told to stop, or fails.
@@ -88,13 +82,19 @@ pub(crate) fn run<S: Application>(
     network: Network,
     metrics: Metrics,
 ) -> Result<(), Error> {
-    let clock = Clock(SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default(), Instant::now());
+    let params = &launch.genesis.params;
+    let follow = if params.eaac.is_some() {
+        Follow::WallClock { poll: params.delta }
+    } else {
+        Follow::Uptime
+    };
+    let mut clock: Clock = Clock::new(Reading::of_system, follow);
     let rest = |time| {
         let deadline = Instant::now() + time;
         std::iter::from_fn(|| inbox.requests.recv_deadline(deadline).ok())
             .any(|request| matches!(request, Request::Stop))
     };
-    let Some(validator) = launch.open(&network, &clock, rest)? else { return Ok(()) };
+    let Some(validator) = launch.open(&network, &mut clock, rest)? else { return Ok(()) };
     let (store, clients) = (launch.store, Clients::default());
     let mut driver = Driver {
         validator,
@@ -104,7 +104,7 @@ pub(crate) fn run<S: Application>(
         inbox,
         network,
         metrics,
-        guests_from: Duration::ZERO,
+        guests_from: Instant::now(),
     };
     driver.step(Vec::new())?;
     while driver.turn()? {}
@@ -116,9 +116,9 @@ impl<S: Application> Driver<S> {
     fn turn(&mut self) -> Result<bool, Error> {
         self.wait();
         let (mut packets, mut leases, mut going_on) = (Vec::new(), Vec::new(), true);
-        let until = self.clock.now() + GATHERING;
+        let until = Instant::now() + GATHERING;
         let requests = std::iter::from_fn(|| {
-            (self.clock.now() < until).then(|| self.inbox.requests.try_recv().ok())?
+            (Instant::now() < until).then(|| self.inbox.requests.try_recv().ok())?
         });
         for request in requests.take(REQUESTS_A_STEP) {
             match request {
@@ -138,7 +138,7 @@ impl<S: Application> Driver<S> {
         if !packets.is_empty() || self.validator.deadline() <= self.clock.now() {
             self.step(packets)?;
         }
-        if self.guests_from <= self.clock.now() && !self.inbox.guests.is_empty() {
+        if self.guests_from <= Instant::now() && !self.inbox.guests.is_empty() {
             let (mut packets, mut size) = (Vec::new(), 0);
             while size < GUEST_BYTES_A_STEP
                 && let Ok((packet, lease)) = self.inbox.guests.try_recv()
@@ -148,30 +148,31 @@ impl<S: Application> Driver<S> {
                 leases.push(lease);
             }
             let work = self.step(packets)?;
-            self.guests_from = self.clock.now() + work * GUEST_PAUSE;
+            self.guests_from = Instant::now() + work * GUEST_PAUSE;
         }
         Ok(going_on)
     }
 
-    fn wait(&self) {
-        let (mut select, mut until, now) =
-            (Select::new(), self.validator.deadline(), self.clock.now());
+    fn wait(&mut self) {
+        let mut timeout = self.clock.sleep_for(self.validator.deadline());
+        let mut select = Select::new();
         select.recv(&self.inbox.requests);
-        if self.guests_from <= now {
+        let guest_pause = self.guests_from.saturating_duration_since(Instant::now());
+        if guest_pause.is_zero() {
             select.recv(&self.inbox.guests);
         } else {
-            until = until.min(self.guests_from);
+            timeout = timeout.min(guest_pause);
         }
-        _ = select.ready_timeout(until.saturating_sub(now));
+        _ = select.ready_timeout(timeout);
     }
 
     /// Returns how long the step took before its sync.
     fn step(&mut self, packets: Vec<Packet>) -> Result<Duration, Error> {
-        let started = self.clock.now();
-        let unsynced = self.validator.step(started, packets, &mut self.store)?;
-        let work = self.clock.now() - started;
+        let started = Instant::now();
+        let unsynced = self.validator.step(self.clock.now(), packets, &mut self.store)?;
+        let work = started.elapsed();
         let mut output = unsynced.sync()?;
-        self.metrics.step(work, self.clock.now() - started - work, &output);
+        self.metrics.step(work, started.elapsed() - work, &output);
         self.publish(&output)?;
         self.network.send(std::mem::take(&mut output.packets));
         self.clients.answer(&output);

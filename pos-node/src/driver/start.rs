@@ -26,7 +26,7 @@ impl<S: Application> Launch<S> {
     pub(super) fn open(
         &mut self,
         network: &Network,
-        clock: &Clock,
+        clock: &mut Clock,
         rest: impl Fn(Duration) -> bool,
     ) -> Result<Option<Validator<S>>, Error> {
         let (erasure, key_file) =
@@ -92,7 +92,7 @@ impl<S: Application> Launch<S> {
         &mut self,
         peer: ValidatorId,
         network: &Network,
-        clock: &Clock,
+        clock: &mut Clock,
         rest: impl Fn(Duration) -> bool,
     ) -> Result<bool, JoinError> {
         let Some(mut join) = Join::begin(&self.genesis, &mut self.store)? else {
