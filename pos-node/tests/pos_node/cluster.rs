@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::fs::{self, OpenOptions};
 use std::net::SocketAddr;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::process::{Child, Command, ExitStatus, Stdio};
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant};
@@ -37,7 +37,11 @@ pub fn wait_until(what: &str, mut done: impl FnMut() -> bool) {
 
 /// Runs a command whose words have no spaces. Gives its exit code and all that it printed.
 pub fn command(words: &str) -> (i32, String) {
-    let output = Command::new(BINARY).args(words.split_whitespace()).output().unwrap();
+    command_of(Path::new(BINARY), words)
+}
+
+fn command_of(binary: &Path, words: &str) -> (i32, String) {
+    let output = Command::new(binary).args(words.split_whitespace()).output().unwrap();
     (
         output.status.code().unwrap(),
         String::from_utf8([output.stdout, output.stderr].concat()).unwrap(),
@@ -187,12 +191,15 @@ pub struct Cluster {
 impl Cluster {
     /// No node is started.
     pub fn init(flags: &str) -> Self {
+        Self::init_with(Path::new(BINARY), flags)
+    }
+
+    pub fn init_with(binary: &Path, flags: &str) -> Self {
         let dir = TempDir::new().unwrap();
-        let listed: Vec<Value> = serde_json::from_str(&succeeds(&format!(
-            "init --json --dir {} {flags}",
-            dir.path().display()
-        )))
-        .unwrap();
+        let (code, text) =
+            command_of(binary, &format!("init --json --dir {} {flags}", dir.path().display()));
+        assert_eq!(code, 0, "{text}");
+        let listed: Vec<Value> = serde_json::from_str(&text).unwrap();
         let node = |listed: &Value| {
             let [home, id, contact, api] =
                 ["home", "id", "contact", "api"].map(|field| listed[field].as_str().unwrap());
@@ -206,7 +213,7 @@ impl Cluster {
         };
         let nodes: Vec<_> = listed.iter().map(node).collect();
         let fresh = nodes.iter().all(|node| claim(node.listens()) && claim(node.api.address()));
-        if fresh { Self { nodes, dir } } else { Self::init(flags) }
+        if fresh { Self { nodes, dir } } else { Self::init_with(binary, flags) }
     }
 
     /// Starts the first `count` nodes, and waits until they are well.

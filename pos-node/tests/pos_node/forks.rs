@@ -2,42 +2,15 @@
 
 use std::fs;
 
-use certify::{Checkpoint, Collector, Fork, Round, SecretKey, Sequence, ValidatorId};
-use epoch_compiler::wire::{Frame, Header, Notice};
-use epoch_compiler::{Genesis, ledger::Ledger};
+use epoch_compiler::wire::{Frame, Notice};
 use log_core::Head;
 use serde_json::json;
 
 use crate::cluster::*;
-use crate::{api::events, guest};
+use crate::{api::events, forge, guest};
 
-/// Two certificates at one checkpoint of the first epoch, both signed by the second node and the third.
-fn fork(nodes: &[Node], genesis: &Genesis<Ledger>) -> Fork {
-    let epoch = genesis.first_epoch().unwrap();
-    let [first, second] = [(1, [0, 1, 2]), (2, [1, 2, 3])].map(|(len, signers)| {
-        let checkpoint = Checkpoint {
-            epoch: epoch.number(),
-            sequence: Sequence(200),
-            head: Head { len, ..Head::empty() },
-            closing: None,
-        };
-        let mut collector = Collector::new(Round::Confirm, &epoch, checkpoint.sequence);
-        for node in signers.map(|signer: usize| &nodes[signer]) {
-            let text = fs::read_to_string(node.home.join("signing.key")).unwrap();
-            let seed = hex::decode(text.trim().rsplit(' ').next().unwrap()).unwrap();
-            let member = epoch
-                .committee()
-                .member(&serde_json::from_value::<ValidatorId>(node.id.as_str().into()).unwrap());
-            let vote = checkpoint.sign(
-                Round::Confirm,
-                &epoch,
-                &SecretKey::from_seed(seed.try_into().unwrap()),
-            );
-            collector.add(member.unwrap(), vote).unwrap();
-        }
-        collector.certify(&checkpoint).unwrap()
-    });
-    Fork::new(first, second)
+fn proof(nodes: &[Node]) -> Frame {
+    Frame::Notice(Notice::Proof(Box::new(forge::fork(nodes))))
 }
 
 #[test]
@@ -48,15 +21,7 @@ fn the_stream_announces_a_recovery_and_the_guilty_are_listed() {
     api.finalize("undone");
     assert_eq!(stream.next().unwrap().2["epoch"], 1);
 
-    let genesis: Genesis<Ledger> = serde_json::from_value(api.get("/v1/genesis")).unwrap();
-    let (chain, runtime) = (genesis.id().unwrap(), guest::runtime());
-    let packet = Header::new(&chain, Sequence(0))
-        .with(&[Frame::Notice(Notice::Proof(Box::new(fork(nodes, &genesis))))]);
-    let _open = runtime.block_on(async {
-        let mut stream =
-            guest::connect(nodes[0].listens(), &chain.0.to_string(), false).await.unwrap();
-        guest::send(&mut stream, &packet).await.map(|()| stream)
-    });
+    let _guest = guest::tell(&nodes[0], proof(nodes));
     wait_until("the halt", || api.status()["halted"] == true);
     assert_eq!(api.request("/health", None).unwrap().0, 503);
 
@@ -98,4 +63,28 @@ fn an_entry_is_proven_final_once_no_recovery_can_undo_it() {
     let check =
         format!("check --genesis {genesis} --api {} --position {position} --id {id}", api.url);
     assert!(succeeds(&check).contains("is final"));
+}
+
+#[test]
+fn a_member_that_testified_and_lost_its_data_is_kept_from_signing_until_that_is_back() {
+    let mut cluster = Cluster::init("--validators 4 --epoch-length 1h --eaac --delta-prime 1m");
+    let proof = proof(&cluster.nodes);
+    let node = &mut cluster.nodes[0];
+    node.start();
+    node.api.status();
+    let _guest = guest::tell(node, proof);
+    wait_until("the halt", || node.api.status()["halted"] == true);
+    node.kill();
+
+    let [data, away] = ["data", "away"].map(|name| node.home.join(name));
+    fs::rename(&data, &away).unwrap();
+    node.start();
+    wait_until("the warning", || node.logged().contains("sign only from epoch 2 on"));
+    assert!(node.logged().contains("has lost what this node said about a fork"));
+    node.kill();
+
+    fs::remove_dir_all(&data).and_then(|()| fs::rename(&away, &data)).unwrap();
+    node.start();
+    let status = node.api.status();
+    assert_eq!((&status["halted"], &status["validating"]), (&json!(true), &json!(true)));
 }

@@ -2,11 +2,15 @@
 
 use std::net::SocketAddr;
 
+use certify::Sequence;
+use epoch_compiler::wire::{Frame, Header};
 use futures::AsyncWriteExt;
 use libp2p::core::muxing::{StreamMuxerBox, StreamMuxerExt, SubstreamBox};
 use libp2p::core::transport::{DialOpts, PortUse};
 use libp2p::core::{Endpoint, upgrade::Version};
 use libp2p::{Multiaddr, Transport, identity::Keypair, multiaddr::Protocol, noise, tcp, yamux};
+
+use crate::{cluster::Node, forge};
 
 /// Connects with a new key and opens a stream for packets, or for a `snapshot`. It reads no stream of the node's.
 pub async fn connect(node: SocketAddr, chain: &str, snapshot: bool) -> Option<SubstreamBox> {
@@ -41,6 +45,19 @@ pub async fn send(stream: &mut SubstreamBox, packet: &[u8]) -> Option<()> {
     stream.write_all(&(packet.len() as u32).to_be_bytes()).await.ok()?;
     stream.write_all(packet).await.ok()?;
     stream.flush().await.ok()
+}
+
+/// Sends one frame as a new guest, which stays connected until the result is dropped.
+#[must_use]
+pub fn tell(node: &Node, frame: Frame) -> impl Sized + use<> {
+    let (chain, runtime) = (forge::genesis(node).id().unwrap(), runtime());
+    let packet = Header::new(&chain, Sequence(0)).with(&[frame]);
+    let stream = runtime.block_on(async {
+        let mut stream = connect(node.listens(), &chain.0.to_string(), false).await.unwrap();
+        send(&mut stream, &packet).await.unwrap();
+        stream
+    });
+    (stream, runtime)
 }
 
 pub fn runtime() -> tokio::runtime::Runtime {

@@ -6,6 +6,7 @@ mod client;
 mod cluster;
 mod commands;
 mod damage;
+mod forge;
 mod forks;
 mod formats;
 mod guest;
