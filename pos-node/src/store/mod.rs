@@ -40,12 +40,25 @@ const LARGE: usize = 16 << 10;
 const FILES_A_FLUSH: u64 = 2;
 /// And once in this many records, since the validator waits while they go into the index.
 const RECORDS_A_FLUSH: usize = 2048;
+/// Far more than any epoch writes.
+const MAX_FRAMES_PER_EPOCH: u64 = 1 << 32;
 
 const SIGNER: &str = "signer.record";
 
 /// Notes that the keys in `home` are new, and so have signed nothing.
 pub(crate) fn mark_unused(home: &Path, id: &ValidatorId) -> Result<(), Error> {
     files::create(&home.join(SIGNER), &signer::unused(id), files::SECRET)
+}
+
+/// A frame number that no data folder which is now elsewhere has passed. Going on from it ensures that such a folder,
+/// if it is put back, shows as older than the signer's record and does not overwrite it.
+///
+/// After a power cut, a folder can be ahead of the number `copied` by the frames since its last flush. If the record
+/// was lost, only the operator's `sign_from` bounds it.
+fn serial_past_other_folders(copied: u64, sign_from: Option<Epoch>) -> u64 {
+    let by_epoch = sign_from.map_or(0, |epoch| epoch.0.saturating_mul(MAX_FRAMES_PER_EPOCH));
+    // The cap leaves room to count on, whatever epoch the operator gave.
+    by_epoch.min(u64::MAX / 2).max(copied.saturating_add(wal::MAX_FRAMES + 1))
 }
 
 pub(crate) struct DiskStore {
@@ -125,9 +138,7 @@ impl DiskStore {
             if store.cases.has_open_case() {
                 store.guard_cases()?;
             }
-            // A data folder that was moved away after a power cut may be ahead of the copy, by the frames since
-            // the last flush. Skip their numbers, or if it is put back it could pass for newer than this one.
-            store.meta.serial = durable.max(copied + wal::MAX_FRAMES + 1);
+            store.meta.serial = durable.max(serial_past_other_folders(copied, sign_from));
             store.copy_signer_table()?;
             store.flush()
         };

@@ -257,6 +257,19 @@ fn a_data_folder_that_is_put_back_does_not_hide_what_was_signed_without_it() {
 }
 
 #[test]
+fn a_backup_from_before_the_record_was_lost_does_not_hide_what_was_signed_since() {
+    let home = new_home();
+    sign(&mut open(&home), 0..10);
+    back_up(&home, "older");
+    lose_data(&home);
+    fs::remove_file(home.path().join(SIGNER)).unwrap();
+
+    sign(&mut DiskStore::open(home.path(), OWNER, Some(Epoch(3))).unwrap(), 20..22);
+    restore(&home, "older");
+    assert_eq!(progress(&open(&home)), (10, Some(21)));
+}
+
+#[test]
 fn a_node_that_has_lost_part_of_a_case_signs_nothing_about_its_epoch_until_the_data_is_back() {
     let losses: [fn(&TempDir); 2] = [lose_data, |home| restore(home, "older")];
     for lose in losses {
