@@ -77,8 +77,8 @@
 #ifndef KEEP_QUIET_AFTER_MOVING_ON
 #define KEEP_QUIET_AFTER_MOVING_ON 0
 #endif
-#ifndef KEEP_MOVED_ON_TO_ITSELF
-#define KEEP_MOVED_ON_TO_ITSELF 0
+#ifndef NO_VERDICT_ONCE_LIFTED
+#define NO_VERDICT_ONCE_LIFTED 0
 #endif
 #ifndef DISMISSAL_LIFTS_ANY_HALT
 #define DISMISSAL_LIFTS_ANY_HALT 0
@@ -182,8 +182,7 @@ typedef Process {
 
     byte proof;            /* The strongest proof in its case, or NONE if it has no case. */
     bit padded;            /* The proof in its own testimony fills a packet. */
-    bit dismissed;
-    byte lifted_by;        /* The branch whose closing of e + 1 lifted its halt. It passes that on. */
+    bit dismissed;         /* It holds a dismissal, or was shown the closing of e + 1 while halted. */
     bit weak_halt;
     bit conclusive_halt;
     bit rival_halt;
@@ -234,7 +233,7 @@ hidden int wanted, offered, forgeable, progress;
 
 /* The properties and the endings. */
 hidden byte logs_agree, no_correct_slashed, fork_is_undone, nobody_stays_halted;
-hidden byte ends_in_restart, ends_in_dismissal, ends_by_moving_on, ends_in_halt, ends_in_rival_rulings;
+hidden byte ends_in_restart, ends_in_dismissal, resumes_without_ruling, ends_in_halt, ends_in_rival_rulings;
 hidden byte at_rest;
 
 /* ---- What a correct process does ---- */
@@ -244,7 +243,6 @@ inline close_case(p) {
     node[p].proof = NONE;
     node[p].padded = false;
     node[p].dismissed = false;
-    node[p].lifted_by = NONE;
     node[p].weak_halt = false;
     node[p].conclusive_halt = false;
     node[p].listening = false;
@@ -282,8 +280,7 @@ inline hold(p, strength) {
 inline dismiss(p, lifts_any_halt) {
     node[p].dismissed = true;
     node[p].weak_halt = false;
-    node[p].conclusive_halt = node[p].conclusive_halt && !lifts_any_halt;
-    node[p].verdict = 0
+    node[p].conclusive_halt = node[p].conclusive_halt && !lifts_any_halt
 }
 
 inline receive_votes(p, branch) {
@@ -311,11 +308,9 @@ inline receive_closing(p, branch) {
     fi
 }
 
-inline receive_moved_on(p, branch) {
+inline receive_moved_on(p) {
     if
-    :: halted(p) ->
-        dismiss(p, MOVING_ON_LIFTS_ANY_HALT);
-        node[p].lifted_by = (KEEP_MOVED_ON_TO_ITSELF -> NONE : branch)
+    :: halted(p) -> dismiss(p, MOVING_ON_LIFTS_ANY_HALT)
     :: else ->
         node[p].moved_on = true;
         close_case(p)
@@ -363,6 +358,14 @@ inline count_y_values(p) {
     }
 }
 
+/*
+ * Whether p may sign a verdict, or make a ruling of it. It still signs a dismissal after its own halt has lifted,
+ * because the adversary may have shown the closing of e + 1 to it alone, and the others then need its assent.
+ */
+#define supports(p, value) \
+    (!node[p].rival_halt && !(NO_VERDICT_ONCE_LIFTED && node[p].dismissed) \
+     && (restarts(value) -> !node[p].dismissed : node[p].proof != CONCLUSIVE))
+
 /* Gives the verdict once the broadcasts have ended. A member that has signed two values counts for nothing. */
 inline judge(p) {
     count_y_values(p);
@@ -379,7 +382,7 @@ inline judge(p) {
     }
     k = is_majority(set, with_y, y_guilty) + 2 * y_guilty;
     if
-    :: !node[p].dismissed && !has(node[p].assented, k) && (restarts(k) || node[p].proof != CONCLUSIVE) ->
+    :: supports(p, k) && !has(node[p].assented, k) ->
         node[p].verdict = BIT(k);
         node[p].assented = node[p].assented | BIT(k);
         node[p].assenters = BIT(p)
@@ -393,7 +396,7 @@ inline receive() {
     if
     :: message <= VOTES(RIGHT) -> receive_votes(to, (message - VOTES(0)))
     :: message == CLOSING(LEFT) || message == CLOSING(RIGHT) -> receive_closing(to, (message - CLOSING(0)))
-    :: message == MOVED_ON(LEFT) || message == MOVED_ON(RIGHT) -> receive_moved_on(to, (message - MOVED_ON(0)))
+    :: message == MOVED_ON(LEFT) || message == MOVED_ON(RIGHT) -> receive_moved_on(to)
     :: message == PROOF(WEAK) || message == PROOF(CONCLUSIVE) -> new_proof = message - PROOF(0)
     :: message >= RULING(0) && message < ASSENT ->
         new_rulings = BIT(message - RULING(0));
@@ -421,6 +424,10 @@ inline advance(p) {
     if
     :: node[p].verdict ->
         for (k : 0 .. VALUES - 1) {
+            if
+            :: !supports(p, k) || has(node[p].rulings, outcome(k)) -> node[p].verdict = node[p].verdict & ~BIT(k)
+            :: else
+            fi;
             set = set | (has(node[p].verdict, k) && is_majority(node[p].assenters, 0, is_wide(k))) << outcome(k)
         }
     :: else
@@ -497,10 +504,6 @@ inline find_offered(p, q) {
     :: on_branch(p) ->
         offered = offered | BIT(CLOSING(node[p].final_log));
         offered = offered | (node[p].moved_on && !KEEP_QUIET_AFTER_MOVING_ON) << MOVED_ON(node[p].final_log)
-    :: else
-    fi;
-    if
-    :: node[p].lifted_by != NONE && halted(q) -> offered = offered | BIT(MOVED_ON(node[p].lifted_by))
     :: else
     fi;
     if
@@ -640,7 +643,7 @@ inline evaluate() {
     }
     ends_in_restart = at_rest && count == 0 && (set == BIT(RESTARTED + 1) || set == BIT(RESTARTED + 2));
     ends_in_dismissal = at_rest && count == 0 && k == BIT(DISMISSAL);
-    ends_by_moving_on = at_rest && count == 0 && k == 0 && node[0].dismissed;
+    resumes_without_ruling = count == 0 && k == 0 && node[0].dismissed;
     ends_in_halt = at_rest && count == N && k == 0;
     ends_in_rival_rulings = at_rest && count == N && (k & (k - 1)) != 0;
 
