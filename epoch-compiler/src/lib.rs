@@ -5,6 +5,8 @@ mod active;
 mod batches;
 mod chain;
 mod error;
+#[cfg(test)]
+mod fixture;
 mod fork;
 mod genesis;
 mod io;

@@ -233,6 +233,11 @@ pub enum Warning {
         "the fork of epoch {0} was settled in two different ways, so this process stays halted"
     )]
     RivalRulings(Epoch),
+    /// A ruling has valid signatures, but restarts the chain with another committee or stake than this process derives.
+    #[error(
+        "a ruling on epoch {0} is ignored: either old keys have forged it, or this process's stake function differs from the others'"
+    )]
+    UnusableRuling(Epoch),
     /// The proof of a fork is so old that keys without stake could have forged it, so it halts nothing.
     #[error(
         "epoch {0} is proven to have forked, but too long ago to halt the chain; compare this log with one that you trust"

@@ -127,3 +127,6 @@ impl Certifier {
 fn broadcast(local: ValidatorId, frame: &Frame, peers: &Peers, io: &mut Io) {
     io.packets.broadcast(peers.to_members().map(|link| Link { local, ..link }), frame);
 }
+
+#[cfg(test)]
+mod tests;

@@ -169,3 +169,6 @@ impl Journal {
         Key::at(Table::Journal, self.state.epoch.0, self.state.records.into())
     }
 }
+
+#[cfg(test)]
+mod tests;

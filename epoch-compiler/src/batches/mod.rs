@@ -151,8 +151,8 @@ impl BatchStore {
         batches.iter().for_each(|batch| self.pool.mark_decided(batch.digest()));
     }
 
-    /// Drops the batches that a new segment has made final, and seals again what has expired. Both need the window as it
-    /// was before the segment, which it shrinks from once this returns.
+    /// Drops the batches that a new segment has made final, and seals again what has expired. Both need the entries that
+    /// the segment has pushed out of the window, which are forgotten once this returns.
     pub fn settle<S: StakeFunction>(
         &mut self,
         committed: &Committed,
@@ -160,6 +160,8 @@ impl BatchStore {
         peers: &Peers,
         io: &mut Io,
     ) -> Result<(), Error> {
+        // What is in the intake was checked against the log before this segment, so it needs the same care.
+        self.accept_all(committed.finalized.start.0, peers, io)?;
         for resealed in self.pool.reconcile(committed.sources.as_deref(), &window, io)? {
             gossip::send_to_members(&resealed, peers, io);
         }

@@ -1,10 +1,10 @@
 //! The epochs before the current one.
 
-use certify::{Epoch, EpochCommittee, EpochId};
+use certify::{Epoch, EpochCommittee, EpochId, Members};
 
 use super::succession::{evidence_epochs, oldest_liable};
 use super::{Chain, register::Register};
-use crate::storage::{Disk, archive};
+use crate::storage::{Beginning, Disk, archive};
 use crate::{Error, ProtocolChoice, StakeFunction};
 
 impl<S: StakeFunction> Chain<S> {
@@ -28,9 +28,24 @@ impl<S: StakeFunction> Chain<S> {
         self.past.back().filter(|past| past.number().next() == self.epoch.number())
     }
 
-    /// The epoch with this number, if a recovery could still go back to its start.
+    /// The epoch with this number, if a recovery could still go back to its start. A process that has joined from a
+    /// snapshot was shown that none goes back past that.
     pub fn recoverable(&self, number: Epoch) -> Option<&EpochCommittee> {
-        self.previous().into_iter().chain([&self.epoch]).find(|epoch| epoch.number() == number)
+        let is_stored = matches!(self.beginning, Beginning::At(first, _) if first <= number);
+        let mut recent = self.previous().into_iter().chain([&self.epoch]);
+        recent.find(|epoch| epoch.number() == number).filter(|_| is_stored)
+    }
+
+    /// No fork of an earlier epoch than this can halt a process that is in `current`.
+    pub fn oldest_disputable(&self, current: Epoch) -> Epoch {
+        // After a restart of e + 1, the ruling on e can still halt e + 3, however short unbonding is.
+        let epochs = self.evidence_epochs().max(4);
+        Epoch(current.next().0.saturating_sub(epochs).max(1))
+    }
+
+    /// The members of the next epoch, if this process has drafted the closing of this one.
+    pub fn next_members(&self) -> Option<&Members> {
+        Some(&self.drafts.back()?.next.as_ref()?.handover.succession.members)
     }
 
     /// The epoch with this number, if its offences can still be slashed.

@@ -151,6 +151,11 @@ impl<S: StakeFunction> Chain<S> {
         self.drafts().next().copied()
     }
 
+    /// The batches of the first draft.
+    pub fn first_draft_batches(&self) -> &[Batch] {
+        self.drafts.front().map_or(&[], |draft| &draft.batches)
+    }
+
     /// The last draft, with the [`trail`] that ends in it.
     pub fn last_draft(&self) -> Option<(Checkpoint, Digest)> {
         self.drafts.back().map(|draft| (draft.checkpoint, draft.tip.trail))

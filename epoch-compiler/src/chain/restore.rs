@@ -10,7 +10,7 @@ use super::snapshot::{self, Snapshot, key};
 use super::succession::{Next, oldest_liable};
 use super::{Adopted, Chain, Tip, WideWindow};
 use crate::storage::leaves::{self, Leaves};
-use crate::storage::{Beginning, Disk, archive};
+use crate::storage::{Beginning, Disk, archive, prune_certificates};
 use crate::{ChainId, Error, Genesis, Key, Options, StakeFunction, Table};
 
 /// A recovery goes back to the epoch before the current one, and a crash may tear the latest snapshot.
@@ -184,7 +184,12 @@ impl<S: StakeFunction> Chain<S> {
     /// Keeps the entries of this many closed epochs, and at least of those that a restart or a recovery needs.
     fn prune(&mut self, epochs: u64, disk: &mut Disk) -> Result<(), Error> {
         let kept = Epoch(self.epoch.number().0.saturating_sub(epochs.max(SNAPSHOTS_KEPT - 1)));
-        self.beginning.prune(kept, self.params.window.get(), disk)
+        let Beginning::At(oldest, _) = self.beginning else { return Ok(()) };
+        self.beginning.prune(kept, self.params.window.get(), disk)?;
+        // The last pruning was in `oldest` or later, and left no certificates from before that epoch's window.
+        let unneeded =
+            self.oldest_disputable(oldest)..self.oldest_disputable(self.epoch.number()).min(kept);
+        prune_certificates(unneeded, disk)
     }
 
     /// The new genesis after a fork in `forked`: the state that it opened in, with the guilty slashed.

@@ -54,8 +54,8 @@ pub(super) enum Status {
 }
 
 /// Whether both certificates are final. Then the two logs may both have been output, and only a restart can mend that.
-pub(super) fn is_conclusive(proof: &Fork, epoch: &EpochCommittee) -> bool {
-    epoch.final_round() == Round::Vote
+pub(super) fn is_conclusive(proof: &Fork, final_round: Round) -> bool {
+    final_round == Round::Vote
         || proof.certificates.iter().all(|certificate| certificate.round() == Round::Confirm)
 }
 
@@ -92,9 +92,9 @@ impl ForkCase {
         let (chain, proof) = (context.chain, opening.proof.stripped());
         let delta_prime = chain.params.eaac.filter(|_| opening.testifies);
         let mut case = Self {
-            expiry: Expiry::of(epoch.number(), chain.evidence_epochs()),
+            expiry: Expiry::of(epoch.number(), chain),
             came_early: opening.halts,
-            conclusive: is_conclusive(&proof, &epoch).then(|| proof.clone()),
+            conclusive: is_conclusive(&proof, epoch.final_round()).then(|| proof.clone()),
             named: proof.accused().into_iter().collect(),
             dismissed: false,
             restarted: false,
@@ -182,7 +182,7 @@ impl ForkCase {
 
     /// Whether `proof` would be the first conclusive one, if it is valid.
     pub fn is_made_conclusive_by(&self, proof: &Fork) -> bool {
-        self.conclusive.is_none() && is_conclusive(proof, &self.epoch)
+        self.conclusive.is_none() && is_conclusive(proof, self.epoch.final_round())
     }
 
     pub fn names_others(&self, proof: &Fork) -> bool {
@@ -196,6 +196,7 @@ impl ForkCase {
     /// Catches up with the chain's epoch. Once no recovery can happen, it drops the signing keys and the broadcasts.
     pub fn follow<S: StakeFunction>(&mut self, chain: &Chain<S>) {
         self.reached = self.reached.max(chain.epoch.number());
+        self.expiry = Expiry::of(self.epoch.number(), chain);
         self.restarted = chain.register().recoveries.contains(&self.epoch.number());
         if chain.recoverable(self.epoch.number()).is_none() {
             self.agreement = None;

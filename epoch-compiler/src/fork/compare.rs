@@ -9,7 +9,6 @@ use std::collections::BTreeMap;
 use certify::{Certificate, Conflict, Epoch, EpochId, Fork, Sequence, ValidatorId};
 use log_core::Digest;
 
-use super::expiry::oldest_halting;
 use crate::net::{packets::Link, peers::Peers, prices};
 use crate::sizes::encoded_size;
 use crate::storage::archive;
@@ -23,7 +22,7 @@ const MAX_REPLIES: u8 = 12;
 
 /// What each peer has shown in the current epoch.
 #[derive(Default)]
-pub(crate) struct Comparisons {
+pub(super) struct Comparisons {
     epoch: Option<EpochId>,
     peers: BTreeMap<ValidatorId, Shown>,
 }
@@ -72,15 +71,19 @@ impl Comparisons {
         let (opened, last) = (chain.opened.sequence, chain.sequence());
         // A process that joined from a snapshot, or ran the first release, has no trail of the epoch before.
         let opening = marks_at([opened], io.disk.store())?;
-        let (mut asked, mut asked_again) = (Vec::new(), Vec::new());
+        let (mut asked, mut asked_again, mut owed_closing) = (Vec::new(), Vec::new(), Vec::new());
         for id in peers.ids() {
             let shown = self.peers.entry(id).or_insert(Shown::NOTHING);
             let lacks_opening = !shown.opening && !opening.is_empty();
             let lacks_last = last > opened.max(shown.sequence);
             if (lacks_opening || lacks_last) && io.retry(&mut shown.retry) {
-                asked.push(peers.link(id));
+                let lags = peers.claimed(&id) < opened;
+                let link =
+                    peers.link_in(chain.previous().filter(|_| lags).unwrap_or(&chain.epoch), id);
+                asked.push(link);
                 if std::mem::replace(&mut shown.asked, true) {
-                    asked_again.push((peers.link(id), lacks_opening));
+                    asked_again.push(link);
+                    owed_closing.extend((lacks_opening && !lags).then_some(link));
                 }
             }
         }
@@ -88,17 +91,13 @@ impl Comparisons {
             let marks = marks_at([opened, last], io.disk.store())?;
             io.packets.broadcast(asked, &frame(chain, marks, MAX_REPLIES));
         }
-        // The first release knows no trails, so the closing itself is repeated to the members that have not shown it.
-        let owed = asked_again.iter().filter(|(link, lacks_opening)| {
-            *lacks_opening && !peers.is_guest(&link.remote) && peers.claimed(&link.remote) >= opened
-        });
-        let owed: Vec<_> = owed.map(|(link, _)| *link).collect();
-        if !owed.is_empty()
+        // The first release knows no trails, so the closing itself is repeated to each peer that has not shown it.
+        if !owed_closing.is_empty()
             && let Some(closing) = archive::certificate(io.disk.store(), opened)?
         {
-            io.packets.broadcast(owed, &Frame::Certified(closing));
+            io.packets.broadcast(owed_closing, &Frame::Certified(closing));
         }
-        Ok(asked_again.into_iter().map(|(link, _)| link).collect())
+        Ok(asked_again)
     }
 
     /// Compares a peer's trails with this log's, and replies. Returns what that cost, in bytes served.
@@ -106,6 +105,7 @@ impl Comparisons {
         &mut self,
         link: Link,
         mut theirs: Trails,
+        shows_history: bool,
         chain: &Chain<S>,
         io: &mut Io,
     ) -> Result<usize, Error> {
@@ -117,18 +117,17 @@ impl Comparisons {
         let is_apart = differs.is_some() || chain.excludes(theirs.epoch, theirs.id);
         if !is_apart {
             self.note(link.remote, &agreed, chain, io);
-        } else if theirs.replies >= MAX_REPLIES - 1 {
+        } else if shows_history && theirs.replies >= MAX_REPLIES - 1 {
             let at = differs.or(agreed.last().copied()).unwrap_or(chain.sequence());
             cost += show_history(link, at, theirs.epoch, chain, io)?;
-        } else if let Some(differs) = differs {
+        } else if let Some(differs) = differs.filter(|_| shows_history || theirs.replies == 0) {
             cost += show_certificate(link, differs, io)?;
         }
         let Some(replies) = theirs.replies.min(MAX_REPLIES).checked_sub(1) else { return Ok(cost) };
         let reply = match differs {
             Some(differs) => {
-                // A fork from before what is kept must be proven by those who keep more.
-                let kept = Sequence(chain.kept().start().0 - 1);
-                let agreed = agreed.last().copied().unwrap_or_default().max(kept).min(differs);
+                let agreed = agreed.last().copied().unwrap_or_default();
+                let agreed = agreed.max(first_comparable(chain, io.disk.store())?).min(differs);
                 // Once the place is found, one last reply gets the peer's certificate there in return.
                 let replies = if differs > agreed.next() { replies } else { 0 };
                 cost += prices::LOOKUP * PIECES as usize;
@@ -197,6 +196,20 @@ fn marks_at(
     Ok(marks)
 }
 
+/// The checkpoint from which this process has every certificate. A fork before it must be proven by those who keep more.
+fn first_comparable<S: StakeFunction>(
+    chain: &Chain<S>,
+    store: &dyn Records,
+) -> Result<Sequence, Error> {
+    let with_entries = Sequence(chain.kept().start().0 - 1);
+    match archive::opened(store, chain.oldest_disputable(chain.epoch.number()))? {
+        Some(opened) if archive::trail(store, opened.next())?.is_some() => {
+            Ok(opened.min(with_entries))
+        }
+        _ => Ok(with_entries),
+    }
+}
+
 /// Evenly spaced checkpoints from `first` to `last`, with both of them.
 fn spread(first: Sequence, last: Sequence) -> impl Iterator<Item = Sequence> {
     let stride = (last.0 - first.0).div_ceil(PIECES);
@@ -204,10 +217,10 @@ fn spread(first: Sequence, last: Sequence) -> impl Iterator<Item = Sequence> {
 }
 
 /// Sends a peer on another branch what proves that at once: how each epoch ended that could still halt a process in
-/// `epoch`, and the certificate `at` a checkpoint that both have reached. Returns the bytes sent.
+/// `epoch`, and the certificate `at` a checkpoint that both have reached. Returns the cost, in bytes served.
 ///
 /// The oldest goes first, since whatever comes after the fork is under epoch ids that the peer cannot check.
-pub(crate) fn show_history<S: StakeFunction>(
+pub(super) fn show_history<S: StakeFunction>(
     link: Link,
     at: Sequence,
     epoch: Epoch,
@@ -215,9 +228,10 @@ pub(crate) fn show_history<S: StakeFunction>(
     io: &mut Io,
 ) -> Result<usize, Error> {
     let (epoch, mut sent) = (epoch.min(chain.epoch.number()), 0);
-    for ended in (oldest_halting(epoch, chain.evidence_epochs()).0..=epoch.0).map(Epoch) {
+    for ended in (chain.oldest_disputable(epoch).0..=epoch.0).map(Epoch) {
         let store = io.disk.store();
         let frame = if chain.register().recoveries.contains(&ended) {
+            sent += chain.epoch.committee().size() * prices::MEMBER;
             archive::ruling(store, ended)?.map(|ruling| Frame::Ruling(Box::new(ruling)))
         } else {
             let closing = archive::closing(store, ended)?;
@@ -228,7 +242,7 @@ pub(crate) fn show_history<S: StakeFunction>(
     Ok(sent + show_certificate(link, at, io)?)
 }
 
-fn show_certificate(link: Link, at: Sequence, io: &mut Io) -> Result<usize, Error> {
+pub(super) fn show_certificate(link: Link, at: Sequence, io: &mut Io) -> Result<usize, Error> {
     let certificate = archive::certificate(io.disk.store(), at)?;
     Ok(certificate.map_or(0, |certificate| send(link, &Frame::Certified(certificate), io)))
 }
@@ -240,7 +254,7 @@ fn send(link: Link, frame: &Frame, io: &mut Io) -> usize {
 
 /// The fork that a certificate would prove if it is valid, with this log's certificate at the same checkpoint or with
 /// this log's closing of that epoch.
-pub(crate) fn fork_with_log(
+pub(super) fn fork_with_log(
     theirs: &Certificate,
     store: &dyn Records,
 ) -> Result<Option<Fork>, Error> {

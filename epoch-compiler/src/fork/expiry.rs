@@ -5,6 +5,8 @@
 
 use certify::Epoch;
 
+use crate::{StakeFunction, chain::Chain};
+
 /// A recovery can go back to the start of the current epoch or of the one before.
 const RECOVERABLE_EPOCHS: u64 = 2;
 
@@ -15,28 +17,28 @@ pub(super) struct Expiry {
     pub recovery: Epoch,
     /// From here on no proof halts. The stake behind it stays bonded for this one epoch more.
     pub proofs: Epoch,
-    /// From here on rival rulings do not halt. A restart skips an epoch, and they must halt the one that it opens.
+    /// From here on a rival ruling does not halt.
     pub rulings: Epoch,
 }
 
 impl Expiry {
-    pub fn of(forked: Epoch, evidence_epochs: u64) -> Self {
+    pub fn of<S: StakeFunction>(forked: Epoch, chain: &Chain<S>) -> Self {
         let after = |epochs| Epoch(forked.0.saturating_add(epochs));
+        let proofs = after(chain.evidence_epochs().max(RECOVERABLE_EPOCHS));
+        // A restart of this epoch or the next skips a number, and so may jump past `proofs` at once. A ruling that
+        // contradicts the restart must still halt the epoch that it opens.
+        let restarts = chain.register().recoveries.iter();
+        let restarted = restarts.copied().rfind(|it| (forked..=forked.next()).contains(it));
+        let after_restart = restarted.map(|restarted| Epoch(restarted.0.saturating_add(3)));
         Self {
             recovery: after(RECOVERABLE_EPOCHS),
-            proofs: after(evidence_epochs.max(RECOVERABLE_EPOCHS)),
-            rulings: after(evidence_epochs.max(RECOVERABLE_EPOCHS + 1)),
+            proofs,
+            rulings: after_restart.map_or(proofs, |after_restart| after_restart.max(proofs)),
         }
     }
 
     /// Whether in the `current` epoch the fork can neither halt nor slash.
     pub fn is_over(self, current: Epoch) -> bool {
-        current > self.proofs
+        current > self.proofs && current >= self.rulings
     }
-}
-
-/// The first epoch whose fork can still halt a process that is in `current`.
-pub(super) fn oldest_halting(current: Epoch, evidence_epochs: u64) -> Epoch {
-    let epochs = Expiry::of(Epoch(0), evidence_epochs).rulings.0;
-    Epoch(current.next().0.saturating_sub(epochs).max(1))
 }

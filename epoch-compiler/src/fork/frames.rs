@@ -1,6 +1,6 @@
 //! What this process hears from its peers about forks, what that costs them, and what it tells them in return.
 
-use certify::{Certificate, Epoch, Round};
+use certify::{Certificate, Checkpoint, Epoch, Round};
 
 use super::scout::{self, Found, Scout};
 use super::{ForkContext, Forks, Heard, compare};
@@ -47,9 +47,13 @@ impl Forks {
             }
             Frame::Compare { certificate, .. } => {
                 let heard = self.receive_certificate(link, &certificate, context, io)?;
-                cost(heard, prices::VALID_SIGNATURE) + examine(link, context, io)?
+                cost(heard, prices::VALID_SIGNATURE) + self.examine(link, context, io)?
             }
-            Frame::Trails(trails) => self.comparisons.receive(link, trails, context.chain, io)?,
+            Frame::Trails(trails) => {
+                // Two branches that know of their fork would otherwise show each other their histories for ever.
+                let shows_history = !self.recovery.halts_conclusively();
+                self.comparisons.receive(link, trails, shows_history, context.chain, io)?
+            }
             Frame::Notice(notice) => {
                 // A case takes a bounded number of notices, and the rest are refused unchecked. So a member's genuine
                 // notices can be free, and are never dropped.
@@ -58,7 +62,9 @@ impl Forks {
                 let heard = self.receive_notice(link, notice, context, io)?;
                 cost(heard, if is_free { 0 } else { prices::VALID_SIGNATURE })
             }
-            Frame::Inquire(epoch) => prices::LOOKUP + answer_inquiry(link, epoch, io)?,
+            Frame::Inquire(epoch) => {
+                members * prices::LOOKUP + answer_inquiry(link, epoch, context.chain, io)?
+            }
             Frame::Ruling(ruling) => {
                 let digest = ruling_digest(&ruling);
                 let heard = self.recovery.hear_ruling(*ruling, context, io)?;
@@ -71,7 +77,7 @@ impl Forks {
                 cost(self.recovery.hear_moved_on(&moved, io)?, prices::VALID_SIGNATURE)
             }
             Frame::AskTransition { epoch, len } => {
-                prices::LOOKUP + scout::answer(link, epoch, len, context.chain, io)?
+                members * prices::LOOKUP + scout::answer(link, epoch, len, context.chain, io)?
             }
             Frame::Transition(transition, extension) if self.recovery.halts() => {
                 match self.scout.receive(link, &transition, &extension, context.chain, io) {
@@ -118,9 +124,14 @@ impl Forks {
         io: &mut Io,
     ) -> Result<Heard, Error> {
         let checkpoint = certificate.checkpoint();
-        if self.unconfirmed.of(checkpoint).is_some()
+        let final_round = context.chain.epoch.final_round();
+        let is_news = match self.unconfirmed.fork_with(certificate) {
+            Some(fork) => self.recovery.wants(&fork, final_round),
+            None => self.unconfirmed.would_keep(checkpoint, context.chain.sequence()),
+        };
+        if !is_news
             || checkpoint.epoch != context.chain.epoch.number()
-            || certificate.round() == context.chain.epoch.final_round()
+            || certificate.round() == final_round
             || context.chain.params.eaac.is_none()
         {
             return Ok(Heard::Taken);
@@ -142,10 +153,7 @@ impl Forks {
         let Some(fork) = compare::fork_with_log(theirs, io.disk.store())? else {
             return Ok(Heard::Taken);
         };
-        let Some(epoch) = context.chain.committee(fork.epoch(), &io.disk)? else {
-            return Ok(Heard::Taken);
-        };
-        self.recovery.hear(Notice::Proof(Box::new(fork)), &epoch, context, io)
+        self.recovery.hear(Notice::Proof(Box::new(fork)), context, io)
     }
 
     fn receive_notice<S: StakeFunction>(
@@ -155,13 +163,8 @@ impl Forks {
         context: &ForkContext<S>,
         io: &mut Io,
     ) -> Result<Heard, Error> {
-        let (digest, number) = (notice.digest(), notice.epoch());
-        let heard = match context.chain.committee(number, &io.disk)? {
-            Some(epoch) => self.recovery.hear(notice, &epoch, context, io)?,
-            None if number > context.chain.epoch.number() => Heard::TooEarly,
-            // The epoch was abandoned, so the notice no longer matters.
-            None => Heard::Taken,
-        };
+        let digest = notice.digest();
+        let heard = self.recovery.hear(notice, context, io)?;
         if heard == Heard::Taken {
             io.packets.send(link, &Frame::Noted(digest));
         }
@@ -181,16 +184,41 @@ impl Forks {
         } else {
             self.scout = Scout::IDLE;
         }
-        probed.extend(self.comparisons.tick(context.chain, context.peers, io)?);
-        probed.sort_unstable();
-        probed.dedup();
-        for link in probed {
+        let unshown = self.comparisons.tick(context.chain, context.peers, io)?;
+        probed.retain(|link| !unshown.iter().any(|other| other.remote == link.remote));
+        for link in probed.iter().chain(&unshown) {
             if context.peers.allows(&link.remote, Work::Comparing, io.clock) {
-                let cost = examine(link, context, io)?;
+                let cost = self.examine(*link, context, io)?;
                 context.peers.charge(&link.remote, Work::Comparing, cost, io.clock);
+            } else if let Some(ours) =
+                disputed(*link, context, io)?.filter(|_| unshown.contains(link))
+            {
+                // Other guests can use up a follower's budget. One certificate a retry still shows it the fork.
+                compare::show_certificate(*link, ours.sequence, io)?;
             }
         }
         Ok(())
+    }
+
+    /// Looks at the last header of a peer that is not ahead: it may have missed a recovery, or be on another branch. This
+    /// needs nothing of the peer that the first release lacks. Returns the cost, in bytes served.
+    fn examine<S: StakeFunction>(
+        &self,
+        link: Link,
+        context: &ForkContext<S>,
+        io: &mut Io,
+    ) -> Result<usize, Error> {
+        let (chain, theirs) = (context.chain, context.peers.header(&link.remote));
+        let missed = theirs.and_then(|it| chain.register().recoveries.get(it.recoveries as usize));
+        if let Some(missed) = missed {
+            return answer_inquiry(link, *missed, chain, io);
+        }
+        match disputed(link, context, io)? {
+            Some(ours) if !self.recovery.halts_conclusively() => {
+                compare::show_history(link, ours.sequence, ours.epoch, chain, io)
+            }
+            _ => Ok(0),
+        }
     }
 
     /// Called when an epoch has just closed. Whoever is halted by a late proof about the one before must hear of that at
@@ -225,35 +253,32 @@ fn work_of<S: StakeFunction>(frame: &Frame, chain: &Chain<S>) -> Work {
     }
 }
 
-/// Looks at the last header of a peer that is not ahead: it may have missed a recovery, or be on another branch. This
-/// needs nothing of the peer that the first release lacks. Returns the bytes sent.
-fn examine<S: StakeFunction>(
+/// This log's checkpoint at the sequence in a peer's last header, if that header names another root.
+fn disputed<S: StakeFunction>(
     link: Link,
     context: &ForkContext<S>,
-    io: &mut Io,
-) -> Result<usize, Error> {
+    io: &Io,
+) -> Result<Option<Checkpoint>, Error> {
     let own = context.chain.header();
-    let place = |header: &Header| (header.recoveries, header.sequence);
-    let theirs = context.peers.header(&link.remote);
-    let Some(theirs) = theirs.filter(|it| *it != own && place(it) <= place(&own)) else {
-        return Ok(0);
+    let is_comparable =
+        |it: &Header| *it != own && it.recoveries == own.recoveries && it.sequence <= own.sequence;
+    let Some(theirs) = context.peers.header(&link.remote).filter(is_comparable) else {
+        return Ok(None);
     };
-    if let Some(missed) = context.chain.register().recoveries.get(theirs.recoveries as usize) {
-        return answer_inquiry(link, *missed, io);
-    }
-    match archive::certificate(io.disk.store(), theirs.sequence)?.map(|it| *it.checkpoint()) {
-        Some(ours) if Header::tip_of(&ours.head) != theirs.tip => {
-            compare::show_history(link, ours.sequence, ours.epoch, context.chain, io)
-        }
-        _ => Ok(0),
-    }
+    let ours = archive::certificate(io.disk.store(), theirs.sequence)?.map(|it| *it.checkpoint());
+    Ok(ours.filter(|ours| Header::tip_of(&ours.head) != theirs.tip))
 }
 
-/// Tells a peer how the fork of `epoch` ended, if it has. Returns the bytes sent.
-fn answer_inquiry(link: Link, epoch: Epoch, io: &mut Io) -> Result<usize, Error> {
+/// Tells a peer how the fork of `epoch` ended, if it has. Returns the cost, in bytes served.
+fn answer_inquiry<S: StakeFunction>(
+    link: Link,
+    epoch: Epoch,
+    chain: &Chain<S>,
+    io: &mut Io,
+) -> Result<usize, Error> {
     let Some(answer) = outcome(epoch, io.disk.store())? else { return Ok(0) };
     io.packets.send(link, &answer);
-    Ok(encoded_size(&answer))
+    Ok(encoded_size(&answer) + chain.epoch.committee().size() * prices::MEMBER)
 }
 
 /// The ruling on `epoch`, or else the proof that the next has ended.

@@ -26,8 +26,10 @@ mod unconfirmed;
 use std::time::Duration;
 
 use certify::{Certificate, Evidence, Ruling, Sequence, ValidatorId};
+use log_core::Batch;
 
-use crate::{Error, StakeFunction, chain::Chain, io::Io, keyring::Keyring, net::peers::Peers};
+use crate::chain::{Chain, system::SystemEntry};
+use crate::{Error, StakeFunction, io::Io, keyring::Keyring, net::peers::Peers};
 #[cfg(test)]
 pub(crate) use broadcast::choose_proofs;
 use compare::Comparisons;
@@ -103,17 +105,23 @@ impl Forks {
         Ok(Some(StoredVotes(votes)))
     }
 
-    /// Compares a valid certificate that is about to become final with every other that is known and is not in the log.
-    /// This may halt the process.
+    /// Looks for a fork in a segment that is about to become final, which may halt the process. Its certificate, which is
+    /// valid, may conflict with another that is known, and its batches may hold a proof.
     pub fn inspect<S: StakeFunction>(
         &mut self,
         certificate: &Certificate,
+        batches: &[Batch],
         context: &ForkContext<S>,
         io: &mut Io,
     ) -> Result<(), Error> {
         let forks = [self.unconfirmed.fork_with(certificate), self.recovery.fork_with(certificate)];
         for fork in forks.into_iter().flatten() {
             self.recovery.take_up(fork, &context.chain.epoch, context, io)?;
+        }
+        for entry in batches.iter().filter_map(SystemEntry::read) {
+            if let SystemEntry::Evidence(Evidence::Fork(proof)) = entry {
+                self.recovery.read_in_log(*proof, context, io)?;
+            }
         }
         Ok(())
     }
@@ -143,9 +151,14 @@ impl Forks {
     /// Gives the verdicts that are due, follows those that have a majority, and sends what is new.
     pub fn end_step<S: StakeFunction>(
         &mut self,
-        context: &ForkContext<S>,
+        context: &mut ForkContext<S>,
         io: &mut Io,
     ) -> Result<(), Error> {
+        // Others may have finalized the closing that this member has signed. The next committee must hear of the fork
+        // before it closes its own epoch, however many guests there are.
+        if let Some(next) = context.chain.next_members().filter(|_| self.halts()) {
+            context.peers.await_committee(next);
+        }
         self.recovery.end_step(context, io)
     }
 
@@ -163,3 +176,6 @@ impl Forks {
         self.recovery.take_evidence()
     }
 }
+
+#[cfg(test)]
+mod tests;

@@ -110,7 +110,7 @@ impl Outbox {
             {
                 let is_owed = is_member || item.audience == Audience::Everyone;
                 if is_owed && !delivery.acknowledged.contains(&delivery.next) {
-                    io.packets.send(peers.link(id), &item.frame);
+                    io.packets.send(peers.link_in(epoch, id), &item.frame);
                     delivery.in_flight += item.size;
                 }
                 delivery.next += 1;

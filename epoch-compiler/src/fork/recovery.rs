@@ -10,7 +10,9 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
-use certify::{Certificate, Conflict, Epoch, EpochCommittee, Evidence, Fork, Ruling, ValidatorId};
+use certify::{
+    Certificate, Conflict, Epoch, EpochCommittee, Evidence, Fork, Round, Ruling, ValidatorId,
+};
 use log_core::Digest;
 
 use super::case::{ForkCase, Opening, Record, Status, is_conclusive};
@@ -26,7 +28,7 @@ pub(super) struct ForkRecovery {
     /// The forked epochs whose proofs can still halt or slash.
     pub cases: BTreeMap<Epoch, ForkCase>,
     /// The older epochs that this run has raised an alarm about, each with whether the proof was conclusive.
-    alarms: BTreeSet<(Epoch, bool)>,
+    pub alarms: BTreeSet<(Epoch, bool)>,
     /// A restart that is durable, and that the next step begins with.
     pub restart: Option<Ruling>,
     /// Proofs that should go into the log, unless their culprits are convicted already.
@@ -56,11 +58,18 @@ impl ForkRecovery {
         self.restart.is_some() || self.cases.values().any(ForkCase::halts)
     }
 
+    /// Whether it is halted by something that it passes on to every peer, and that no dismissal can lift.
+    pub fn halts_conclusively(&self) -> bool {
+        self.cases
+            .values()
+            .any(|case| case.halts() && (case.conclusive.is_some() || case.has_rivals()))
+    }
+
     /// Whether `proof` would change anything, if it is valid. Only such a proof is worth checking.
-    pub fn wants(&self, proof: &Fork, epoch: &EpochCommittee) -> bool {
-        match self.cases.get(&epoch.number()) {
+    pub fn wants(&self, proof: &Fork, final_round: Round) -> bool {
+        match self.cases.get(&proof.epoch()) {
             Some(case) => case.is_made_conclusive_by(proof) || case.names_others(proof),
-            None => !self.alarms.contains(&(epoch.number(), is_conclusive(proof, epoch))),
+            None => !self.alarms.contains(&(proof.epoch(), is_conclusive(proof, final_round))),
         }
     }
 
@@ -72,14 +81,7 @@ impl ForkRecovery {
         context: &ForkContext<S>,
         io: &mut Io,
     ) -> Result<(), Error> {
-        // If just one of its certificates is final and is not this log's, then that and the log make a conclusive proof.
-        let is_final = |certificate: &&Certificate| certificate.round() == epoch.final_round();
-        let stronger = match proof.certificates.iter().find(is_final) {
-            Some(certificate) if !is_conclusive(&proof, epoch) => {
-                compare::fork_with_log(certificate, io.disk.store())?
-            }
-            _ => None,
-        };
+        let stronger = conclusive_with_log(&proof, epoch.final_round(), io)?;
         self.add(proof.stripped(), epoch, context, io)?;
         stronger.map_or(Ok(()), |proof| self.add(proof, epoch, context, io))
     }
@@ -102,11 +104,11 @@ impl ForkRecovery {
                 io.output.accusations.extend(case.halts().then(|| accusation(&proof, epoch)));
                 self.record(number, Record::Conclusive(Box::new(proof)), io)?;
             }
-        } else if !expiry_of(number, chain).is_over(chain.epoch.number()) {
+        } else if !Expiry::of(number, chain).is_over(chain.epoch.number()) {
             let opening = opening_for(proof, chain, io.clock.now);
             io.disk.write(ForkCase::key(number, 0), &Record::Opened(opening.clone()))?;
             self.open(epoch.clone(), opening, context, io)?;
-        } else if self.alarms.insert((number, is_conclusive(&proof, epoch))) {
+        } else if self.alarms.insert((number, is_conclusive(&proof, epoch.final_round()))) {
             io.output.warnings.push(Warning::ExpiredFork(number));
             io.output.accusations.push(accusation(&proof, epoch));
         }
@@ -164,35 +166,64 @@ impl ForkRecovery {
         Some(Fork::new(other.clone(), certificate.clone()))
     }
 
-    /// Takes in a notice about an epoch that this process knows.
+    /// Takes in a notice from a peer. It checks only what would change something.
     pub fn hear<S: StakeFunction>(
         &mut self,
         notice: Notice,
-        epoch: &EpochCommittee,
         context: &ForkContext<S>,
         io: &mut Io,
     ) -> Result<Heard, Error> {
-        let number = epoch.number();
-        let news = match (&notice, self.cases.get(&number)) {
-            (Notice::Proof(proof), _) => Some(&**proof).filter(|proof| self.wants(proof, epoch)),
-            (Notice::Testimony(testimony), Some(case)) => {
-                Some(&testimony.proof).filter(|proof| case.is_made_conclusive_by(proof))
+        let (chain, number) = (context.chain, notice.epoch());
+        let (case, final_round) = (self.cases.get(&number), chain.epoch.final_round());
+        let (proof, is_wanted) = match (&notice, case) {
+            _ if number > chain.epoch.number() => return Ok(Heard::TooEarly),
+            _ if chain.is_abandoned(number) => return Ok(Heard::Taken),
+            (Notice::Proof(proof), _) => (Some(&**proof), self.wants(proof, final_round)),
+            // The broadcast decides whom its proofs slash, so here they count only towards a halt.
+            (Notice::Testimony(it), Some(case)) => {
+                (Some(&it.proof), case.is_made_conclusive_by(&it.proof))
             }
-            (Notice::Testimony(testimony), None) => {
-                Some(&testimony.proof).filter(|proof| self.wants(proof, epoch))
-            }
-            (Notice::Assent(..), None) if context.chain.recoverable(number).is_some() => {
+            (Notice::Testimony(it), None) => (Some(&it.proof), self.wants(&it.proof, final_round)),
+            (Notice::Assent(..), None) if chain.recoverable(number).is_some() => {
                 return Ok(Heard::TooEarly);
             }
-            (Notice::Assent(..), _) => None,
+            (Notice::Assent(..), _) => (None, false),
         };
-        if let Some(proof) = news {
-            if proof.verify(epoch).is_err() {
+        let news = match proof {
+            Some(proof) if is_wanted => Some(proof.clone()),
+            Some(proof) if case.is_some_and(|case| case.conclusive.is_none()) => {
+                conclusive_with_log(proof, final_round, io)?
+            }
+            _ => None,
+        };
+        if let Some(proof) = news
+            && let Some(epoch) = chain.committee(proof.epoch(), &io.disk)?
+        {
+            if proof.verify(&epoch).is_err() {
                 return Ok(Heard::Forged);
             }
-            self.take_up(proof.clone(), epoch, context, io)?;
+            self.take_up(proof, &epoch, context, io)?;
         }
         self.cases.get_mut(&number).map_or(Ok(Heard::Taken), |case| case.hear(notice, io))
+    }
+
+    /// Takes up a proof that is about to enter the log as evidence, if it must halt this process. Any other only slashes.
+    pub fn read_in_log<S: StakeFunction>(
+        &mut self,
+        proof: Fork,
+        context: &ForkContext<S>,
+        io: &mut Io,
+    ) -> Result<(), Error> {
+        let (chain, number) = (context.chain, proof.epoch());
+        let final_round = chain.epoch.final_round();
+        if chain.epoch.number() < Expiry::of(number, chain).proofs
+            && !chain.register().recoveries.contains(&number)
+            && (is_conclusive(&proof, final_round)
+                || conclusive_with_log(&proof, final_round, io)?.is_some())
+        {
+            self.hear(Notice::Proof(Box::new(proof)), context, io)?;
+        }
+        Ok(())
     }
 
     pub fn acknowledge(&mut self, digest: &Digest, from: &ValidatorId, io: &Io) {
@@ -253,7 +284,7 @@ impl ForkRecovery {
                     Ok(())
                 })?;
             }
-            if is_abandoned || expiry_of(epoch, chain).is_over(chain.epoch.number()) {
+            if is_abandoned || Expiry::of(epoch, chain).is_over(chain.epoch.number()) {
                 self.cases.remove(&epoch);
                 io.disk.remove(ForkCase::keys(epoch))?;
             }
@@ -262,8 +293,14 @@ impl ForkRecovery {
     }
 }
 
-pub(super) fn expiry_of<S: StakeFunction>(epoch: Epoch, chain: &Chain<S>) -> Expiry {
-    Expiry::of(epoch, chain.evidence_epochs())
+/// The conclusive proof that a weaker one makes with the log, if one of its certificates is final and is not the log's.
+fn conclusive_with_log(proof: &Fork, final_round: Round, io: &Io) -> Result<Option<Fork>, Error> {
+    match proof.certificates.iter().find(|certificate| certificate.round() == final_round) {
+        Some(theirs) if !is_conclusive(proof, final_round) => {
+            compare::fork_with_log(theirs, io.disk.store())
+        }
+        _ => Ok(None),
+    }
 }
 
 /// What follows from first holding `proof` at the time `at`.

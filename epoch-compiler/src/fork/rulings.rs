@@ -2,14 +2,14 @@
 
 use std::time::Duration;
 
-use certify::{Epoch, Ruling};
+use certify::{Epoch, EpochCommittee, Ruling};
 use log_core::Digest;
 
 use super::case::{ForkCase, Record, Status};
-use super::recovery::{ForkRecovery, expiry_of};
 use super::{ForkContext, Heard};
+use super::{expiry::Expiry, recovery::ForkRecovery};
 use crate::sizes::{Strip, ruling_fits};
-use crate::{Error, StakeFunction, chain::Chain, io::Io, storage::archive, wire::Frame};
+use crate::{Error, StakeFunction, Warning, chain::Chain, io::Io, storage::archive, wire::Frame};
 use crate::{timing::HALTING, wire::MovedOn};
 
 /// What a ruling does to the chain. Dismissals that name different culprits still leave it on one log.
@@ -26,6 +26,22 @@ impl Outcome {
     }
 }
 
+/// False, with a warning, for a restart that this process's stake function does not lead to. Old keys can sign one, and
+/// it must not be stored.
+fn can_follow<S: StakeFunction>(
+    Ruling { verdict, .. }: &Ruling,
+    forked: &EpochCommittee,
+    chain: &Chain<S>,
+    io: &mut Io,
+) -> Result<bool, Error> {
+    let Some(restart) = &verdict.restart else { return Ok(true) };
+    let is_derived = chain.restart(forked, &verdict.accused(), &io.disk)? == *restart;
+    if !is_derived {
+        io.output.warnings.push(Warning::UnusableRuling(verdict.epoch));
+    }
+    Ok(is_derived)
+}
+
 impl ForkRecovery {
     /// Follows any ruling that was stored just before a crash.
     pub(super) fn restore_rulings<S: StakeFunction>(
@@ -34,9 +50,13 @@ impl ForkRecovery {
         io: &mut Io,
     ) -> Result<(), Error> {
         for epoch in context.chain.previous().into_iter().chain([&context.chain.epoch]) {
-            let ruling = archive::ruling(io.disk.store(), epoch.number())?
-                .filter(|ruling| ruling.verify(epoch).is_ok());
-            ruling.map_or(Ok(()), |ruling| self.follow(ruling, io))?;
+            if let Some(ruling) = archive::ruling(io.disk.store(), epoch.number())?
+                && ruling.verify(epoch).is_ok()
+                && context.chain.recoverable(epoch.number()).is_some()
+                && can_follow(&ruling, epoch, context.chain, io)?
+            {
+                self.follow(ruling, io)?;
+            }
         }
         Ok(())
     }
@@ -54,8 +74,9 @@ impl ForkRecovery {
             return Ok(Heard::TooEarly);
         }
         let case = self.cases.get(&number);
-        if chain.epoch.number() >= expiry_of(number, chain).rulings
-            || case.is_some_and(ForkCase::has_rivals)
+        let has_expired = chain.epoch.number() >= Expiry::of(number, chain).rulings;
+        if case.is_some_and(ForkCase::has_rivals)
+            || (has_expired && self.alarms.contains(&(number, true)))
         {
             return Ok(Heard::Taken);
         }
@@ -70,6 +91,14 @@ impl ForkRecovery {
         let Some(epoch) = chain.committee(number, &io.disk)? else { return Ok(Heard::Taken) };
         let ruling = ruling.stripped();
         if !ruling_fits(&ruling) || ruling.verify(&epoch).is_err() {
+            return Ok(Heard::Forged);
+        }
+        if is_rival && has_expired {
+            self.alarms.insert((number, true));
+            io.output.warnings.push(Warning::ExpiredFork(number));
+            return Ok(Heard::Taken);
+        }
+        if !is_rival && !can_follow(&ruling, &epoch, chain, io)? {
             return Ok(Heard::Forged);
         }
         if is_rival || ruling.verdict.restart.is_none() {

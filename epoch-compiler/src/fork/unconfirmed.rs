@@ -42,7 +42,12 @@ impl UnconfirmedVotes {
         conflicts.then(|| Fork::new(other.clone(), certificate.clone()))
     }
 
-    /// Keeps a valid certificate that forks with nothing here, if it is not far past the final log.
+    /// Whether the votes for `checkpoint` are new, and not far past a log that ends at `last`.
+    pub fn would_keep(&self, checkpoint: &Checkpoint, last: Sequence) -> bool {
+        self.of(checkpoint).is_none() && checkpoint.sequence <= last.plus(Collector::LOOK_AHEAD)
+    }
+
+    /// Stores a valid certificate that conflicts with nothing here, if it [would](Self::would_keep).
     pub fn keep(
         &mut self,
         certificate: &Certificate,
@@ -50,8 +55,7 @@ impl UnconfirmedVotes {
         disk: &mut Disk,
     ) -> Result<(), Error> {
         let sequence = certificate.checkpoint().sequence;
-        let known = self.of(certificate.checkpoint()).is_some();
-        if !known && sequence <= last.plus(Collector::LOOK_AHEAD) {
+        if self.would_keep(certificate.checkpoint(), last) {
             disk.write(Key::at(Table::Unconfirmed, sequence.0, 0), certificate)?;
             self.0.insert(sequence, certificate.clone());
         }

@@ -155,3 +155,6 @@ impl CatchUp {
         }
     }
 }
+
+#[cfg(test)]
+mod tests;

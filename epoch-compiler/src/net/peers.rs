@@ -6,7 +6,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::{ops::Bound, time::Duration};
 
-use certify::{EpochCommittee, Sequence, ValidatorId};
+use certify::{EpochCommittee, Members, Sequence, ValidatorId};
 
 use super::{
     budget::Budget,
@@ -50,6 +50,8 @@ pub(crate) struct Peers {
     members: BTreeSet<ValidatorId>,
     /// Those of the last one. They may yet have to recover it, so guests must not crowd them out.
     former: BTreeSet<ValidatorId>,
+    /// Those of the next one, if a halt has kept this process from entering it. They must hear of the fork.
+    upcoming: BTreeSet<ValidatorId>,
     /// This process's last checkpoint, as it was at the last tick.
     ticked: Sequence,
     heartbeat: (Duration, ValidatorId),
@@ -108,12 +110,23 @@ impl Peers {
             heartbeat,
             guests_budget: Budget::FULL,
             former: BTreeSet::new(),
+            upcoming: BTreeSet::new(),
             recoveries: 0,
         }
     }
 
     pub fn link(&self, remote: ValidatorId) -> Link {
         Link { local: self.primary, remote }
+    }
+
+    /// A link on which this process speaks as a member of `epoch`, if it is one. A peer that is still in that epoch takes
+    /// its other identifiers for guests.
+    pub fn link_in(&self, epoch: &EpochCommittee, remote: ValidatorId) -> Link {
+        Link { local: self.seat_in(epoch).unwrap_or(self.primary), remote }
+    }
+
+    fn seat_in(&self, epoch: &EpochCommittee) -> Option<ValidatorId> {
+        self.own.iter().copied().find(|id| epoch.committee().member(id).is_some())
     }
 
     /// A link to each member that is another process.
@@ -169,8 +182,9 @@ impl Peers {
 
     /// Notes a packet's header. Returns the guest that had to be forgotten to make room.
     pub fn hear(&mut self, id: ValidatorId, header: Header, clock: Clock) -> Option<ValidatorId> {
-        let crowded = self.peers.len()
-            >= self.members.len() + self.former.len() + self.bootstrap.len() + self.limits.guests;
+        let listed =
+            [&self.members, &self.former, &self.upcoming, &self.bootstrap].map(BTreeSet::len);
+        let crowded = self.peers.len() >= listed.iter().sum::<usize>() + self.limits.guests;
         let forgotten = (crowded && !self.peers.contains_key(&id)).then(|| self.forget_a_guest());
         let peer = self.peers.entry(id).or_insert(Peer::NEW);
         let place = |header: Header| (header.recoveries, header.sequence);
@@ -183,14 +197,29 @@ impl Peers {
         forgotten.flatten()
     }
 
-    /// Whether this peer is a member of neither this epoch nor the last.
+    /// Whether this peer is a member of no epoch that this process may have to recover.
     pub fn is_guest(&self, id: &ValidatorId) -> bool {
-        !self.members.contains(id) && !self.former.contains(id)
+        ![&self.members, &self.former, &self.upcoming].iter().any(|members| members.contains(id))
+    }
+
+    /// Whether this peer is a member or a bootstrap peer, and so is never forgotten to make room.
+    pub fn is_listed(&self, id: &ValidatorId) -> bool {
+        !self.is_guest(id) || self.bootstrap.contains(id)
+    }
+
+    /// Stays in touch with the members of the next epoch until this process enters one.
+    pub fn await_committee(&mut self, next: &Members) {
+        if self.upcoming.is_empty() {
+            let ids = next.committee().members().map(|(_, id, _)| *id);
+            self.upcoming = ids.filter(|id| !self.own.contains(id)).collect();
+            for id in &self.upcoming {
+                self.peers.entry(*id).or_insert(Peer::NEW);
+            }
+        }
     }
 
     fn forget_a_guest(&mut self) -> Option<ValidatorId> {
-        let guests =
-            self.peers.iter().filter(|(id, _)| self.is_guest(id) && !self.bootstrap.contains(id));
+        let guests = self.peers.iter().filter(|(id, _)| !self.is_listed(id));
         let quietest = *guests.min_by_key(|(_, peer)| peer.heard)?.0;
         self.peers.remove(&quietest).map(|_| quietest)
     }
@@ -211,13 +240,11 @@ impl Peers {
                 .filter(|id| !self.own.contains(id))
                 .collect()
         };
+        self.upcoming.clear();
         self.former = previous.map(others).unwrap_or_default();
         let last = std::mem::replace(&mut self.members, others(epoch));
-        self.primary = *self
-            .own
-            .iter()
-            .find(|id| epoch.committee().member(id).is_some())
-            .unwrap_or(&self.primary);
+        let seats = [Some(epoch), previous].map(|epoch| self.seat_in(epoch?));
+        self.primary = seats.into_iter().flatten().next().unwrap_or(self.primary);
         let mut forgotten = Vec::new();
         self.peers.retain(|id, peer| {
             let listed =
@@ -257,9 +284,13 @@ impl Peers {
         self.peers.get(id)?.header
     }
 
-    /// The first peer that claims to be past `sequence`, in rotation from `after`.
-    pub fn next_ahead(&self, sequence: Sequence, after: ValidatorId) -> Option<ValidatorId> {
-        self.rotation(after).find(|(_, peer)| peer.claimed() > sequence).map(|(id, _)| *id)
+    /// The peers that claim to be past `sequence`, in rotation from `after`.
+    pub fn claiming_more(
+        &self,
+        sequence: Sequence,
+        after: ValidatorId,
+    ) -> impl Iterator<Item = ValidatorId> {
+        self.rotation(after).filter(move |(_, peer)| peer.claimed() > sequence).map(|(id, _)| *id)
     }
 
     /// The peers that claimed to be past `sequence` a whole tick ago, in rotation from `after`. Members

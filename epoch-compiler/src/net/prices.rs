@@ -7,5 +7,5 @@ pub(crate) const LOOKUP: usize = 256;
 pub(crate) const FORGED_SIGNATURE: usize = 64 << 10;
 /// Checking one valid signature.
 pub(crate) const VALID_SIGNATURE: usize = 4 << 10;
-/// Finding one hash of a consistency proof, which reads the ids of a whole segment.
-pub(crate) const PROOF_HASH: usize = 1 << 20;
+/// Reading one member of a committee from disk, which checks its key, and sending it.
+pub(crate) const MEMBER: usize = 4 << 10;

@@ -2,9 +2,11 @@
 
 use certify::{
     Certificate, Epoch, EpochCommittee, EpochId, Evidence, Members, Ruling, Sequence, Succession,
+    ValidatorId,
 };
 use log_core::{Batch, Digest, Hasher, Position};
 use serde::{Deserialize, Serialize};
+use stake::Committee;
 
 use super::{Disk, Key, Records, Table, leaves::Leaves};
 use crate::{Error, Finalized, Segment, sizes::Strip};
@@ -124,7 +126,7 @@ pub(crate) fn succession(
 
 /// The certificate that closed `epoch`, unless it is open or was undone.
 pub(crate) fn closing(store: &dyn Records, epoch: Epoch) -> Result<Option<Certificate>, Error> {
-    let Some((_, opened)) = members(store, epoch.next())? else { return Ok(None) };
+    let Some(opened) = opened(store, epoch.next())? else { return Ok(None) };
     Ok(certificate(store, opened)?.filter(|closing| closing.checkpoint().epoch == epoch))
 }
 
@@ -188,6 +190,20 @@ pub(crate) fn members(
     Ok(record.map(|(_, members, opened)| (members, opened)))
 }
 
+/// The checkpoint that an epoch opened on. Peers can ask for this at will, so it does not check the members' keys, which
+/// is nearly all of the cost of reading them.
+pub(crate) fn opened(store: &dyn Records, epoch: Epoch) -> Result<Option<Sequence>, Error> {
+    /// One member's signing key and protocol key, as bytes.
+    #[derive(Deserialize)]
+    struct UncheckedKeys {
+        _signing: ValidatorId,
+        #[serde(with = "log_core::bytes")]
+        _protocol: Vec<u8>,
+    }
+    type Unchecked = (EpochId, Committee<ValidatorId>, Vec<UncheckedKeys>, Sequence);
+    Ok(store.read::<Unchecked>(committee_key(epoch))?.intact().map(|(.., opened)| opened))
+}
+
 pub(crate) fn ruling_key(epoch: Epoch) -> Key {
     Key::at(Table::Rulings, epoch.0, 0)
 }
@@ -199,4 +215,25 @@ pub(crate) fn write_ruling(disk: &mut Disk, ruling: &Ruling) -> Result<(), Error
 pub(crate) fn ruling(store: &dyn Records, epoch: Epoch) -> Result<Option<Ruling>, Error> {
     let ruling = store.read_if(ruling_key(epoch), |it: &Ruling| it.verdict.epoch == epoch)?;
     Ok(ruling.intact().map(Strip::stripped))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::fixture::Fixture;
+
+    /// Checking the keys takes 10 ms among 1,000 members, and any guest can make a process look up a closing.
+    #[test]
+    fn finding_where_an_epoch_opened_checks_no_key() {
+        let mut fixture = Fixture::default();
+        let epoch = fixture.chain(None).epoch;
+        fixture.step(|io| {
+            let no_keys = vec![(ValidatorId([0; 32]), Vec::<u8>::new()); 4];
+            let record = (epoch.id(), epoch.committee(), no_keys, Sequence(7));
+            io.disk.write(committee_key(Epoch(2)), &record).unwrap();
+            assert!(members(io.disk.store(), Epoch(2)).unwrap().is_none());
+            let opened = [1, 2, 3].map(|epoch| opened(io.disk.store(), Epoch(epoch)).unwrap());
+            assert_eq!(opened, [Some(Sequence(0)), Some(Sequence(7)), None]);
+        });
+    }
 }

@@ -9,5 +9,5 @@ mod store;
 
 pub(crate) use disk::{Disk, MAX_COUNTED, Read};
 pub use reader::Archive;
-pub(crate) use retention::Beginning;
+pub(crate) use retention::{Beginning, prune_certificates};
 pub use store::{Key, MemoryStore, Records, Store, StoreError, Table};

@@ -1,12 +1,10 @@
 //! Reading the certified log from a store, with no validator.
 
-use std::ops::Range;
-
 use certify::{Certificate, Epoch, Evidence, Members, Sequence, Transition};
-use log_core::{ConsistencyProof, Digest, Head, InclusionProof, Position};
+use log_core::{ConsistencyProof, Head, InclusionProof, Position};
 
 use super::{Beginning, Key, Records, Table, archive, leaves::Leaves};
-use crate::{Error, Finalized};
+use crate::{Error, Finalized, sizes::encoded_size};
 
 /// The certified log in a store, as of one checkpoint. Another thread can read it while the validator runs,
 /// but what it reads across a [recovery](crate::Recovery) may be of either branch.
@@ -75,21 +73,29 @@ impl<'a> Archive<'a> {
         Ok(proof.map(|proof| (certificate, proof)))
     }
 
-    /// Proves that the log of `later` entries, which ends at a checkpoint, extends its first `earlier`.
+    /// Proves that the log of `later` entries, which ends at a checkpoint, extends its first `earlier`. Adds roughly how
+    /// much it has read to `bytes_read`.
     pub(crate) fn prove_consistency(
         &self,
         earlier: u64,
         later: u64,
+        bytes_read: &mut usize,
     ) -> Result<Option<ConsistencyProof>, Error> {
         let Some(subtrees) = ConsistencyProof::subtrees(earlier, later) else { return Ok(None) };
-        let path: Result<Option<_>, _> = subtrees.into_iter().map(|it| self.root(it)).collect();
-        Ok(path?.map(|path| ConsistencyProof { path }))
-    }
-
-    fn root(&self, subtree: Range<u64>) -> Result<Option<Digest>, Error> {
-        let Some(certificate) = self.locate(Position(subtree.end - 1))? else { return Ok(None) };
-        let leaves = Leaves::require(self.store, certificate.checkpoint().head.len)?;
-        Ok(leaves.before.subtree_root(&leaves.ids().collect::<Vec<_>>(), subtree))
+        let certificates_per_search = self.last.0.max(1).ilog2() as usize + 2;
+        let mut path = Vec::new();
+        for subtree in subtrees {
+            let Some(certificate) = self.locate(Position(subtree.end - 1))? else {
+                return Ok(None);
+            };
+            let leaves = Leaves::require(self.store, certificate.checkpoint().head.len)?;
+            *bytes_read +=
+                certificates_per_search * encoded_size(&certificate) + encoded_size(&leaves);
+            let ids: Vec<_> = leaves.ids().collect();
+            let Some(root) = leaves.before.subtree_root(&ids, subtree) else { return Ok(None) };
+            path.push(root);
+        }
+        Ok(Some(ConsistencyProof { path }))
     }
 
     /// How `epoch` ended, if it has.
@@ -115,10 +121,10 @@ impl<'a> Archive<'a> {
 
     /// The log on which an epoch opened. A recovery of that epoch goes back to it.
     pub fn opening(&self, epoch: Epoch) -> Result<Option<Head>, Error> {
-        match archive::members(self.store, epoch)? {
+        match archive::opened(self.store, epoch)? {
             None => Ok(None),
-            Some((_, Sequence(0))) => Ok(Some(Head::empty())),
-            Some((_, opened)) => {
+            Some(Sequence(0)) => Ok(Some(Head::empty())),
+            Some(opened) => {
                 Ok(archive::certificate(self.store, opened)?.map(|it| it.checkpoint().head))
             }
         }

@@ -1,7 +1,8 @@
 //! Where the stored log begins: after what was pruned, or at the snapshot that the process joined from.
-//! Committees, closing certificates and rulings are kept from the genesis on.
+//! Committees, closing certificates and rulings are kept from the genesis on. Other certificates are kept for as long as
+//! they could prove a fork that halts.
 
-use std::ops::RangeInclusive;
+use std::ops::{Range, RangeInclusive};
 
 use certify::{Epoch, Sequence};
 use serde::{Deserialize, Serialize};
@@ -56,9 +57,9 @@ impl Beginning {
 
     /// Drops the entries of the epochs before `kept`, and the ids of all but the last `window` of them.
     pub fn prune(&mut self, kept: Epoch, window: u64, disk: &mut Disk) -> Result<(), Error> {
-        let Self::At(oldest, mut last) = *self else { return Ok(()) };
-        let opening = archive::members(disk.store(), kept)?.filter(|_| kept > oldest);
-        let Some((_, opened)) = opening.filter(|(_, opened)| *opened > last) else { return Ok(()) };
+        let Self::At(oldest, last) = *self else { return Ok(()) };
+        let opened = archive::opened(disk.store(), kept)?.filter(|_| kept > oldest);
+        let Some(opened) = opened.filter(|opened| *opened > last) else { return Ok(()) };
         let Some(closing) = archive::certificate(disk.store(), opened)? else { return Ok(()) };
         *self = Self::At(kept, opened);
         self.write(disk)?;
@@ -66,14 +67,18 @@ impl Beginning {
         disk.remove(Key::span(
             Table::Leaves,
             0..=closing.checkpoint().head.len.saturating_sub(window),
-        ))?;
-        for epoch in (oldest.0 + 1..=kept.0).map(Epoch) {
-            let Some((_, closed)) = archive::members(disk.store(), epoch)? else { continue };
-            if closed > last.next() {
-                disk.remove(Key::span(Table::Segments, last.next().0..=closed.0 - 1))?;
-            }
-            last = last.max(closed);
-        }
-        Ok(())
+        ))
     }
+}
+
+/// Drops the certificates and trails of these epochs, but for their closings.
+pub(crate) fn prune_certificates(epochs: Range<Epoch>, disk: &mut Disk) -> Result<(), Error> {
+    let mut last = None;
+    for epoch in (epochs.start.0..=epochs.end.0).map(Epoch) {
+        let Some(opened) = archive::opened(disk.store(), epoch)? else { continue };
+        if let Some(last) = last.replace(opened).filter(|last: &Sequence| opened > last.next()) {
+            disk.remove(Key::span(Table::Segments, last.next().0..=opened.0 - 1))?;
+        }
+    }
+    Ok(())
 }

@@ -22,7 +22,10 @@ impl<S: StakeFunction> Validator<S> {
             self.sign(io)?;
             while let Some(certificate) = self.state.active().and_then(|it| it.certify(&self.chain))
             {
-                if self.may_finalize(&certificate, io)? {
+                self.with_forks(|forks, cx| {
+                    forks.inspect(&certificate, cx.chain.first_draft_batches(), cx, io)
+                })?;
+                if !self.state.is_halted() {
                     self.finalize(certificate, io)?;
                 }
             }
@@ -70,7 +73,8 @@ impl<S: StakeFunction> Validator<S> {
     /// The paper's "upon receiving a fully-certified log", for the next segment, whose certificate is valid. Returns
     /// false if its entries are not the certified ones.
     pub(super) fn adopt(&mut self, segment: &Segment, io: &mut Io) -> Result<bool, Error> {
-        if !self.may_finalize(&segment.certificate, io)? {
+        self.with_forks(|forks, cx| forks.inspect(&segment.certificate, &segment.batches, cx, io))?;
+        if self.state.is_halted() {
             return Ok(true);
         }
         match self.chain.adopt(segment)? {
@@ -81,16 +85,9 @@ impl<S: StakeFunction> Validator<S> {
         self.finalize(segment.certificate.clone(), io).map(|()| true)
     }
 
-    /// False if the process is halted, which this very certificate may cause by proving a fork.
-    fn may_finalize(&mut self, certificate: &Certificate, io: &mut Io) -> Result<bool, Error> {
-        self.with_forks(|forks, cx| forks.inspect(certificate, cx, io))?;
-        Ok(!self.state.is_halted())
-    }
-
     /// Appends the first draft to the log and outputs it. If it closes the epoch, moves on to the next.
     fn finalize(&mut self, certificate: Certificate, io: &mut Io) -> Result<(), Error> {
         assert!(!self.forks.halts(), "a halted process finalizes nothing");
-        self.batches.accept_all(self.chain.len(), &self.net.peers, io)?;
         let (committed, window) = self.chain.commit(certificate, &mut io.disk)?;
         self.batches.settle(&committed, window, &self.net.peers, io)?;
         self.forks.finalized(self.chain.sequence(), io)?;

@@ -11,7 +11,7 @@ mod step;
 
 use std::time::Duration;
 
-use certify::{EpochCommittee, Ruling, Sequence};
+use certify::{EpochCommittee, Members, Ruling, Sequence};
 use log_core::{Digest, Hashed, Head};
 
 use crate::fork::{ForkContext, Forks};
@@ -143,6 +143,12 @@ impl<S: StakeFunction> Validator<S> {
     /// The epoch whose closing opened it. Its members may still be needed, so stay in touch with them.
     pub fn previous(&self) -> Option<&EpochCommittee> {
         self.chain.previous()
+    }
+
+    /// During a halt, the members of the next epoch if this process has signed the closing that names them. They must
+    /// hear of the fork, so stay in touch with them too.
+    pub fn upcoming(&self) -> Option<&Members> {
+        self.chain.next_members().filter(|_| self.is_halted())
     }
 
     /// The protocol that the current epoch runs.

@@ -354,3 +354,6 @@ fn is_settled<S: StakeFunction>(batch: &Batch, known_final: &mut usize, chain: &
         batch.ids()[*known_final..].iter().take_while(|id| chain.position(id).is_some()).count();
     *known_final == batch.len() || chain.has_expired(batch) || chain.is_spent(batch)
 }
+
+#[cfg(test)]
+mod tests;

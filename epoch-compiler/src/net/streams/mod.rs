@@ -215,3 +215,6 @@ impl Streams {
         self.inboxes.values_mut().for_each(|inbox| inbox.tick(io));
     }
 }
+
+#[cfg(test)]
+mod tests;

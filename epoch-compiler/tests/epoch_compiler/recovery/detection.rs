@@ -1,10 +1,14 @@
 //! Coming to hold the proof of a fork.
 
-use certify::{Certificate, Checkpoint, Collector, EpochCommittee, Round, Sequence};
-use epoch_compiler::{Warning, wire::Frame};
+use certify::{
+    Certificate, Checkpoint, Collector, Epoch, EpochCommittee, Round, Ruling, Sequence, Verdict,
+};
+use epoch_compiler::Warning;
+use epoch_compiler::wire::{Frame, Trails};
 use log_core::{Digest, Head};
 
 use super::plot::*;
+use crate::archive::fill;
 use crate::rig::*;
 
 /// The votes of the faulty and two correct members for a log that nobody here has.
@@ -61,4 +65,34 @@ fn a_further_late_proof_slashes_those_whom_the_first_left_out() {
     release(&mut net, late, &CORRECT, &first);
     release(&mut net, late + DELTA, &CORRECT, &wider);
     assert_ending(&mut net, &CORRECT, &[], &FAULTY);
+}
+
+#[test]
+fn extreme_numbers_in_frames_about_forks_stop_nobody() {
+    let mut net = start(eaac(&STAKES), FOLLOWER + 1);
+    net[1].options.retention = Some(2);
+    net.restart(1);
+    fill(&mut net, 2);
+    let proof = fork(&net, &current(&net));
+    recover(&mut net, &proof);
+    fill(&mut net, 7);
+    let pieces = crate::join::snapshot(&net, 0);
+    crate::join::rejoin(&mut net, FOLLOWER, &pieces);
+    let numbers = [0, 1, 2, 3, 4, 5, 6, 7, 8, 20, 1 << 63, u64::MAX - 1, u64::MAX];
+    let epoch_id = current(&net).id();
+    for (a, b) in numbers.into_iter().flat_map(|a| numbers.map(|b| (a, b))) {
+        let (epoch, marks) = (Epoch(a), [b, a].map(|it| (Sequence(it), Digest::default())));
+        let trails = |replies| Trails { epoch, id: epoch_id, marks: marks.into(), replies };
+        let verdict = Verdict { epoch, proofs: Vec::new(), restart: None };
+        let frames = [
+            Frame::Inquire(epoch),
+            Frame::Trails(trails(255)),
+            Frame::Trails(trails(b as u8)),
+            Frame::Ruling(Box::new(Ruling { verdict, signatures: Vec::new() })),
+            Frame::AskTransition { epoch, len: b },
+        ];
+        [0, 1, FOLLOWER].into_iter().for_each(|who| net.inject(ACCOMPLICE, who, &frames));
+        net.run_for(DELTA * 5);
+    }
+    assert!(CORRECT.iter().all(|who| !is_halted(&net, *who)));
 }

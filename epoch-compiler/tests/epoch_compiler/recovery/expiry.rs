@@ -1,9 +1,9 @@
 //! Proofs that are so old that keys with no stake could have made them. Unbonding takes four epochs unless a test says
 //! otherwise.
 
-use certify::{Epoch, Fork};
+use certify::{Epoch, Sequence, Verdict};
 use epoch_compiler::wire::Frame;
-use epoch_compiler::{Genesis, Warning, ledger::Ledger};
+use epoch_compiler::{Genesis, Packet, Unsynced, Warning, ledger::Ledger};
 
 use super::plot::*;
 use crate::archive::{archive, fill};
@@ -16,12 +16,6 @@ fn both_modes(genesis: Genesis<Ledger>) -> [Genesis<Ledger>; 2] {
     [genesis, recovering]
 }
 
-fn release_now(net: &mut Network, audience: &[usize], proof: &Fork) {
-    let now = net.now;
-    release(net, now, audience, proof);
-    net.run_for(DELTA * 3);
-}
-
 #[test]
 fn keys_that_have_unbonded_raise_one_alarm_and_halt_nothing() {
     let mut net = Network::new(genesis(&[1; 4]), 8);
@@ -29,7 +23,7 @@ fn keys_that_have_unbonded_raise_one_alarm_and_halt_nothing() {
     net.finalize(0, restake(&net.genesis, &[0, 1, 2, 3], &[4, 5, 6, 7]));
     net.run_to_epoch(8);
     (0..4).for_each(|who| net[who].stop());
-    (0..3).for_each(|_| release_now(&mut net, &[4], &proof));
+    (0..3).for_each(|_| tell_now(&mut net, &[4], notice(&proof)));
     assert_eq!(net[4].warnings, [Warning::ExpiredFork(Epoch(1))]);
     assert_eq!(archive(&net[4]).evidence(Epoch(1)).unwrap().count(), 1);
     (4..8).for_each(|who| net.restart(who));
@@ -46,7 +40,7 @@ fn a_proof_halts_until_one_epoch_before_the_stake_can_leave_and_then_only_slashe
                 let mut net = start(genesis.clone(), STAKES.len());
                 let proof = conclusive_fork(&net, &current(&net));
                 net.run_to_epoch(shown_in);
-                release_now(&mut net, &[3], &proof);
+                tell_now(&mut net, &[3], notice(&proof));
                 let halts = shown_in == last_halting;
                 assert_eq!(CORRECT.map(|who| net[who].validator().is_halted()), [halts; 4]);
                 assert_eq!(net[3].warnings.contains(&Warning::ExpiredFork(Epoch(1))), !halts);
@@ -69,7 +63,7 @@ fn woken_by_a_proof(genesis: Genesis<Ledger>, epoch: u64) -> Network {
     fill(&mut net, epoch);
     net.restart(FOLLOWER);
     net.isolated = vec![FOLLOWER];
-    release_now(&mut net, &[FOLLOWER], &proof);
+    tell_now(&mut net, &[FOLLOWER], notice(&proof));
     assert!(net[FOLLOWER].validator().is_halted());
     net.isolated.clear();
     net
@@ -116,4 +110,101 @@ fn endings_that_are_not_shown_to_extend_the_sleepers_log_lift_no_halt() {
     assert!(net[FOLLOWER].validator().is_halted());
     net.heal();
     net.run_to_epoch(10);
+}
+
+/// The follower sleeps from the middle of epoch 2, with this many `entries`.
+fn sleeper_resumes(entries: usize, serving: Option<usize>) -> bool {
+    let mut processes: Vec<_> = (0..=FOLLOWER).map(|who| options(&[who])).collect();
+    serving.inspect(|rate| processes.iter_mut().for_each(|it| it.limits.serving = *rate));
+    let mut net = Network::of(genesis(&STAKES), processes);
+    net.run_to_epoch(2);
+    let all: Vec<_> =
+        (net[0].validator().head().len as u32..entries as u32).map(u32::to_be_bytes).collect();
+    for chunk in all.chunks(40_000) {
+        let len = net[0].validator().head().len + chunk.len() as u64;
+        assert!(net[0].validator_mut().submit_all(chunk).iter().all(Result::is_ok));
+        net.run_until(|net| net[FOLLOWER].validator().head().len >= len);
+    }
+    assert_eq!(net[FOLLOWER].epoch(), 2);
+    net[FOLLOWER].stop();
+    let proof = conclusive_fork(&net, &current(&net));
+    net.run_to_epoch(8);
+    net.restart(FOLLOWER);
+    net.isolated = vec![FOLLOWER];
+    tell_now(&mut net, &[FOLLOWER], notice(&proof));
+    assert!(is_halted(&net, FOLLOWER));
+    net.isolated.clear();
+    net.sent.clear();
+    net.run_for(EPOCH * 10);
+    !is_halted(&net, FOLLOWER)
+}
+
+#[test]
+fn a_sleeper_halted_by_old_keys_resumes_on_a_long_log_with_the_default_limits() {
+    assert!(sleeper_resumes(127, None), "the control");
+    assert!(sleeper_resumes((1 << 19) - 1, None), "it is still halted");
+}
+
+#[test]
+fn a_sleeper_halted_by_old_keys_resumes_when_its_peers_serve_slowly() {
+    assert!(sleeper_resumes(127, Some(16 << 20)), "it is still halted");
+}
+
+#[test]
+fn guests_that_claim_to_be_ahead_do_not_keep_a_sleeper_from_asking_a_member() {
+    let mut net = start(genesis(&STAKES), FOLLOWER + 1);
+    fill(&mut net, 2);
+    net[FOLLOWER].stop();
+    let proof = conclusive_fork(&net, &current(&net));
+    net.run_to_epoch(8);
+    net.restart(FOLLOWER);
+    net.isolated = vec![FOLLOWER];
+    for number in 0..1000 {
+        let bytes = net.header(1 << 40).with(&[]);
+        net.inject_packet(Packet { from: guest(number), to: id(FOLLOWER), bytes });
+    }
+    net.run_for(DELTA);
+    tell_now(&mut net, &[FOLLOWER], notice(&proof));
+    net.isolated.clear();
+    net.run_for(EPOCH * 10);
+    assert!(!is_halted(&net, FOLLOWER), "still halted after ten epochs");
+}
+
+#[test]
+fn a_ruling_by_old_keys_with_a_false_succession_does_not_stop_a_sleeper_for_good() {
+    let mut net = start(eaac(&STAKES), FOLLOWER + 1);
+    fill(&mut net, 2);
+    net[FOLLOWER].stop();
+    let epoch = current(&net);
+    let restart = net[0].validator().finalized(Sequence(net[0].sequence()), &net[0].disk);
+    let restart = restart.unwrap().unwrap().succession;
+    let verdict = Verdict { epoch: epoch.number(), proofs: vec![fork(&net, &epoch)], restart };
+    let ruling = ruling_by(&epoch, verdict, &[0, 1, 2]);
+    net.run_to_epoch(8);
+    let bytes = net.header(0).with(&[Frame::Ruling(Box::new(ruling))]);
+    let mut packets = vec![Packet { from: guest(0), to: id(FOLLOWER), bytes }];
+    let (genesis, now, process) = (net.genesis.clone(), net.now, &mut net[FOLLOWER]);
+    let mut errors = Vec::new();
+    for _ in 0..3 {
+        let (options, disk) = (process.options.clone(), &mut process.disk);
+        let mut validator =
+            epoch_compiler::Validator::open(&genesis, &process.registry, options, disk, now)
+                .unwrap();
+        let mut step = || {
+            validator.step(now, std::mem::take(&mut packets), disk).and_then(Unsynced::sync).err()
+        };
+        errors.extend(step().or_else(step).map(|error| error.to_string()));
+    }
+    assert!(errors.is_empty(), "each of three runs: {errors:?}");
+}
+
+#[test]
+fn a_ruling_halts_no_chain_in_the_last_epoch_before_its_signers_stake_leaves() {
+    let genesis = with_eaac(unbonding(&STAKES, 2));
+    let ruling = restart_of(&genesis, 1);
+    let mut net = start(genesis, STAKES.len());
+    net.run_to_epoch(3);
+    tell_now(&mut net, &[3], Frame::Ruling(Box::new(ruling)));
+    net.run_for(EPOCH * 3);
+    assert_eq!(CORRECT.map(|who| is_halted(&net, who)), [false; 4], "{:?}", net[0].warnings);
 }

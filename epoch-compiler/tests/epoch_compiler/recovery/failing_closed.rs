@@ -1,11 +1,12 @@
 //! What happens when an assumption has failed. The tests sign with correct members' keys, to stand for what those would
 //! have signed during a long split.
 
-use certify::{Epoch, EpochCommittee, Fork, Round, Ruling, Verdict};
-use epoch_compiler::wire::{Frame, Notice};
+use certify::{Epoch, EpochCommittee, Evidence, Fork, Round, Ruling, Verdict};
+use epoch_compiler::wire::{self, Frame, Notice};
 use epoch_compiler::{Error, Table, Validator, Warning};
 
 use super::plot::*;
+use crate::archive::archive;
 use crate::rig::*;
 
 fn dismissal(epoch: &EpochCommittee, proof: Fork) -> Ruling {
@@ -22,9 +23,7 @@ fn restart_for(make: fn(&Network, &EpochCommittee) -> Fork) -> Ruling {
 }
 
 fn rule(net: &mut Network, audience: &[usize], ruling: &Ruling) {
-    let now = net.now;
-    tell(net, now, audience, Frame::Ruling(Box::new(ruling.clone())));
-    net.run_for(DELTA * 3);
+    tell_now(net, audience, Frame::Ruling(Box::new(ruling.clone())));
 }
 
 /// Checks that every correct member is halted with this warning, and stays so through a restart.
@@ -207,4 +206,56 @@ fn a_damaged_record_in_the_middle_of_a_case_stops_the_process_instead_of_lifting
             Validator::open(&genesis, &process.registry, options(&[1]), &mut process.disk, now);
         assert!(matches!(opened, Err(Error::Damaged(damaged)) if damaged == *key));
     }
+}
+
+#[test]
+fn a_conclusive_proof_that_comes_in_the_log_halts() {
+    let halted = [genesis(&STAKES), eaac(&STAKES)].map(|genesis| {
+        let mut net = start(genesis, STAKES.len());
+        let proof = conclusive_fork(&net, &current(&net));
+        let evidence = Evidence::Fork(Box::new(proof));
+        net.inject(ACCOMPLICE, 0, &[Frame::Batch(wire::evidence(evidence.clone()))]);
+        net.run_for(DELTA_PRIME * 3);
+        let mut kept = archive(&net[1]).evidence(Epoch(1)).unwrap();
+        assert!(kept.any(|it| it.unwrap() == evidence), "the process has checked and stored it");
+        is_halted(&net, 1)
+    });
+    assert_eq!(halted, [true; 2], "without EAAC and with it");
+}
+
+#[test]
+fn a_final_certificate_of_another_branch_in_a_stored_testimony_is_conclusive_with_the_log() {
+    let (mut net, epoch) = after_first_epoch();
+    let weak = fork(&net, &epoch);
+    let theirs = stray(&net, &epoch, Round::Confirm, 2, &[2, 3, 4, 5]);
+    let mixed = Fork::new(weak.certificates[0].clone(), theirs);
+    net.run_for(DELTA_PRIME * 3);
+    tell_now(&mut net, &CORRECT, notice(&weak));
+    let now = net.now;
+    testify(&mut net, now, &[3], testimony(&epoch, &mixed, false, &[ACCOMPLICE]));
+    net.run_for(EPOCH * 3);
+    let relayed = net.sent.iter().any(
+        |sent| matches!(&sent.frame, Frame::Notice(Notice::Testimony(it)) if it.proof == mixed),
+    );
+    assert!(relayed);
+    assert_eq!(CORRECT.map(|who| is_halted(&net, who)), [true; 4], "{:?}", net[3].warnings);
+}
+
+#[test]
+fn members_that_restarted_consecutive_epochs_halt() {
+    let noticed = [4, 3, 2].map(|epochs| {
+        let genesis = with_eaac(unbonding(&STAKES, epochs));
+        let rulings = [1, 2].map(|forked| restart_of(&genesis, forked));
+        let mut net = start(genesis, STAKES.len());
+        close(&mut net);
+        net.isolated = (0..STAKES.len()).collect();
+        for (audience, ruling) in [[0, 1], [2, 3]].iter().zip(rulings) {
+            tell_now(&mut net, audience, Frame::Ruling(Box::new(ruling)));
+        }
+        assert_eq!(CORRECT.map(|who| net[who].epoch()), [3, 3, 4, 4]);
+        net.isolated = FAULTY.into();
+        net.run_for(EPOCH * 2);
+        CORRECT.iter().any(|who| is_halted(&net, *who))
+    });
+    assert_eq!(noticed, [true; 3], "with unbonding of 4, 3 and 2 epochs");
 }

@@ -7,6 +7,7 @@ mod deadlines;
 mod detection;
 mod expiry;
 mod failing_closed;
+mod guests;
 mod latecomers;
 mod padding;
 pub mod plot;

@@ -57,7 +57,7 @@ fn a_ruling_that_is_padded_on_its_way_is_stripped() {
 /// The first release lets it into the log, so this one must too.
 #[test]
 fn padded_evidence_passes_the_filter_and_is_kept_stripped() {
-    let mut net = Network::new(genesis(&STAKES), STAKES.len());
+    let mut net = Network::new(eaac(&STAKES), STAKES.len());
     let proof = fork(&net, &current(&net));
     let evidence = Evidence::Fork(Box::new(padded(proof.clone(), Batch::MAX_PAYLOAD - 8)));
     let batch = wire::evidence(evidence);

@@ -7,7 +7,7 @@ use std::{collections::BTreeSet, time::Duration};
 
 use certify::{
     Certificate, Checkpoint, Collector, EpochCommittee, Fork, Round, Ruling, SecretKey, Sequence,
-    Signature, Verdict, Witness,
+    Signature, ValidatorId, Verdict, Witness,
 };
 use epoch_compiler::wire::{Frame, Notice, Testimony};
 use epoch_compiler::{Genesis, Table, ledger::Ledger};
@@ -239,4 +239,38 @@ pub fn assert_ending(
         let same = net[who].log().iter().zip(&log).all(|(s, c)| s.certificate.checkpoint() == c);
         assert!(same, "{who} has another log");
     }
+}
+
+pub fn is_halted(net: &Network, who: usize) -> bool {
+    net[who].validator().is_halted()
+}
+
+pub fn tell_now(net: &mut Network, audience: &[usize], frame: Frame) {
+    let now = net.now;
+    tell(net, now, audience, frame);
+    net.run_for(DELTA * 3);
+}
+
+pub fn notice(proof: &Fork) -> Frame {
+    Frame::Notice(Notice::Proof(Box::new(proof.clone())))
+}
+
+pub fn with_eaac(mut genesis: Genesis<Ledger>) -> Genesis<Ledger> {
+    genesis.params.eaac = Some(DELTA_PRIME);
+    genesis
+}
+
+pub fn guest(number: u64) -> ValidatorId {
+    let mut bytes = [0xff; 32];
+    bytes[24..].copy_from_slice(&number.to_be_bytes());
+    ValidatorId(bytes)
+}
+
+/// The ruling that restarts `forked`, given while the usual cast is in epoch 2.
+pub fn restart_of(genesis: &Genesis<Ledger>, forked: u64) -> Ruling {
+    let mut net = start(genesis.clone(), STAKES.len());
+    let epochs = [close(&mut net), current(&net)];
+    let proof = fork(&net, &epochs[forked as usize - 1]);
+    recover(&mut net, &proof);
+    net[0].recoveries().remove(0)
 }

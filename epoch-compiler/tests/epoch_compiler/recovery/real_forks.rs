@@ -2,7 +2,7 @@
 
 use certify::{Epoch, Round};
 use epoch_compiler::wire::{self, Frame};
-use epoch_compiler::{Packet, Warning};
+use epoch_compiler::{Genesis, Packet, Warning, ledger::Ledger};
 
 use super::plot::{MOMENT, padded};
 use super::twins::{self, CORRECT, DELTA_PRIME, LENGTH, Twins, is_kept_quiet};
@@ -138,4 +138,68 @@ fn branches_that_meet_after_the_next_epoch_has_closed_halt_and_roll_nothing_back
     twins.run_for(LENGTH * 2);
     assert_eq!((twins.halted(), twins.correct().map(Process::epoch)), ([true; 2], [3, 3]));
     assert_eq!(twins.payments(), [[1000, 0], [0, 1000]]);
+}
+
+/// After a double spend, the faulty leave the right side in epoch 1 and take the left to `epoch`.
+fn left_runs_ahead(genesis: &Genesis<Ledger>, retention: Option<u64>, epoch: u64) -> Twins {
+    let mut twins = Twins::new(genesis);
+    twins.sides[0][2].options.retention = retention;
+    twins.sides[0].restart(2);
+    twins.run_for(DELTA_PRIME);
+    twins.linked = false;
+    twins.spend_twice();
+    twins.run_for(DELTA * 4);
+    (0..2).for_each(|who| twins.sides[1][who].stop());
+    while twins.correct()[0].epoch() < epoch {
+        twins.run_for(DELTA);
+    }
+    twins
+}
+
+#[track_caller]
+fn assert_someone_halts(mut twins: Twins) {
+    twins.linked = true;
+    twins.run_for(DELTA_PRIME * 6);
+    assert_eq!(twins.payments(), [[1000, 0], [0, 1000]]);
+    let (epochs, warnings) = (twins.correct().map(Process::epoch), &twins.correct()[1].warnings);
+    let last = warnings.last();
+    assert_ne!(twins.halted(), [false; 2], "in epochs {epochs:?}, the right says {last:?}");
+}
+
+#[test]
+fn a_fork_within_the_window_is_found_by_a_process_that_keeps_everything() {
+    assert_someone_halts(left_runs_ahead(&twins::genesis(), None, 4));
+}
+
+#[test]
+fn a_fork_within_the_window_is_found_by_a_process_that_prunes() {
+    assert_someone_halts(left_runs_ahead(&twins::genesis(), Some(2), 4));
+}
+
+/// A real fork, with packets lost in bursts shorter than Δ′ and both correct members restarting again and again.
+#[test]
+fn a_double_spend_is_undone_through_losses_and_restarts_with_short_unbonding_and_erasure() {
+    for (key_erasure, before_closing) in [(false, 3), (true, 3), (true, 12), (false, 200)] {
+        let mut genesis = unbonding(&[100; 4], 2);
+        genesis.params = twins::genesis().params;
+        genesis.params.key_erasure = key_erasure;
+        let mut twins = Twins::new(&genesis);
+        twins.run_to(LENGTH - DELTA * before_closing);
+        twins.linked = false;
+        twins.spend_twice();
+        for burst in 0..12 {
+            twins.linked = false;
+            twins.run_for(DELTA * 15);
+            let side = burst % 2;
+            twins.sides[side][CORRECT[side]].disk.cut_power(Loss::TornTail);
+            twins.sides[side].restart(CORRECT[side]);
+            twins.linked = true;
+            twins.run_for(DELTA * 20);
+        }
+        twins.run_for(DELTA_PRIME * 2);
+        let [left, right] = twins.correct();
+        assert_eq!([left, right].map(|process| process.recoveries().len()), [1, 1]);
+        assert_eq!(left.validator().epoch().id(), right.validator().epoch().id());
+        assert_eq!(twins.halted(), [false; 2]);
+    }
 }

@@ -1,0 +1,110 @@
+use stake::PermissionedId;
+
+use super::*;
+use crate::batches::BatchStore;
+use crate::fixture::{Fixture, batch, id};
+use crate::wire::Frame;
+
+/// One member's end of the streams.
+struct End {
+    who: usize,
+    fixture: Fixture,
+    batches: BatchStore,
+    streams: Streams,
+}
+
+impl End {
+    fn new(who: usize) -> Self {
+        let mut fixture = Fixture::default();
+        let streams = Streams::new(&fixture.chain(None).epoch, &[MemberIndex(who as u32)], 1 << 30);
+        let batches = fixture.step(|io| BatchStore::restore(1 << 20, io).unwrap());
+        Self { who, fixture, batches, streams }
+    }
+
+    /// Runs `act` after this many Δ, and returns what the streams then send to member `to`.
+    fn step(
+        &mut self,
+        deltas: u32,
+        to: usize,
+        act: impl FnOnce(&mut Streams, &mut EpochBatches, &mut Io),
+    ) -> Vec<Frame> {
+        self.fixture.step_after(deltas, |io| {
+            act(&mut self.streams, &mut self.batches.of_epoch(certify::Epoch(1)), io);
+            self.streams.flush(io).unwrap();
+        });
+        self.fixture.sent.drain(..).filter(|(who, _)| *who == to).map(|(_, frame)| frame).collect()
+    }
+
+    /// Broadcasts a message with this body, and returns the frame for member 0.
+    fn broadcast(&mut self, body: u8, named: &[Batch]) -> Frame {
+        let from = PermissionedId(self.who as u32);
+        let batches = named.iter().map(Batch::digest).collect();
+        let envelope = Envelope { from, to: None, body: [body].into(), batches };
+        let sent = self.step(0, 0, |streams, kept, io| {
+            streams.send(envelope, named, kept, &mut io.disk).unwrap();
+        });
+        sent.into_iter().next().unwrap()
+    }
+
+    /// Takes in messages on the link from `sender`. Returns the bodies that are then delivered, and the frames in reply.
+    fn receive(&mut self, sender: usize, frames: &[Frame]) -> (Vec<u8>, Vec<Frame>) {
+        let (link, mut bodies) = (Link { local: id(self.who), remote: id(sender) }, Vec::new());
+        let replies = self.step(0, sender, |streams, kept, io| {
+            for frame in frames {
+                match frame {
+                    Frame::Message { after, number, envelope, .. } => {
+                        streams.receive(link, *after, *number, envelope, kept, io).unwrap();
+                    }
+                    Frame::Fetched(batch) => streams.supply(batch, kept, io).unwrap(),
+                    other => panic!("{other:?}"),
+                }
+            }
+            for ends in streams.ready().collect::<Vec<_>>() {
+                while let Some(arrival) = streams.next(ends, kept, io).unwrap() {
+                    bodies.push(arrival.envelope.body[0]);
+                }
+            }
+        });
+        (bodies, replies)
+    }
+}
+
+#[test]
+fn messages_are_delivered_once_and_in_order_however_they_arrive() {
+    let (mut receiver, mut sender) = (End::new(0), End::new(1));
+    let [a, b, c] = [1, 2, 3].map(|body| sender.broadcast(body, &[]));
+    assert_eq!(receiver.receive(1, &[c.clone(), b.clone()]).0, []);
+    assert_eq!(receiver.receive(1, &[b, a.clone()]).0, [1, 2, 3]);
+    assert_eq!(receiver.receive(1, &[a, c]).0, []);
+}
+
+#[test]
+fn a_message_is_repeated_until_it_is_acknowledged() {
+    let (mut receiver, mut sender) = (End::new(0), End::new(1));
+    let [first, second] = [1, 2].map(|body| sender.broadcast(body, &[]));
+    let tick = |end: &mut End, deltas, to| end.step(deltas, to, |streams, _, io| streams.tick(io));
+    assert_eq!(tick(&mut sender, 3, 0), []);
+    assert_eq!(tick(&mut sender, 1, 0), [first.clone(), second.clone()]);
+
+    receiver.receive(1, &[first]);
+    assert_eq!(tick(&mut receiver, 1, 1), [Frame::Ack(certify::Epoch(1), 1)]);
+    let link = Link { local: id(1), remote: id(0) };
+    sender.step(0, 0, |streams, _, io| streams.acknowledge(link, 1, io));
+    assert_eq!(tick(&mut sender, 4, 0), [second]);
+}
+
+#[test]
+fn a_message_holds_up_its_stream_until_the_batches_that_it_names_are_fetched() {
+    let (mut receiver, mut sender) = (End::new(0), End::new(1));
+    let named = batch(0, &["named"]);
+    let frames = [sender.broadcast(1, std::slice::from_ref(&named)), sender.broadcast(2, &[])];
+    assert_eq!(receiver.receive(1, &frames), (vec![], vec![Frame::Fetch(vec![named.digest()])]));
+    assert_eq!(receiver.receive(1, &[Frame::Fetched(named)]).0, [1, 2]);
+}
+
+#[test]
+fn a_message_counts_only_on_the_link_of_the_member_that_owns_its_id() {
+    let (mut receiver, mut sender) = (End::new(0), End::new(1));
+    let frames = [sender.broadcast(1, &[])];
+    assert_eq!([2, 9, 1].map(|from| receiver.receive(from, &frames).0), [vec![], vec![], vec![1]]);
+}
