@@ -64,9 +64,12 @@ impl Catalog {
     ///
     /// # Panics
     /// If no such protocol has been added.
-    pub fn with_attack<Faulty: Protocol>(mut self, name: &'static str) -> Self {
-        let listing = self.0.iter_mut().rfind(|listing| listing.spec == Faulty::SPEC);
-        let attack = Attack::impostor(name, Registry::new().with::<Faulty>());
+    pub fn with_attack<Faulty: Protocol>(self, name: &'static str) -> Self {
+        self.with_attack_on(&Faulty::SPEC, Attack::impostor(name, Registry::new().with::<Faulty>()))
+    }
+
+    pub(crate) fn with_attack_on(mut self, spec: &Spec, attack: Attack) -> Self {
+        let listing = self.0.iter_mut().rfind(|listing| listing.spec == *spec);
         listing.expect("add the protocol before the attacks on it").attacks.push(attack);
         self
     }

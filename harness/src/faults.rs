@@ -1,13 +1,13 @@
 //! What goes wrong in a simulated run.
 
-use std::{num::NonZeroU32, time::Duration};
+use std::{num::NonZeroU32, ops::RangeInclusive, time::Duration};
 
 use serde::{Deserialize, Serialize};
 
 use rand::RngExt;
 use stake::Resilience;
 
-use crate::{InputError, random, scenario::check_duration, sim::attacks::FORK};
+use crate::{InputError, random, scenario::check_duration, sim::attacks::FORK, world::Lineup};
 
 /// The network, the crashes and the attack. The default is a kind network with none.
 ///
@@ -41,11 +41,15 @@ pub struct Faults {
     /// Whether followers sleep and wake, before GST and after. They then have no clients.
     pub sleep: bool,
     /// The share of stake that is faulty. A share up to what the protocol and the mapping tolerate is kept
-    /// strictly under that. With an attack it is by default all that they do, up to 0.33; for `fork`, the
-    /// seed picks it from 0.34 to 0.66.
+    /// strictly under that. With an attack it is by default all that they do, up to 0.33. For `fork` on a
+    /// protocol of resilience ρ the seed picks it between 1 − 2ρ and 1 − ρ: from 0.34 to 0.66 for a third.
     pub faulty: Option<f64>,
     /// What the faulty validators do; `silent` by default.
     pub attack: Option<String>,
+    /// Whether the `fork` attack splits the network for longer than Δ′. It needs EAAC. The chain may then halt
+    /// for good, and is held to [`Claim::NoLastingFork`](crate::Claim::NoLastingFork) in place of a recovery.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub break_delta_prime: bool,
 }
 
 /// A share that counts as within `tolerated`, and is as large as three decimals allow.
@@ -54,12 +58,31 @@ pub(crate) fn share_under(tolerated: Resilience) -> f64 {
     (u64::from(numerator) * 1000 / u64::from(denominator)) as f64 / 1000.0
 }
 
+/// The whole percentages strictly between 1 − 2ρ and 1 − ρ, or the nearest below if there is none.
+///
+/// A quorum is 1 − ρ, so the faulty need 1 − 2ρ to make one with each half of the correct. A proof names that
+/// much, and leaves at most 2ρ. The correct are a majority of that as long as the faulty are under a quorum.
+fn forking_percentages(resilience: Resilience) -> RangeInclusive<u32> {
+    let (numerator, denominator) = resilience.fraction();
+    let (numerator, denominator) = (u64::from(numerator), u64::from(denominator));
+    let least = 100 * (denominator - 2 * numerator) / denominator + 1;
+    let most = (100 * (denominator - numerator)).div_ceil(denominator) - 1;
+    least.min(most) as u32..=most as u32
+}
+
 impl Faults {
-    pub(crate) fn faulty_share(&self, seed: u64, tolerated: Resilience) -> f64 {
+    pub(crate) fn is_fork_attack(&self) -> bool {
+        self.attack.as_deref() == Some(FORK)
+    }
+
+    pub(crate) fn faulty_share(&self, seed: u64, lineup: &Lineup) -> f64 {
         self.faulty.unwrap_or_else(|| match self.attack.as_deref() {
             None => 0.0,
-            Some(FORK) => f64::from(random::rng(seed, "share", 0).random_range(34..=66)) / 100.0,
-            Some(_) => share_under(tolerated).min(0.33),
+            Some(FORK) => {
+                let percentages = forking_percentages(lineup.first_resilience());
+                f64::from(random::rng(seed, "share", 0).random_range(percentages)) / 100.0
+            }
+            Some(_) => share_under(lineup.tolerated()).min(0.33),
         })
     }
 
@@ -98,5 +121,17 @@ impl Faults {
             return Err(InputError::setting("gst", "is needed for clocks to drift"));
         }
         Ok(())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_share_for_a_fork_is_enough_to_fork_and_under_a_quorum() {
+        let ranges =
+            [3, 4, 5, 1000].map(|parts| forking_percentages(Resilience::new(1, parts).unwrap()));
+        assert_eq!(ranges, [34..=66, 51..=74, 61..=79, 99..=99]);
     }
 }

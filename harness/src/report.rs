@@ -93,6 +93,8 @@ pub struct Simulated {
     pub received_per_payload_byte: Option<f64>,
     /// The most bytes that a correct process had in its queues, at any of its checkpoints.
     pub peak_buffered: usize,
+    /// The correct processes that were halted by a fork when the run ended.
+    pub halted: usize,
     /// A digest of every packet and its arrival. Equal runs have equal ones.
     pub fingerprint: Digest,
 }
@@ -266,7 +268,10 @@ impl Forks {
 
 impl Simulated {
     fn write_lines(&self, f: &mut fmt::Formatter) -> fmt::Result {
-        let Self { seed, time, crashes, traffic, .. } = *self;
+        let Self { seed, time, crashes, traffic, halted, .. } = *self;
+        if halted > 0 {
+            writeln!(f, "halted        {halted} of the correct processes, at the end")?;
+        }
         writeln!(
             f,
             "simulated     {} with seed {seed}: {} packets, {crashes} crashes",

@@ -114,6 +114,9 @@ impl Scenario {
         if self.delta_prime.is_some() && !self.eaac {
             return refuse("delta-prime", "needs --eaac".into());
         }
+        if self.faults.break_delta_prime && !(self.eaac && self.faults.is_fork_attack()) {
+            return refuse("break-delta-prime", "needs --eaac and --attack fork".into());
+        }
         if self.stakes.len() > MOST_VALIDATORS {
             let reason = format!(
                 "{} validators are over the limit of {MOST_VALIDATORS}; use --top",

@@ -35,6 +35,8 @@ pub enum Claim {
     Recovery,
     /// The predicate with this name is true of the log, across epochs.
     LogProperty(String),
+    /// Even if Δ′ is broken, no two correct processes go on with conflicting logs once they can talk.
+    NoLastingFork,
 }
 
 impl fmt::Display for Claim {
@@ -51,6 +53,7 @@ impl fmt::Display for Claim {
             Self::NoFalseAccusation => "no correct validator is accused",
             Self::Accountability => "every fork names more than a third of the weight",
             Self::Recovery => "every fork ends in one recovery that costs only the guilty",
+            Self::NoLastingFork => "no two correct processes go on with conflicting logs",
             Self::LogProperty(name) => return write!(f, "log property {name:?}"),
         })
     }
@@ -72,6 +75,9 @@ impl Claim {
         let consistency = match (world.forks_expected, world.genesis.params.eaac) {
             (false, _) => vec![Self::NoDivergence],
             (true, None) => vec![Self::Accountability],
+            (true, Some(_)) if world.breaks_delta_prime => {
+                vec![Self::Accountability, Self::NoLastingFork]
+            }
             (true, Some(_)) => vec![Self::Accountability, Self::Recovery],
         };
         let rest =

@@ -23,6 +23,8 @@ struct Process {
     recoveries: usize,
     /// Whether its log is no prefix of the main one.
     astray: bool,
+    /// Whether it has followed a restart that the main log has not. It is then astray for good.
+    rival: bool,
     /// Its own log, where forks are expected.
     branch: Option<CertifiedLog>,
 }
@@ -72,6 +74,15 @@ pub(crate) enum Seen {
     Astray,
 }
 
+/// How a process's restart relates to the main log.
+pub(crate) enum Restart {
+    /// The main log follows it.
+    First,
+    Again,
+    /// Others have restarted by another verdict, or it restarts an epoch of another branch.
+    Rival,
+}
+
 impl Consistency {
     pub fn new(first: EpochCommittee, processes: usize, forks_expected: bool) -> Self {
         let log = CertifiedLog::new(first.clone());
@@ -79,6 +90,7 @@ impl Consistency {
             reached: Sequence(0),
             recoveries: 0,
             astray: false,
+            rival: false,
             branch: forks_expected.then(|| log.clone()),
         };
         Self {
@@ -186,13 +198,12 @@ impl Consistency {
         }
     }
 
-    /// Checks that a process goes back by a valid ruling, and by the same as the others. Returns whether it
-    /// is the first to.
+    /// Checks that a process goes back by a valid ruling.
     pub fn recover(
         &mut self,
         (process, name): (usize, &str),
         ruling: &Ruling,
-    ) -> Result<bool, Failure> {
+    ) -> Result<Restart, Failure> {
         let invalid = |cause: &dyn std::fmt::Display| {
             Claim::Recovery.failed(format!("{name} went back, but {cause}"))
         };
@@ -200,24 +211,35 @@ impl Consistency {
             .branch
             .as_mut()
             .ok_or_else(|| Claim::NoRollBack.failed(format!("{name} went back")))?;
+        let forked_in =
+            |log: &CertifiedLog| log.epoch_at(ruling.verdict.epoch).map(EpochCommittee::id);
+        let is_on_main_log = forked_in(branch) == forked_in(&self.log);
         if branch.recover(ruling).map_err(|cause| invalid(&cause))? == RulingOutcome::Dismissed {
             return Err(invalid(&"the ruling is a dismissal"));
         }
         let (branch, count) = (branch.clone(), self.recoveries_of(process));
-        let first = count == self.recoveries.len();
-        if first {
+        let restart = match self.recoveries.get(count) {
+            _ if self.processes[process].rival => Restart::Rival,
+            None if is_on_main_log => Restart::First,
+            Some(verdict) if *verdict == ruling.verdict.digest() => Restart::Again,
+            _ => Restart::Rival,
+        };
+        if let Restart::First = restart {
             self.recoveries.push(ruling.verdict.digest());
             self.checkpoints.truncate(branch.sequence().0 as usize);
             self.epochs.retain(|epoch| epoch.number() < ruling.verdict.epoch);
             self.epochs.push(branch.epoch().clone());
             self.processes.iter_mut().for_each(|process| process.astray = true);
             self.log = branch.clone();
-        } else if self.recoveries[count] != ruling.verdict.digest() {
-            return Err(invalid(&"by another verdict than others did"));
         }
-        let (reached, astray) = (branch.sequence(), count + 1 < self.recoveries.len());
-        self.processes[process] =
-            Process { reached, recoveries: count + 1, astray, branch: Some(branch) };
-        Ok(first)
+        let rival = matches!(restart, Restart::Rival);
+        self.processes[process] = Process {
+            reached: branch.sequence(),
+            recoveries: count + 1,
+            astray: rival || count + 1 < self.recoveries.len(),
+            rival,
+            branch: Some(branch),
+        };
+        Ok(restart)
     }
 }

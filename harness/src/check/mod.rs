@@ -1,6 +1,7 @@
 //! The checkers. They sit outside the validators, and see only what correct processes output.
 
 mod accountability;
+mod branches;
 mod claims;
 mod consistency;
 mod growth;

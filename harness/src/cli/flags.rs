@@ -95,7 +95,8 @@ impl ChainFlags {
         if self.eaac || forks || self.delta.is_some() || self.epoch_length.is_some() {
             (scenario.eaac, scenario.delta_prime) = (false, None);
         }
-        scenario.epoch_length = scenario.epoch_length.filter(|_| !self.eaac);
+        // Short epochs are too short for EAAC, and leave no time for a split within the evidence window.
+        scenario.epoch_length = scenario.epoch_length.filter(|_| !self.eaac && !forks);
         if self.eaac || self.mapping.is_some() || self.switch_to.is_some() {
             scenario.mapping = scenario.mapping.filter(|mapping| *mapping == Mapping::PerUnit);
             scenario.eaac &= !matches!(self.mapping, Some(Mapping::Tickets(_)));

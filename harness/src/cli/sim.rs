@@ -46,13 +46,18 @@ pub(super) struct SimFlags {
     /// Cut the power of correct processes at any write or send, for as long as --loss
     #[arg(long)]
     crashes: bool,
-    /// The share of stake that is faulty [default with --attack: 0.33; with fork, 0.34 to 0.66]
+    /// The share of stake that is faulty [default with --attack: 0.33; with fork, between 1 − 2ρ and 1 − ρ for
+    /// a protocol of resilience ρ]
     #[arg(long, value_name = "SHARE", allow_negative_numbers = true)]
     faulty: Option<f64>,
     /// silent, twins, censor, withhold, replay, garbage, flood, rush, double-vote or fork; on the reference
     /// protocols also equivocate, forge, slow or far-ahead [default: silent]
     #[arg(long, value_name = "NAME")]
     attack: Option<String>,
+    /// With --eaac and --attack fork, split the network for longer than Δ′; the chain may then halt for good,
+    /// but must not go on as two
+    #[arg(long)]
+    break_delta_prime: bool,
     /// Print every packet, step and crash on standard error
     #[arg(long)]
     trace: bool,
@@ -160,6 +165,7 @@ impl SimFlags {
         faults.loss = self.loss.or(faults.loss);
         faults.faulty = self.faulty.or(faults.faulty);
         faults.attack = self.attack.clone().or(faults.attack.take());
+        faults.break_delta_prime |= self.break_delta_prime;
         faults.sleep |= !self.chaos && self.file.is_none();
         if self.crashes && faults.crashes == 0.0 {
             faults.crashes = CRASHES;

@@ -128,9 +128,15 @@ impl<'a> Audit<'a> {
         }
     }
 
-    /// A correct process never sends two votes at one checkpoint, nor two messages under one number.
+    /// A correct process never sends a packet that is too large to be read, two votes at one checkpoint, or two
+    /// messages under one number.
     fn inspect(&mut self, process: usize, packet: &Packet) -> Result<(), Failure> {
         let name = &self.world.actors[process].name;
+        if packet.bytes.len() > Packet::MAX_SIZE {
+            let size = packet.bytes.len();
+            let detail = format!("{name} sent a packet of {size} bytes, which no peer accepts");
+            return Err(Claim::Progress.failed(detail));
+        }
         let mut frames = packet.read().into_iter().flat_map(|(_, frames)| frames).peekable();
         self.traffic.packets += 1;
         self.traffic.compiler_messages += u64::from(frames.peek().is_none());

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use super::{Due, Run};
+use super::{Due, Run, fork::TIME_TO_COMPARE, node::Node};
 use crate::{Claim, report::Short};
 
 /// With short epochs no bound is promised, and a run has stalled after this many times 2Δ + 2ℓ.
@@ -22,6 +22,9 @@ impl Run<'_> {
             let down = self.nodes.iter().enumerate().filter(|(_, node)| node.validator.is_none());
             down.for_each(|(number, _)| self.agenda.add(self.now, Due::Start(number)));
         }
+        if self.world.breaks_delta_prime {
+            self.watch_branches();
+        }
         if self.observer.accountability.has_forked()
             && let Some(over) = self.watch_forks()
         {
@@ -30,7 +33,7 @@ impl Run<'_> {
         if self.unloaded.is_none() && self.load_is_done() {
             self.unloaded = Some((self.now, self.observer.consistency.sequence()));
         }
-        let calm = self.weather.gst.max(self.split.end).max(self.last_halted);
+        let calm = self.weather.gst.max(self.splits.end()).max(self.last_halted);
         let after = |time: Duration, wait| self.now > time.max(calm).saturating_add(wait);
         if !bound.is_zero() && after(self.observer.opened.0, due) {
             self.observer.stall(&format!("the epoch is over 2Δ + 2ℓ = {} overdue", Short(bound)));
@@ -66,15 +69,47 @@ impl Run<'_> {
             .observer
             .accountability
             .latest()
-            .max(self.split.end)
+            .max(self.splits.end())
             .max(self.scenario.faults.gst.unwrap_or_default());
         let late = self.now > since.saturating_add(recovery).saturating_add(self.observer.bound());
-        late.then(|| self.observer.fail(failure));
+        // By now any dismissal has come and had its effect. If Δ′ was broken, no restart was promised.
+        if late && self.world.breaks_delta_prime {
+            self.observer.waive_progress();
+        } else if late {
+            self.observer.fail(failure);
+        }
         Some(late)
     }
 
+    /// Fails the run if correct processes that can talk go on with conflicting logs for longer than Δ′.
+    fn watch_branches(&mut self) {
+        let gst = self.scenario.faults.gst.unwrap_or_default();
+        let can_talk = self.now >= gst && !self.splits.is_split(self.now);
+        let running: Vec<_> = self.running().filter(|_| can_talk).collect();
+        let delta_prime = self.world.genesis.params.eaac.unwrap_or_default();
+        let grace = delta_prime.max(self.world.delta() * TIME_TO_COMPARE);
+        self.observer.check_branches(&running, self.now, grace);
+    }
+
     fn is_halted(&self) -> bool {
-        let correct = self.nodes.iter().filter(|node| !self.world.actors[node.actor].faulty);
-        correct.filter_map(|node| node.validator.as_ref()).any(|validator| validator.is_halted())
+        self.halted().next().is_some()
+    }
+
+    /// The correct processes that the proof of a fork has stopped.
+    pub(super) fn halted(&self) -> impl Iterator<Item = usize> {
+        let halts = |node: &&Node| node.validator.as_ref().is_some_and(|own| own.is_halted());
+        self.correct_nodes().filter(halts).map(|node| node.actor)
+    }
+
+    /// The correct processes that are up, awake and not halted.
+    pub(super) fn running(&self) -> impl Iterator<Item = usize> {
+        let runs = |node: &&Node| {
+            !node.asleep && node.validator.as_ref().is_some_and(|own| !own.is_halted())
+        };
+        self.correct_nodes().filter(runs).map(|node| node.actor)
+    }
+
+    fn correct_nodes(&self) -> impl Iterator<Item = &Node> {
+        self.nodes.iter().filter(|node| !self.world.actors[node.actor].faulty)
     }
 }

@@ -23,7 +23,9 @@ impl Run<'_> {
             }
             Due::Alarm(node) if self.nodes[node].alarm == self.now => _ = self.stirred.insert(node),
             Due::Client(number) if self.unloaded.is_none() && !self.load_is_done() => {
-                self.submit();
+                if !self.is_kept_idle() {
+                    self.submit();
+                }
                 number.into_iter().for_each(|number| self.schedule_steady(number + 1));
             }
             Due::Decoy if self.unloaded.is_none() => self.submit_decoy(),
@@ -57,6 +59,9 @@ impl Run<'_> {
     }
 
     fn submit_decoy(&mut self) {
+        if self.is_kept_idle() || self.twins_act_as_one() {
+            return;
+        }
         let faulty: Vec<_> = (0..self.nodes.len()).filter(|node| self.is_faulty(*node)).collect();
         if let Some(&node) = faulty.choose(&mut self.rng) {
             self.submit_at(node);
@@ -152,8 +157,11 @@ impl Run<'_> {
         if let Some((tamper, validator)) = node.tamper.as_mut().zip(node.validator.as_ref()) {
             tamper.speak(&mut output, &View { world: self.world, actor: node.actor, validator });
         }
-        if !self.is_faulty(number) {
+        if self.is_faulty(number) {
+            self.censor_twin(number, &mut output);
+        } else {
             self.observe(number, &output);
+            self.show_to_scripts(self.nodes[number].actor, &output);
         }
         let mut packets = output.packets;
         let cut_short = !packets.is_empty() && self.nodes[number].disk.fails();
@@ -165,6 +173,7 @@ impl Run<'_> {
     }
 
     fn observe(&mut self, number: usize, output: &Output) {
+        let moves_stake = self.unloaded.is_none() && !self.is_kept_idle();
         let node = &mut self.nodes[number];
         self.observer.observe(node.actor, self.now, output);
         self.audit.observe(node.actor, (self.now, self.weather.gst), output, &mut self.observer);
@@ -172,7 +181,7 @@ impl Run<'_> {
         if !output.finalized.is_empty() {
             self.peak_buffered = self.peak_buffered.max(validator.buffered());
         }
-        if self.unloaded.is_none() {
+        if moves_stake {
             self.treasurer.serve(self.world, &output.entered, validator);
         }
         for start in &output.entered {
@@ -197,18 +206,19 @@ impl Run<'_> {
         }
     }
 
-    /// A twin talks to its own half of the network, and hears all correct processes unless that is split.
-    fn send(&mut self, from: usize, packet: Packet) {
+    fn send(&mut self, from: usize, mut packet: Packet) {
         let Some(&actor) = self.world.places.get(&packet.to) else { return };
         let left = self.uplinks.send(from, packet.bytes.len(), self.now);
+        self.shield_twin(&mut packet);
+        let mut first_twins_arrivals = None;
         for index in 0..self.hosts[actor].len() {
             let to = self.hosts[actor][index];
-            let side = self.nodes[to].twin.unwrap_or(self.sides[actor]);
-            let apart = side != self.nodes[from].twin.unwrap_or(self.sides[self.nodes[from].actor]);
-            if apart && (self.nodes[from].twin.is_some() || self.split.contains(&self.now)) {
+            if !self.reaches(from, to) {
                 continue;
             }
-            let arrivals = self.weather.arrivals(from, to, left);
+            let arrivals =
+                first_twins_arrivals.unwrap_or_else(|| self.weather.arrivals(from, to, left));
+            first_twins_arrivals = self.twins_act_as_one().then_some(arrivals);
             if let Some(timeline) = &mut self.observer.timeline
                 && let Some((cut, time)) = self.weather.new_partition()
             {
@@ -217,13 +227,22 @@ impl Run<'_> {
             let world = self.world;
             self.trace(from, || trace::packet(world, &packet, arrivals[0]));
             for arrival in arrivals.into_iter().flatten() {
-                self.fingerprint
-                    .number(arrival.as_nanos() as u64)
-                    .number(to as u64)
-                    .bytes(&packet.bytes);
-                self.agenda.add(arrival, Due::Packet(to, packet.clone()));
+                self.schedule_arrival(arrival, to, packet.clone());
             }
         }
+    }
+
+    /// Has a faulty validator's packet arrive at a correct process at a time of the attacker's choice.
+    pub(super) fn inject(&mut self, arrival: Duration, packet: Packet) {
+        let world = self.world;
+        let [from, to] = [packet.from, packet.to].map(|id| self.hosts[world.places[&id]][0]);
+        self.trace(from, || trace::packet(world, &packet, Some(arrival)));
+        self.schedule_arrival(arrival, to, packet);
+    }
+
+    fn schedule_arrival(&mut self, arrival: Duration, node: usize, packet: Packet) {
+        self.fingerprint.number(arrival.as_nanos() as u64).number(node as u64).bytes(&packet.bytes);
+        self.agenda.add(arrival, Due::Packet(node, packet));
     }
 
     fn stop(&mut self, node: usize, error: Error) {

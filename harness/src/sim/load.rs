@@ -58,7 +58,7 @@ impl Run<'_> {
                 let since_recovery =
                     self.observer.closed_at_recovery.map_or(0, |closed| closed + 1);
                 self.observer.closed_epochs() >= epochs.max(since_recovery)
-                    && self.now >= self.split.end
+                    && self.now >= self.splits.end()
                     && Some(self.now) >= self.scenario.faults.gst
             }
         }

@@ -7,11 +7,11 @@ mod chaos;
 mod disk;
 mod ending;
 mod events;
+mod fork;
 mod load;
 mod node;
 pub mod properties;
 mod run;
-mod split;
 mod sweep;
 mod trace;
 pub(crate) mod weather;
@@ -113,14 +113,18 @@ impl Simulator {
         let lineup = &Lineup::new(&self.catalog, scenario)?;
         let attack = attacks::find(lineup, faults.attack.as_deref().unwrap_or("silent"))?;
         let epoch_length = scenario.epoch_length.unwrap_or(EpochLength::Full);
-        let (eaac, faulty) =
-            (scenario.eaac(delta * 600), faults.faulty_share(scenario.seed, lineup.tolerated()));
-        let setting = Setting { delta, epoch_length, eaac, faulty, forks_expected: attack.splits };
+        let setting = Setting {
+            delta,
+            epoch_length,
+            eaac: scenario.eaac(delta * 600),
+            faulty: faults.faulty_share(scenario.seed, lineup),
+            forks_expected: attack.splits,
+        };
         let world = World::new(scenario, lineup, &setting)?;
         let mut observer = Observer::new(&world, self.out.as_deref(), events)?;
         observer.record_on(timeline);
         observer.note(world.describe());
-        if faulty > 0.0 && world.actors.iter().all(|actor| !actor.faulty) {
+        if setting.faulty > 0.0 && world.actors.iter().all(|actor| !actor.faulty) {
             observer.note("no validator is small enough to be faulty within that share".into());
         }
         Run::new(self, scenario, &world, (&lineup.registry, &attack), observer).finish()

@@ -2,13 +2,14 @@
 
 use std::collections::BTreeSet;
 use std::panic::{AssertUnwindSafe, catch_unwind};
-use std::{ops::Range, sync::Arc, time::Duration};
+use std::{sync::Arc, time::Duration};
 
 use certify::{Sequence, SignatureCache};
 use epoch_compiler::{Packet, Registry};
 use log_core::Hasher;
 use rand::RngExt;
 
+use super::fork::{ForkAttack, Splits};
 use super::node::{Clock, Node};
 use super::{
     Simulator, agenda::Agenda, attacks::Attack, audit::Audit, disk::Disk, weather::Weather,
@@ -60,9 +61,9 @@ pub(super) struct Run<'a> {
     pub loaded: u64,
     /// When the load stopped, and the last checkpoint then.
     pub unloaded: Option<(Duration, Sequence)>,
-    /// While the two sides cannot reach each other, and how many splits have been decided on.
-    pub split: Range<Duration>,
-    pub splits_planned: usize,
+    /// `None` under any other attack.
+    pub fork: Option<ForkAttack>,
+    pub splits: Splits,
     /// When a fork was last keeping the chain from going on.
     pub last_halted: Duration,
     pub fingerprint: Hasher,
@@ -111,6 +112,7 @@ impl<'a> Run<'a> {
                 });
             }
         }
+        let fork = attack.splits.then(|| ForkAttack::new(seed, world, &mut observer));
         Self {
             scenario,
             world,
@@ -132,8 +134,8 @@ impl<'a> Run<'a> {
             loaded: 0,
             unloaded: None,
             fingerprint: Hasher::new("run"),
-            split: Range::default(),
-            splits_planned: 0,
+            fork,
+            splits: Splits::new(world),
             last_halted: Duration::ZERO,
             crashes: 0,
             peak_buffered: 0,
@@ -148,7 +150,7 @@ impl<'a> Run<'a> {
                 panic_message(&panic)
             )));
         }
-        self.record_split();
+        self.conclude_fork_attack();
         self.observer.record_end(self.now, self.weather.gst);
         let correct = || {
             self.uplinks
@@ -175,6 +177,7 @@ impl<'a> Run<'a> {
                 .checked_div(payload)
                 .map(|ratio| ratio as f64 / 1000.0),
             peak_buffered: self.peak_buffered,
+            halted: self.halted().count(),
             fingerprint: self.fingerprint.finish(),
         };
         Ok(Report { simulated: Some(simulated), ..self.observer.report()? })
@@ -201,6 +204,7 @@ impl<'a> Run<'a> {
             while let Some(node) = self.stirred.pop_first() {
                 self.step(node);
             }
+            self.advance_fork_attack();
             if self.watch() || self.observer.has_failed() {
                 break;
             }

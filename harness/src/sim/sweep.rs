@@ -31,6 +31,10 @@ pub struct Sweep {
     pub correct_accused: usize,
     /// The recoveries of all runs.
     pub recoveries: usize,
+    /// How many runs of the `fork` attack had no fork, and so show nothing about forks.
+    pub unforked_runs: u64,
+    /// How many runs ended with a correct process halted.
+    pub halted_runs: u64,
 }
 
 impl Simulator {
@@ -45,10 +49,11 @@ impl Simulator {
             (Mutex::new(seeds), Mutex::new(Sweep { ok: true, ..Sweep::default() }));
         let work = || loop {
             let Some(seed) = seeds.lock().next() else { return Ok::<(), InputError>(()) };
-            let report = make(seed).and_then(|scenario| self.run(&scenario, &mut drop));
-            let report = report.inspect_err(|_| *seeds.lock() = 0..0)?;
+            let run =
+                make(seed).and_then(|scenario| Ok((self.run(&scenario, &mut drop)?, scenario)));
+            let (report, scenario) = run.inspect_err(|_| *seeds.lock() = 0..0)?;
             done(seed, &report.failures);
-            sweep.lock().add(seed, report);
+            sweep.lock().add(seed, &scenario, report);
         };
         std::thread::scope(|scope| {
             let cores = std::thread::available_parallelism().map_or(1, usize::from);
@@ -63,7 +68,8 @@ impl Simulator {
 }
 
 impl Sweep {
-    fn add(&mut self, seed: u64, Report { ok, failures, forks, .. }: Report) {
+    fn add(&mut self, seed: u64, scenario: &Scenario, report: Report) {
+        let Report { ok, failures, forks, simulated, .. } = report;
         self.runs += 1;
         if !ok {
             self.ok = false;
@@ -75,6 +81,11 @@ impl Sweep {
             let least = if self.forked_runs == 0 { forks.guilty_share } else { self.guilty_share };
             (self.forked_runs, self.guilty_share) =
                 (self.forked_runs + 1, least.min(forks.guilty_share));
+        } else if scenario.faults.is_fork_attack() {
+            self.unforked_runs += 1;
+        }
+        if simulated.is_some_and(|simulated| simulated.halted > 0) {
+            self.halted_runs += 1;
         }
         self.forks += forks.forks;
         self.correct_accused += forks.correct_accused;
@@ -92,6 +103,12 @@ impl fmt::Display for Sweep {
                 "\n{forked_runs} forked: {forks} forks, each naming at least {:.1}% of the weight, and {recoveries} recoveries",
                 guilty_share * 100.0
             )?;
+        }
+        if self.halted_runs > 0 {
+            write!(f, "\n{} ended halted", self.halted_runs)?;
+        }
+        if self.unforked_runs > 0 {
+            write!(f, "\nin {} the attack made no fork", self.unforked_runs)?;
         }
         Ok(())
     }

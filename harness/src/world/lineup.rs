@@ -58,6 +58,12 @@ impl<'a> Lineup<'a> {
         self.protocols.iter().filter_map(count).max().unwrap_or(0)
     }
 
+    /// The resilience of the first protocol, which sets the first epoch's quorum. Under tickets that is a share
+    /// of the tickets, and so is larger than the stake that is [`tolerated`](Self::tolerated).
+    pub fn first_resilience(&self) -> Resilience {
+        self.protocols[0].1.resilience
+    }
+
     /// The share of stake under which every one of them tolerates faults.
     pub fn tolerated(&self) -> Resilience {
         let shares = self.protocols.iter().map(|(_, choice)| match choice.mapping {

@@ -56,6 +56,8 @@ pub(crate) struct World {
     pub chain: ChainId,
     pub tx_size: usize,
     pub forks_expected: bool,
+    /// Whether the network is split for longer than Δ′, so that no recovery is promised.
+    pub breaks_delta_prime: bool,
     pub first_epoch: EpochCommittee,
     /// The first protocol, and any that the chain switches to.
     pub protocols: Vec<ProtocolChoice>,
@@ -130,6 +132,7 @@ impl World {
             stakes,
             tx_size: scenario.tx_size,
             forks_expected: setting.forks_expected,
+            breaks_delta_prime: scenario.faults.break_delta_prime,
             churn: scenario.churn,
             seed: scenario.seed,
             faulty: setting.faulty,
@@ -151,6 +154,15 @@ impl World {
 
     pub fn is_faulty(&self, id: &ValidatorId) -> bool {
         self.places.get(id).is_some_and(|place| self.actors[*place].faulty)
+    }
+
+    /// Whether the faulty members of the first committee make a quorum with each half of the correct.
+    pub fn can_fork(&self) -> bool {
+        let committee = self.first_epoch.committee();
+        let correct = committee.members().filter(|(_, id, _)| !self.is_faulty(id));
+        let correct: Vec<_> = correct.map(|(.., weight)| weight.0).collect();
+        let faulty = committee.thresholds().total().0 - correct.iter().sum::<u128>();
+        faulty + halves(&correct).1 >= committee.thresholds().quorum().0
     }
 
     pub fn name(&self, id: &ValidatorId) -> String {

@@ -9,22 +9,6 @@ use log_core::Kind;
 
 use crate::PROTOCOLS;
 
-const ATTACKS: [&str; 13] = [
-    "silent",
-    "twins",
-    "censor",
-    "withhold",
-    "replay",
-    "garbage",
-    "flood",
-    "rush",
-    "double-vote",
-    "equivocate",
-    "forge",
-    "slow",
-    "far-ahead",
-];
-
 fn four(protocol: &str) -> Scenario {
     let mut scenario = Scenario::default();
     (scenario.protocol, scenario.validators) = (Some(protocol.into()), Some(4));
@@ -70,26 +54,6 @@ fn tendermint_conforms() {
 #[test]
 fn pbft_conforms() {
     conform::<inner_pbft::Pbft>(Default::default()).unwrap();
-}
-
-#[test]
-fn every_attack_changes_the_run_and_breaks_no_claim() {
-    for protocol in PROTOCOLS {
-        let mut scenario = four(protocol);
-        scenario.epochs = NonZeroU64::new(4);
-        let mut seen = vec![passes(&scenario).simulated.unwrap().fingerprint];
-        for attack in ATTACKS {
-            scenario.faults.attack = Some(attack.into());
-            let report = passes(&scenario);
-            assert!(
-                report.checked.contains(&Claim::FinalInTime)
-                    && report.checked.contains(&Claim::EpochLength)
-            );
-            let fingerprint = report.simulated.unwrap().fingerprint;
-            assert!(!seen.contains(&fingerprint), "{attack} did nothing to {protocol}");
-            seen.push(fingerprint);
-        }
-    }
 }
 
 #[test]

@@ -14,7 +14,8 @@ use epoch_compiler::{Finalized, Output, Segment};
 use log_core::Digest;
 
 use super::accountability::Accountability;
-use super::consistency::{Consistency, Seen};
+use super::branches::Branches;
+use super::consistency::{Consistency, Restart, Seen};
 use super::{Claim, Failure, latencies::Latencies, signature_cache, transactions::Transactions};
 use crate::{Event, InputError, export::Export, report::Short, timeline::Timeline, world::World};
 
@@ -28,6 +29,10 @@ pub(crate) struct Observer<'a> {
     pub consistency: Consistency,
     pub transactions: Transactions,
     pub accountability: Accountability,
+    /// `None` unless Δ′ is broken. Otherwise there must be one main log in the end.
+    branches: Option<Branches>,
+    /// Whether a fork has stopped the chain for good, as it may when Δ′ is broken.
+    progress_waived: bool,
     /// The main log, where a recovery may take some of it back.
     segments: Vec<Segment>,
     /// How many epochs had closed at the last recovery.
@@ -70,6 +75,8 @@ impl<'a> Observer<'a> {
             transactions: Transactions::new(world),
             checked: Claim::of(world),
             accountability: Accountability::default(),
+            branches: world.breaks_delta_prime.then(|| Branches::new(world.actors.len())),
+            progress_waived: false,
             segments: Vec::new(),
             closed_at_recovery: None,
             recovered_len: 0,
@@ -147,6 +154,9 @@ impl<'a> Observer<'a> {
         if self.has_failed() {
             return;
         }
+        if let Some(branches) = &mut self.branches {
+            branches.finalize(process, finalized.segment.certificate.checkpoint());
+        }
         match self.consistency.output((process, &self.world.actors[process].name), finalized) {
             Err(failure) => self.fail(failure),
             Ok(Seen::First) => self.append(process, at, finalized),
@@ -158,9 +168,21 @@ impl<'a> Observer<'a> {
 
     /// Takes in that a correct process has gone back by `ruling`.
     pub fn recover(&mut self, process: usize, at: Duration, ruling: &Ruling) {
-        match self.consistency.recover((process, &self.world.actors[process].name), ruling) {
-            Ok(true) => {}
-            Ok(false) => return,
+        let name = &self.world.actors[process].name;
+        let restart = self.consistency.recover((process, name), ruling);
+        if let Some(branches) = &mut self.branches {
+            branches.restart(process, self.consistency.reached(process), &ruling.verdict);
+        }
+        match restart {
+            Ok(Restart::First) => {}
+            Ok(Restart::Again) => return,
+            Ok(Restart::Rival) if self.world.breaks_delta_prime => {
+                return self.note("correct processes restart by different rulings".into());
+            }
+            Ok(Restart::Rival) => {
+                let detail = format!("{name} went back, but by another verdict than others did");
+                return self.fail(Claim::Recovery.failed(detail));
+            }
             Err(failure) => return self.fail(failure),
         }
         let log = self.consistency.log();
@@ -187,6 +209,20 @@ impl<'a> Observer<'a> {
             ruling.verdict.epoch,
             Short(at)
         ));
+    }
+
+    /// Fails the run once the logs of `running` processes have been in conflict for longer than `grace`.
+    pub fn check_branches(&mut self, running: &[usize], now: Duration, grace: Duration) {
+        if let Some(branches) = &mut self.branches
+            && let Some(pair) = branches.lasting_conflict(running, now, grace)
+        {
+            let [one, other] = pair.map(|process| &self.world.actors[process].name);
+            self.fail(Claim::NoLastingFork.failed(format!(
+                "at {} neither {one} nor {other} is halted, although they have been able to talk for {}",
+                Short(now),
+                Short(grace)
+            )));
+        }
     }
 
     fn measure(&mut self, process: usize, at: Duration, finalized: &Finalized) {

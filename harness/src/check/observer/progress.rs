@@ -14,8 +14,14 @@ impl Observer<'_> {
             .filter(|(_, id, _)| self.world.is_faulty(id))
             .map(|(_, _, weight)| weight.0)
             .sum();
-        let halted = self.accountability.has_forked() && self.world.genesis.params.eaac.is_none();
+        let halted = self.progress_waived
+            || (self.accountability.has_forked() && self.world.genesis.params.eaac.is_none());
         !self.world.forks_expected || (!halted && faulty <= committee.thresholds().faulty().0)
+    }
+
+    /// Notes that the run ends without a recovery that every process followed, and that none was promised.
+    pub fn waive_progress(&mut self) {
+        self.progress_waived = true;
     }
 
     /// The correct processes that have not output checkpoint `sequence` of the main log.

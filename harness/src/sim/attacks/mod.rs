@@ -10,6 +10,8 @@ pub(crate) mod pbft;
 mod replay;
 mod rush;
 pub(crate) mod tendermint;
+#[cfg(test)]
+mod tests;
 mod withhold;
 mod wrapper;
 
@@ -71,8 +73,15 @@ fn junk(anchor: u64, rng: &mut Rng) -> Batch {
     Batch::of_transactions(anchor, [transaction]).expect("sixteen bytes fit")
 }
 
-fn frames(packet: &Packet) -> impl Iterator<Item = Frame> {
+pub(super) fn frames(packet: &Packet) -> impl Iterator<Item = Frame> {
     packet.read().into_iter().flat_map(|(_, frames)| frames)
+}
+
+/// Removes the frames that `keep` refuses, and changes nothing else.
+pub(super) fn retain_frames(packet: &mut Packet, keep: impl FnMut(&Frame) -> bool) {
+    let Some((header, frames)) = packet.read() else { return };
+    let kept: Vec<_> = frames.filter(keep).collect();
+    packet.bytes = header.with(&kept);
 }
 
 pub(crate) const FORK: &str = "fork";

@@ -6,7 +6,7 @@ use certify::ValidatorId;
 use epoch_compiler::{Output, wire::Frame};
 use rand::RngExt;
 
-use super::{Tamper, View, frames};
+use super::{Tamper, View, retain_frames};
 use crate::random::{self, Rng};
 
 struct Withhold {
@@ -20,11 +20,12 @@ pub(super) fn new(rng: Rng) -> Box<dyn Tamper> {
 }
 
 impl Tamper for Withhold {
-    fn speak(&mut self, output: &mut Output, view: &View) {
+    fn speak(&mut self, output: &mut Output, _: &View) {
         if !output.entered.is_empty() {
             self.chances.clear();
         }
         for packet in &mut output.packets {
+            let to = packet.to;
             let passes = |frame: &Frame| {
                 let kind = match frame {
                     Frame::Batch(_) | Frame::Offer(_) | Frame::Wanted(_) => 0,
@@ -35,10 +36,10 @@ impl Tamper for Withhold {
                     _ => return true,
                 };
                 let draw = || random::pick(&mut self.rng, [0.0, 0.0, 0.3, 1.0]);
-                let chance = *self.chances.entry((packet.to, kind)).or_insert_with(draw);
+                let chance = *self.chances.entry((to, kind)).or_insert_with(draw);
                 !self.rng.random_bool(chance)
             };
-            *packet = view.packet(packet.to, &frames(packet).filter(passes).collect::<Vec<_>>());
+            retain_frames(packet, passes);
         }
     }
 }

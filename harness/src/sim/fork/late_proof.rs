@@ -1,0 +1,73 @@
+//! A proof that only the faulty hold reaches some members near a deadline after the epoch's closing.
+//!
+//! The twins of one side keep their votes from the correct, so nothing becomes final there and no correct process
+//! sees that side's certificate. The chain goes on from the other side, and closes the epoch.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use certify::Epoch;
+use epoch_compiler::{Output, wire::Frame};
+use rand::RngExt;
+
+use super::proofs::{Proof, proof_frame, testimony_frame};
+use super::script::{Scene, Script, signers};
+use crate::random;
+
+/// The deadlines, in Δ′ after a member's closing: for a timely proof, for halting, and for testifying. The last
+/// is listed once, since the next epoch has mostly closed by then and the proof only slashes.
+const DEADLINES: [u32; 5] = [2, 2, 4, 4, 6];
+
+#[derive(Default)]
+pub(super) struct LateProof {
+    /// When each process closed each epoch.
+    closings: BTreeMap<(usize, Epoch), Duration>,
+    plan: Option<Plan>,
+}
+
+struct Plan {
+    frame: Frame,
+    /// One of [`DEADLINES`].
+    deadline: u32,
+    /// The recipients that have yet to close the epoch.
+    waiting: Vec<usize>,
+}
+
+impl Plan {
+    fn new(Proof { fork, epoch }: &Proof, scene: &mut Scene) -> Self {
+        let frame = match signers(epoch, scene.world).get(..1) {
+            Some(author) if scene.rng.random() => {
+                testimony_frame(fork.clone(), true, author, epoch)
+            }
+            _ => proof_frame(fork.clone()),
+        };
+        let deadline = random::pick(scene.rng, DEADLINES);
+        Self { frame, deadline, waiting: scene.some_correct_members(epoch) }
+    }
+}
+
+impl Script for LateProof {
+    fn observe(&mut self, process: usize, output: &Output, scene: &mut Scene) {
+        for finalized in &output.finalized {
+            let checkpoint = finalized.segment.certificate.checkpoint();
+            if checkpoint.completed() {
+                self.closings.insert((process, checkpoint.epoch), scene.now);
+            }
+        }
+    }
+
+    fn act(&mut self, scene: &mut Scene) {
+        let Some(proof) = scene.proofs.weak() else { return };
+        let Plan { frame, deadline, waiting } =
+            self.plan.get_or_insert_with(|| Plan::new(proof, scene));
+        waiting.retain(|process| {
+            let Some(closed) = self.closings.get(&(*process, proof.epoch.number())) else {
+                return true;
+            };
+            let at = scene.near(*closed + scene.delta_prime() * *deadline);
+            scene.deliver(&proof.epoch, at, &[*process], std::slice::from_ref(frame));
+            scene.note(format!("the faulty keep a proof until {deadline}Δ′ after the closing"));
+            false
+        });
+    }
+}
