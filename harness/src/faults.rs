@@ -75,12 +75,22 @@ impl Faults {
         self.attack.as_deref() == Some(FORK)
     }
 
-    pub(crate) fn faulty_share(&self, seed: u64, lineup: &Lineup) -> f64 {
+    /// `can_fork` says whether the validators that a share buys are enough to fork the first committee.
+    pub(crate) fn faulty_share(
+        &self,
+        seed: u64,
+        lineup: &Lineup,
+        can_fork: impl Fn(f64) -> bool,
+    ) -> f64 {
         self.faulty.unwrap_or_else(|| match self.attack.as_deref() {
             None => 0.0,
             Some(FORK) => {
                 let percentages = forking_percentages(lineup.first_resilience());
-                f64::from(random::rng(seed, "share", 0).random_range(percentages)) / 100.0
+                let picked = random::rng(seed, "share", 0).random_range(percentages.clone());
+                // Validators and tickets are whole, so a share near the lower end is often too small.
+                let share = |percent: u32| f64::from(percent) / 100.0;
+                let mut raised = (picked..=*percentages.end()).map(share);
+                raised.find(|share| can_fork(*share)).unwrap_or(share(picked))
             }
             Some(_) => share_under(lineup.tolerated()).min(0.33),
         })

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use certify::{Collector, Round, Sequence};
 use epoch_compiler::wire::Frame;
-use epoch_compiler::{Finalized, MemoryStore, Output, Segment, Validator};
+use epoch_compiler::{Finalized, MemoryStore, Output, Packet, Segment, Validator};
 use log_core::{Batch, Digest, Tree};
 use stake::MemberIndex;
 
@@ -126,6 +126,35 @@ fn another_certified_log_is_a_divergence() {
         );
     });
     assert_eq!(failed, [Claim::NoDivergence]);
+}
+
+#[test]
+fn going_on_with_another_certified_log_is_a_lasting_fork() {
+    let mut world = world();
+    world.forks_expected = true;
+    world.breaks_delta_prime = true;
+    let (outputs, events, grace) = (outputs(&world), &mut drop, Duration::from_secs(1));
+    let mut observer = Observer::new(&world, None, events).unwrap();
+    observer.transactions.submit(0, 2, ZERO);
+    observer.observe(0, ZERO, &outputs[0]);
+    let other = forge(&world, &outputs[0].finalized[0], &[], outputs[1].accepted[0].clone());
+    observer.finalize(1, ZERO, &other);
+    observer.check_branches(&[0, 1], ZERO, grace);
+    assert!(!observer.has_failed());
+    observer.check_branches(&[0, 1], grace * 2, grace);
+    assert_eq!(observer.report().unwrap().failures[0].claim, Claim::NoLastingFork);
+}
+
+#[test]
+fn a_packet_that_no_peer_accepts_is_a_failure() {
+    for (excess, expected) in [(0, &[][..]), (1, &[Claim::Progress])] {
+        let failed = failures(|world, mut outputs, observer, audit| {
+            let [from, to] = [0, 1].map(|process| world.actors[process].identity.id);
+            outputs[1].packets.push(Packet { from, to, bytes: vec![0; Packet::MAX_SIZE + excess] });
+            show(&outputs[..2], 0, observer, audit);
+        });
+        assert_eq!(failed, expected);
+    }
 }
 
 #[test]

@@ -113,18 +113,23 @@ impl Simulator {
         let lineup = &Lineup::new(&self.catalog, scenario)?;
         let attack = attacks::find(lineup, faults.attack.as_deref().unwrap_or("silent"))?;
         let epoch_length = scenario.epoch_length.unwrap_or(EpochLength::Full);
-        let setting = Setting {
-            delta,
-            epoch_length,
-            eaac: scenario.eaac(delta * 600),
-            faulty: faults.faulty_share(scenario.seed, lineup),
-            forks_expected: attack.splits,
+        let eaac = scenario.eaac(delta * 600);
+        let world_with = |faulty| {
+            let forks_expected = attack.splits;
+            World::new(
+                scenario,
+                lineup,
+                &Setting { delta, epoch_length, eaac, faulty, forks_expected },
+            )
         };
-        let world = World::new(scenario, lineup, &setting)?;
+        let faulty = faults.faulty_share(scenario.seed, lineup, |share| {
+            world_with(share).is_ok_and(|world| world.can_fork())
+        });
+        let world = world_with(faulty)?;
         let mut observer = Observer::new(&world, self.out.as_deref(), events)?;
         observer.record_on(timeline);
         observer.note(world.describe());
-        if setting.faulty > 0.0 && world.actors.iter().all(|actor| !actor.faulty) {
+        if faulty > 0.0 && world.actors.iter().all(|actor| !actor.faulty) {
             observer.note("no validator is small enough to be faulty within that share".into());
         }
         Run::new(self, scenario, &world, (&lineup.registry, &attack), observer).finish()

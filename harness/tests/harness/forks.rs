@@ -22,12 +22,17 @@ fn sweep(flags: &str, seeds: u64) {
         );
         let count = |field: &str| sweep[field].as_u64().unwrap();
         assert!(count("forked_runs") > seeds / 2 && count("correct_accused") == 0, "{sweep}");
+        assert_eq!(count("forked_runs") + count("unforked_runs"), seeds);
         assert!(sweep["guilty_share"].as_f64() > Some(1.0 / 3.0), "{sweep}");
-        assert_eq!(
-            count("recoveries") >= count("forked_runs"),
-            flags.contains("--eaac"),
-            "{sweep}"
-        );
+        let (recoveries, halted) = (count("recoveries"), count("halted_runs"));
+        if flags.contains("--break-delta-prime") {
+            assert!(recoveries > 0 && halted > 0, "{sweep}");
+        } else if flags.contains("--eaac") {
+            // A proof that the faulty release late may be dismissed.
+            assert!(recoveries > seeds / 2 && halted == 0, "{sweep}");
+        } else {
+            assert!(recoveries == 0 && halted == count("forked_runs"), "{sweep}");
+        }
     }
 }
 
@@ -38,7 +43,51 @@ fn most_runs_fork_and_every_fork_names_over_a_third() {
 
 #[test]
 fn under_eaac_every_fork_is_recovered_from() {
-    sweep("--eaac", 8);
+    sweep("--eaac", 12);
+}
+
+#[test]
+fn when_delta_prime_is_broken_a_fork_ends_in_a_recovery_or_a_halt() {
+    sweep("--eaac --break-delta-prime --validators 4", 12);
+}
+
+#[test]
+fn breaking_delta_prime_needs_eaac_and_the_fork_attack() {
+    for flags in ["", "--eaac", "--attack fork", "--eaac --attack twins", "--chaos --seeds 0..9"] {
+        let ran = harness(&format!("sim --break-delta-prime {flags}"), &[]);
+        ran.refused("needs --eaac and --attack fork");
+    }
+}
+
+#[test]
+fn a_scenario_mentions_breaking_delta_prime_only_if_it_does() {
+    for flag in ["", "--break-delta-prime"] {
+        let folder = tempfile::tempdir().unwrap();
+        let path = folder.path().join("scenario.toml");
+        let words = format!("sim --chaos --validators 4 --attack fork --eaac {flag} --json --save");
+        assert_eq!(held(&words, &[&path]), held("sim --json", &[&path]));
+        let is_saved = fs::read_to_string(&path).unwrap().contains("break-delta-prime");
+        assert_eq!(is_saved, !flag.is_empty());
+    }
+}
+
+#[test]
+fn a_run_and_a_sweep_say_when_the_attack_made_no_fork() {
+    let words = "sim --validators 4 --attack fork --faulty";
+    let weak = harness(&format!("{words} 0.3"), &[]).stderr;
+    assert!(weak.contains("made no fork") && weak.contains("are no quorum"), "{weak}");
+    assert!(!harness(&format!("{words} 0.5"), &[]).stderr.contains("made no fork"));
+    let sweep = harness(&format!("{words} 0.3 --seeds 0..3"), &[]).stdout;
+    assert!(sweep.contains("in 3 the attack made no fork"), "{sweep}");
+    assert_eq!(held("sim --validators 4 --seeds 0..1 --json", &[])["unforked_runs"], 0);
+}
+
+#[test]
+fn the_default_share_is_enough_to_fork_a_small_committee_or_its_tickets() {
+    for flags in ["--validators 4", "--mapping tickets"] {
+        let sweep = held(&format!("sim --attack fork {flags} --seeds 2..7 --json"), &[]);
+        assert_eq!(sweep["forked_runs"], 5, "{flags}");
+    }
 }
 
 #[test]

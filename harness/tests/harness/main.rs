@@ -11,6 +11,7 @@ mod public_data;
 mod report;
 mod simulation;
 mod stake_command;
+mod tactics;
 
 use std::process::Command;
 

@@ -82,6 +82,6 @@ fn padded(fork: &Fork, world: &World, wrap: impl Fn(Fork) -> Frame) -> Frame {
         let proof = ConsistencyProof { path: vec![Digest::default(); count] };
         wrap(Fork { witness: Some(Witness { prefix: Head::empty(), proof }), ..fork.clone() })
     };
-    let room = Packet::MAX_SIZE - encode(world, &[with_hashes(0)]).len() - LONGER_LENGTH;
-    with_hashes(room / size_of::<Digest>())
+    let [empty, one] = [0, 1].map(|count| encode(world, &[with_hashes(count)]).len());
+    with_hashes((Packet::MAX_SIZE - empty - LONGER_LENGTH) / (one - empty))
 }
