@@ -47,7 +47,7 @@ pub struct Faults {
     /// What the faulty validators do; `silent` by default.
     pub attack: Option<String>,
     /// Whether the `fork` attack splits the network for longer than Δ′. It needs EAAC. The chain may then halt
-    /// for good, and is held to [`Claim::NoLastingFork`](crate::Claim::NoLastingFork) in place of a recovery.
+    /// for good, so [`Claim::NoLastingFork`](crate::Claim::NoLastingFork) is checked and a recovery is not.
     #[serde(skip_serializing_if = "std::ops::Not::not")]
     pub break_delta_prime: bool,
 }

@@ -35,7 +35,7 @@ pub enum Claim {
     Recovery,
     /// The predicate with this name is true of the log, across epochs.
     LogProperty(String),
-    /// Even if Δ′ is broken, no two correct processes go on with conflicting logs once they can talk.
+    /// Under EAAC, even if Δ′ is broken, no two correct processes go on with conflicting logs once they can talk.
     NoLastingFork,
 }
 
@@ -78,7 +78,7 @@ impl Claim {
             (true, Some(_)) if world.breaks_delta_prime => {
                 vec![Self::Accountability, Self::NoLastingFork]
             }
-            (true, Some(_)) => vec![Self::Accountability, Self::Recovery],
+            (true, Some(_)) => vec![Self::Accountability, Self::NoLastingFork, Self::Recovery],
         };
         let rest =
             vec![Self::FullyCertified, Self::FinalOnce, Self::Progress, Self::NoFalseAccusation];

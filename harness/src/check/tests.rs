@@ -132,7 +132,6 @@ fn another_certified_log_is_a_divergence() {
 fn going_on_with_another_certified_log_is_a_lasting_fork() {
     let mut world = world();
     world.forks_expected = true;
-    world.breaks_delta_prime = true;
     let (outputs, events, grace) = (outputs(&world), &mut drop, Duration::from_secs(1));
     let mut observer = Observer::new(&world, None, events).unwrap();
     observer.transactions.submit(0, 2, ZERO);

@@ -22,9 +22,7 @@ impl Run<'_> {
             let down = self.nodes.iter().enumerate().filter(|(_, node)| node.validator.is_none());
             down.for_each(|(number, _)| self.agenda.add(self.now, Due::Start(number)));
         }
-        if self.world.breaks_delta_prime {
-            self.watch_branches();
-        }
+        self.watch_branches();
         if self.observer.accountability.has_forked()
             && let Some(over) = self.watch_forks()
         {
@@ -83,10 +81,10 @@ impl Run<'_> {
 
     /// Fails the run if correct processes that can talk go on with conflicting logs for longer than Δ′.
     fn watch_branches(&mut self) {
+        let Some(delta_prime) = self.world.genesis.params.eaac else { return };
         let gst = self.scenario.faults.gst.unwrap_or_default();
         let can_talk = self.now >= gst && !self.splits.is_split(self.now);
         let running: Vec<_> = self.running().filter(|_| can_talk).collect();
-        let delta_prime = self.world.genesis.params.eaac.unwrap_or_default();
         let grace = delta_prime.max(self.world.delta() * TIME_TO_COMPARE);
         self.observer.check_branches(&running, self.now, grace);
     }

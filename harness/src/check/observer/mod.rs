@@ -29,7 +29,7 @@ pub(crate) struct Observer<'a> {
     pub consistency: Consistency,
     pub transactions: Transactions,
     pub accountability: Accountability,
-    /// `None` unless Δ′ is broken. Otherwise there must be one main log in the end.
+    /// `None` unless forks are expected.
     branches: Option<Branches>,
     /// Whether a fork has stopped the chain for good, as it may when Δ′ is broken.
     progress_waived: bool,
@@ -75,7 +75,7 @@ impl<'a> Observer<'a> {
             transactions: Transactions::new(world),
             checked: Claim::of(world),
             accountability: Accountability::default(),
-            branches: world.breaks_delta_prime.then(|| Branches::new(world.actors.len())),
+            branches: world.forks_expected.then(|| Branches::new(world.actors.len())),
             progress_waived: false,
             segments: Vec::new(),
             closed_at_recovery: None,

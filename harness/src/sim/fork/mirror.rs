@@ -13,6 +13,7 @@ use epoch_compiler::wire::{self, Frame};
 use log_core::{Batch, Digest};
 
 use super::script::{Effect, Scene, Script, signers};
+use super::splits::Split;
 use crate::world::World;
 
 /// The side whose empty checkpoint comes after the closing.
@@ -113,7 +114,7 @@ impl Script for Mirror {
                     return;
                 };
                 let end = scene.now + self.max_split;
-                scene.effects.push(Effect::Split(scene.now..end));
+                scene.effects.push(Effect::Split(Split::in_two(scene.now..end)));
                 scene.effects.push(Effect::IdleUntil(end + self.epoch_length));
                 self.feed(CLOSES_FIRST, last.clone(), scene);
                 self.feed(!CLOSES_FIRST, filtered_out(), scene);

@@ -28,6 +28,7 @@ use mirror::Mirror;
 use outage::Outage;
 use proofs::Proofs;
 use script::{Effect, Scene, Script};
+use splits::Split;
 pub(super) use splits::{Splits, TIME_TO_COMPARE};
 use tactic::Tactic;
 
@@ -136,7 +137,7 @@ impl Run<'_> {
         ];
         let start = self.now + random::pick(&mut self.rng, delays);
         let end = start + self.split_length(length);
-        self.apply(Effect::Split(start..end));
+        self.apply(Effect::Split(Split::in_two(start..end)));
         self.scatter(8, start, start + delta * 10);
     }
 
@@ -190,9 +191,9 @@ impl Run<'_> {
     fn apply(&mut self, effect: Effect) {
         match effect {
             Effect::Deliver { at, packet } => self.inject(at, packet),
-            Effect::Split(time) => {
-                self.agenda.add(time.end, Due::Nothing);
-                self.splits.add(time);
+            Effect::Split(split) => {
+                self.agenda.add(split.time.end, Due::Nothing);
+                self.splits.add(split);
             }
             Effect::HealFirstSplit => self.splits.heal_first(self.now),
             Effect::IdleUntil(end) => self.fork.iter_mut().for_each(|fork| fork.idle_until = end),

@@ -5,8 +5,12 @@ use std::{fmt, time::Duration};
 use epoch_compiler::{Output, Warning};
 
 use super::script::{Effect, Scene, Script};
+use super::splits::{Shape, Split};
 use super::{assents::assented, disclosure::Disclosure};
 use crate::random::{self, Rng};
+
+/// The most Δ′ by which a split outlasts Δ′. That is the evidence window, if epochs are as short as they can be.
+const MAX_EXCESS: u32 = 16;
 
 /// When the long split begins. One that begins during another prolongs it.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -39,18 +43,21 @@ impl Outage {
 }
 
 impl Pending {
-    /// Splits the network after `delay`: for under one Dolev-Strong round, for just over one, or for many.
     fn schedule(&mut self, delay: Duration, scene: &mut Scene) {
         let delta_prime = scene.delta_prime();
-        let excess = [
-            random::up_to(scene.rng, delta_prime),
-            delta_prime + random::up_to(scene.rng, scene.world.delta() * 20),
-            random::up_to(scene.rng, delta_prime * 16),
-        ];
+        let long = delta_prime + random::up_to(scene.rng, delta_prime * MAX_EXCESS);
+        let (length, shape) = if self.0.take() == Some(Outage::WithTheFork) {
+            // Both branches go on, and may close epochs.
+            (long, Shape::TwoSides)
+        } else {
+            let under_a_round = delta_prime + random::up_to(scene.rng, delta_prime);
+            let over_a_round = delta_prime * 2 + random::up_to(scene.rng, scene.world.delta() * 20);
+            let length = random::pick(scene.rng, [under_a_round, over_a_round, over_a_round, long]);
+            // The heavier of two sides is often a majority, and rules by itself. Members that are alone cannot.
+            (length, random::pick(scene.rng, [Shape::TwoSides, Shape::EveryoneAlone]))
+        };
         let start = scene.now + delay;
-        let end = start + delta_prime + random::pick(scene.rng, excess);
-        scene.effects.push(Effect::Split(start..end));
-        self.0 = None;
+        scene.effects.push(Effect::Split(Split { time: start..start + length, shape }));
     }
 }
 

@@ -1,6 +1,6 @@
 //! Scripts: what the faulty do together, beside what their twins do.
 
-use std::{ops::Range, time::Duration};
+use std::time::Duration;
 
 use certify::EpochCommittee;
 use epoch_compiler::wire::{Frame, Header};
@@ -8,7 +8,7 @@ use epoch_compiler::{Identity, Output, Packet, Validator, ledger::Ledger};
 use rand::{RngExt, seq::SliceRandom};
 use stake::MemberIndex;
 
-use super::proofs::Proofs;
+use super::{proofs::Proofs, splits::Split};
 use crate::random::{self, Rng};
 use crate::{sim::node::Node, world::World};
 
@@ -28,7 +28,7 @@ pub(super) enum Effect {
         at: Duration,
         packet: Packet,
     },
-    Split(Range<Duration>),
+    Split(Split),
     HealFirstSplit,
     /// Nobody submits a transaction until this time.
     IdleUntil(Duration),

@@ -15,9 +15,27 @@ pub(in crate::sim) const TIME_TO_COMPARE: u32 = 64;
 /// The evidence window has at least this many epochs, however soon stake can leave.
 const MIN_WINDOW: u32 = 2;
 
+pub(super) struct Split {
+    pub time: Range<Duration>,
+    pub shape: Shape,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Shape {
+    TwoSides,
+    /// No process reaches any other.
+    EveryoneAlone,
+}
+
+impl Split {
+    pub fn in_two(time: Range<Duration>) -> Self {
+        Self { time, shape: Shape::TwoSides }
+    }
+}
+
 pub(in crate::sim) struct Splits {
     /// In the order in which they were planned. They may overlap, and one that was called off is empty.
-    times: Vec<Range<Duration>>,
+    splits: Vec<Split>,
     /// The epochs in the evidence window.
     window: u32,
     time_to_compare: Duration,
@@ -30,7 +48,7 @@ pub(in crate::sim) struct Splits {
 impl Splits {
     pub fn new(world: &World) -> Self {
         Self {
-            times: Vec::new(),
+            splits: Vec::new(),
             window: world.genesis.state.evidence_epochs().max(MIN_WINDOW),
             time_to_compare: world.delta() * TIME_TO_COMPARE,
             expiry: Epoch(0),
@@ -39,20 +57,26 @@ impl Splits {
     }
 
     pub fn is_split(&self, now: Duration) -> bool {
-        self.times.iter().any(|time| time.contains(&now))
+        self.splits.iter().any(|split| split.time.contains(&now))
+    }
+
+    pub(super) fn is_everyone_alone(&self, now: Duration) -> bool {
+        self.splits
+            .iter()
+            .any(|split| split.shape == Shape::EveryoneAlone && split.time.contains(&now))
     }
 
     /// When the last split that is planned ends.
     pub fn end(&self) -> Duration {
-        self.times.iter().map(|time| time.end).max().unwrap_or_default()
+        self.splits.iter().map(|split| split.time.end).max().unwrap_or_default()
     }
 
     pub(super) fn first(&self) -> Option<&Range<Duration>> {
-        self.times.first()
+        self.splits.first().map(|split| &split.time)
     }
 
-    pub(super) fn add(&mut self, time: Range<Duration>) {
-        self.times.push(time);
+    pub(super) fn add(&mut self, split: Split) {
+        self.splits.push(split);
     }
 
     /// Notes that `epoch` is the earliest that may fork from now on.
@@ -79,17 +103,17 @@ impl Splits {
     }
 
     pub(super) fn heal_first(&mut self, now: Duration) {
-        self.times.iter_mut().take(1).for_each(|time| cut_short(time, now));
+        self.splits.iter_mut().take(1).for_each(|split| cut_short(&mut split.time, now));
     }
 
     /// Ends the present splits, and calls off those that are planned.
     pub(super) fn heal_all(&mut self, now: Duration) {
-        self.times.iter_mut().for_each(|time| cut_short(time, now));
+        self.splits.iter_mut().for_each(|split| cut_short(&mut split.time, now));
     }
 
     /// The stretches before `now` in which the network was split, in order.
     pub(super) fn before(&self, now: Duration) -> Vec<Range<Duration>> {
-        let mut times = self.times.clone();
+        let mut times: Vec<_> = self.splits.iter().map(|split| split.time.clone()).collect();
         times.iter_mut().for_each(|time| cut_short(time, now));
         times.retain(|time| !time.is_empty());
         times.sort_by_key(|time| time.start);

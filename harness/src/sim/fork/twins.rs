@@ -28,6 +28,9 @@ impl Run<'_> {
     /// Whether a packet gets from one node to another. A twin talks to its own side only. It hears the correct
     /// processes of the other side too, unless the network is split or it must not learn of the fork.
     pub(in crate::sim) fn reaches(&self, from: usize, to: usize) -> bool {
+        if self.splits.is_everyone_alone(self.now) {
+            return false;
+        }
         let (from, to) = (&self.nodes[from], &self.nodes[to]);
         if self.twins_act_as_one() && (from.twin.is_some() || to.twin.is_some()) {
             return from.twin != SHADOW;
