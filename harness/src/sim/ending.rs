@@ -60,16 +60,13 @@ impl Run<'_> {
             (None, Some(_)) => return None,
         };
         (self.last_halted, self.unloaded) = (self.now, self.unloaded.filter(|_| eaac.is_none()));
-        // Two epochs may be halted in turn, each for a round of 2Δ′ a member and a few more.
-        let recovery =
-            eaac.unwrap_or_default().saturating_mul(4 * self.world.actors.len() as u32 + 20);
         let since = self
             .observer
             .accountability
             .latest()
             .max(self.splits.end())
             .max(self.scenario.faults.gst.unwrap_or_default());
-        let late = self.now > since.saturating_add(recovery).saturating_add(self.observer.bound());
+        let late = self.now > since.saturating_add(self.time_to_settle());
         // By now any dismissal has come and had its effect. If Δ′ was broken, no restart was promised.
         if late && self.world.breaks_delta_prime {
             self.observer.waive_progress();
@@ -79,13 +76,34 @@ impl Run<'_> {
         Some(late)
     }
 
+    /// How long a fork may stay unsettled once the network is whole.
+    fn time_to_settle(&self) -> Duration {
+        let delta_prime = self.world.genesis.params.eaac.unwrap_or_default();
+        if self.world.breaks_delta_prime {
+            // A broadcast has at most a round of 2Δ′ a member. The rest is for finding the fork, for the assents,
+            // and for a halt that is then lifted to count as a lasting conflict.
+            let members = self.world.first_epoch.committee().size() as u32;
+            return delta_prime
+                .saturating_mul(2 * members + 4)
+                .saturating_add(self.grace(delta_prime) * 2);
+        }
+        // Two epochs may be halted in turn, each for a round of 2Δ′ a member and a few more.
+        let recoveries = delta_prime.saturating_mul(4 * self.world.actors.len() as u32 + 20);
+        recoveries.saturating_add(self.observer.bound())
+    }
+
+    /// How long processes that can talk may take to act on a conflict between their logs.
+    fn grace(&self, delta_prime: Duration) -> Duration {
+        delta_prime.max(self.world.delta() * TIME_TO_COMPARE)
+    }
+
     /// Fails the run if correct processes that can talk go on with conflicting logs for longer than Δ′.
     fn watch_branches(&mut self) {
         let Some(delta_prime) = self.world.genesis.params.eaac else { return };
         let gst = self.scenario.faults.gst.unwrap_or_default();
         let can_talk = self.now >= gst && !self.splits.is_split(self.now);
         let running: Vec<_> = self.running().filter(|_| can_talk).collect();
-        let grace = delta_prime.max(self.world.delta() * TIME_TO_COMPARE);
+        let grace = self.grace(delta_prime);
         self.observer.check_branches(&running, self.now, grace);
     }
 

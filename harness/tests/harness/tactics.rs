@@ -9,6 +9,8 @@ use crate::PROTOCOLS;
 
 /// Seeds that differ by this much have one tactic.
 const TURNS: u64 = 12;
+/// For a tactic with variants, seeds that differ by this much have one after the other.
+const NEXT_VARIANT: u64 = 6;
 const PADDED_PROOF: u64 = 1;
 const MIRRORED_CLOSINGS: u64 = 2;
 const WITHHELD_ASSENTS: u64 = 3;
@@ -115,15 +117,13 @@ fn mirrored_closings_are_found_without_traffic_or_help_from_the_twins() {
 
 #[test]
 fn assents_go_to_nobody_to_some_members_or_to_all() {
-    let mut counts = BTreeSet::new();
-    for scenario in scenarios(WITHHELD_ASSENTS, 6) {
-        let run = Run::of(&scenario);
-        let count = run.told_by_the_guilty("Notice(Assent").len();
-        assert!(run.noted(["for nobody", "for some members", "each member's own verdict"][count]));
+    let variants = ["for nobody", "for some members", "to each member's own verdict"];
+    for (recipients, variant) in variants.into_iter().enumerate() {
+        let run = Run::of(&scenario(WITHHELD_ASSENTS + recipients as u64 * NEXT_VARIANT));
+        assert!(run.noted(&format!("tactic: assents {variant}")), "{:?}", run.notes);
+        assert_eq!(run.told_by_the_guilty("Notice(Assent").len(), recipients);
         assert_eq!(run.report.forks.recoveries, 1);
-        counts.insert(count);
     }
-    assert_eq!(counts, [0, 1, 2].into());
 }
 
 #[test]
@@ -139,26 +139,26 @@ fn testimony_at_the_end_of_a_round_is_taken_and_relayed() {
 #[test]
 fn a_late_proof_is_kept_until_each_deadline_and_ends_in_a_restart_or_a_dismissal() {
     let mut outcomes = BTreeSet::new();
-    for scenario in scenarios(LATE_PROOF, 12) {
-        let run = Run::of(&scenario);
-        let kept = |deadline: &u32| run.noted(&format!("until {deadline}Δ′ after the closing"));
-        outcomes.insert(([2, 4, 6].into_iter().find(kept), run.report.forks.recoveries));
+    for (variant, deadline) in (0..).zip([2, 4, 6, 2, 4, 2, 4, 6, 2]) {
+        let run = Run::of(&scenario(LATE_PROOF + variant * NEXT_VARIANT));
+        assert!(run.noted(&format!("until {deadline}Δ′ after the closing")), "{:?}", run.notes);
+        assert_eq!(run.report.forks.forks, 1);
+        outcomes.insert(run.report.forks.recoveries);
     }
-    assert_eq!(outcomes, [(Some(2), 0), (Some(2), 1), (Some(4), 0), (Some(6), 0)].into());
+    assert_eq!(outcomes, [0, 1].into());
 }
 
 #[test]
-fn each_way_to_break_delta_prime_is_tried_and_some_end_halted() {
-    let (mut outages, mut halted) = (BTreeSet::new(), 0);
-    for mut scenario in scenarios(ROUND_ENDS, 12) {
+fn each_way_to_break_delta_prime_is_tried_and_no_recovery_is_promised() {
+    let mut outages = BTreeSet::new();
+    for mut scenario in scenarios(ROUND_ENDS, 5) {
         scenario.faults.break_delta_prime = true;
         let Run { report, notes, .. } = Run::of(&scenario);
         assert!(report.checked.contains(&Claim::NoLastingFork));
         assert!(!report.checked.contains(&Claim::Recovery));
-        halted += report.simulated.unwrap().halted;
         outages.extend(notes.into_iter().filter(|note| note.starts_with("Δ′ is broken")));
     }
-    assert!(outages.len() == 5 && halted > 0, "{outages:?}, {halted} halted");
+    assert_eq!(outages.len(), 5, "{outages:?}");
 }
 
 #[test]

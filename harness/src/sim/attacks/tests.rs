@@ -1,6 +1,6 @@
 //! Every attack does something, and breaks no claim.
 
-use std::num::NonZeroU64;
+use std::{num::NonZeroU64, time::Duration};
 
 use epoch_compiler::{Output, Registry};
 use inner_pbft::Pbft;
@@ -12,16 +12,19 @@ use super::{Attack, Schemer, Tamper, View, Wrapped, all, retain_frames};
 use crate::{Catalog, Claim, Scenario, Simulator, catalog::Listing, random::Rng};
 
 /// The fingerprint of a run under `attack`, in which every claim holds.
-fn fingerprint(listing: &Listing, attack: &Attack) -> Digest {
+fn fingerprint(listing: &Listing, attack: &Attack, seed: u64) -> Digest {
     let under_test = Attack { name: "under test", ..attack.clone() };
     let catalog = Catalog::reference().with_attack_on(&listing.spec, under_test);
     let mut scenario = Scenario {
+        seed,
         protocol: Some(listing.spec.name.into()),
         validators: Some(4),
         epochs: NonZeroU64::new(4),
         ..Scenario::default()
     };
     scenario.faults.attack = Some("under test".into());
+    // Some attacks act only in a change of round or view, which takes an unreliable network.
+    scenario.faults.gst = (seed % 2 == 1).then_some(Duration::from_secs(20));
     let report = Simulator::new(&catalog).run(&scenario, &mut drop).unwrap();
     assert!(report.ok && report.finalized > 0, "{}: {report}", attack.name);
     assert!(report.checked.contains(&Claim::FinalInTime));
@@ -33,9 +36,9 @@ fn fingerprint(listing: &Listing, attack: &Attack) -> Digest {
 ///
 /// A run with no faulty validator is no baseline: the faulty serve no clients, and their decoy transactions add
 /// packets and random draws. So the baseline has the same faulty validators, and as many decoys.
-fn does_something(listing: &Listing, attack: &Attack) -> bool {
+fn does_something(listing: &Listing, attack: &Attack, seed: u64) -> bool {
     let harmless = Attack { decoys: attack.decoys, ..Attack::named("harmless") };
-    fingerprint(listing, attack) != fingerprint(listing, &harmless)
+    fingerprint(listing, attack, seed) != fingerprint(listing, &harmless, seed)
 }
 
 #[test]
@@ -43,7 +46,9 @@ fn every_attack_changes_the_run_and_breaks_no_claim() {
     for listing in Catalog::reference().listings() {
         for attack in all(listing).iter().filter(|attack| !attack.splits) {
             let (name, protocol) = (attack.name, listing.spec.name);
-            assert!(does_something(listing, attack), "{name} did nothing to {protocol}");
+            // Some act only while a faulty validator leads, and with a stable leader none may.
+            let acts = (0..8).any(|seed| does_something(listing, attack, seed));
+            assert!(acts, "{name} did nothing to {protocol}");
         }
     }
 }
@@ -75,6 +80,6 @@ fn an_attack_that_does_nothing_is_caught() {
         Attack { decoys: 3, ..Attack::named("decoys") },
     ];
     for attack in idle {
-        assert!(!does_something(listing, &attack), "{}", attack.name);
+        assert!(!(0..2).any(|seed| does_something(listing, &attack, seed)), "{}", attack.name);
     }
 }

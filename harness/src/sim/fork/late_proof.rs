@@ -12,14 +12,10 @@ use rand::RngExt;
 
 use super::proofs::{Proof, proof_frame, testimony_frame};
 use super::script::{Scene, Script, signers};
-use crate::random;
 
-/// The deadlines, in Δ′ after a member's closing: for a timely proof, for halting, and for testifying. The last
-/// is listed once, since the next epoch has mostly closed by then and the proof only slashes.
-const DEADLINES: [u32; 5] = [2, 2, 4, 4, 6];
-
-#[derive(Default)]
 pub(super) struct LateProof {
+    /// In Δ′ after a member's closing.
+    deadline: u32,
     /// When each process closed each epoch.
     closings: BTreeMap<(usize, Epoch), Duration>,
     plan: Option<Plan>,
@@ -27,8 +23,6 @@ pub(super) struct LateProof {
 
 struct Plan {
     frame: Frame,
-    /// One of [`DEADLINES`].
-    deadline: u32,
     /// The recipients that have yet to close the epoch.
     waiting: Vec<usize>,
 }
@@ -41,8 +35,13 @@ impl Plan {
             }
             _ => proof_frame(fork.clone()),
         };
-        let deadline = random::pick(scene.rng, DEADLINES);
-        Self { frame, deadline, waiting: scene.some_correct_members(epoch) }
+        Self { frame, waiting: scene.some_correct_members(epoch) }
+    }
+}
+
+impl LateProof {
+    pub fn new(deadline: u32) -> Self {
+        Self { deadline, closings: BTreeMap::new(), plan: None }
     }
 }
 
@@ -58,13 +57,13 @@ impl Script for LateProof {
 
     fn act(&mut self, scene: &mut Scene) {
         let Some(proof) = scene.proofs.weak() else { return };
-        let Plan { frame, deadline, waiting } =
-            self.plan.get_or_insert_with(|| Plan::new(proof, scene));
+        let deadline = self.deadline;
+        let Plan { frame, waiting } = self.plan.get_or_insert_with(|| Plan::new(proof, scene));
         waiting.retain(|process| {
             let Some(closed) = self.closings.get(&(*process, proof.epoch.number())) else {
                 return true;
             };
-            let at = scene.near(*closed + scene.delta_prime() * *deadline);
+            let at = scene.near(*closed + scene.delta_prime() * deadline);
             scene.deliver(&proof.epoch, at, &[*process], std::slice::from_ref(frame));
             scene.note(format!("the faulty keep a proof until {deadline}Δ′ after the closing"));
             false

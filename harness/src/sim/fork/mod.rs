@@ -50,12 +50,12 @@ pub(super) struct ForkAttack {
 impl ForkAttack {
     /// The attack that `seed` picks. It describes itself in the notes of `observer`.
     pub fn new(seed: u64, world: &World, observer: &mut Observer) -> Self {
-        let mut rng = random::rng(seed, "fork tactic", 0);
-        let tactic = Tactic::pick(seed, world.genesis.params.eaac.is_some(), &mut rng);
+        let rng = random::rng(seed, "fork tactic", 0);
+        let tactic = Tactic::pick(seed, world.genesis.params.eaac.is_some());
         let mut scripts = tactic.scripts();
         observer.note(format!("tactic: {tactic}"));
         if world.breaks_delta_prime {
-            let outage = Outage::pick(&mut rng);
+            let outage = Outage::pick(seed);
             scripts.extend(outage.scripts());
             observer.note(format!("Δ′ is broken {outage}"));
         }

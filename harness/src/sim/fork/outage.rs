@@ -6,8 +6,8 @@ use epoch_compiler::{Output, Warning};
 
 use super::script::{Effect, Scene, Script};
 use super::splits::{Shape, Split};
-use super::{assents::assented, disclosure::Disclosure};
-use crate::random::{self, Rng};
+use super::{assents::assented, disclosure::Disclosure, tactic::in_turn};
+use crate::random;
 
 /// The most Δ′ by which a split outlasts Δ′. That is the evidence window, if epochs are as short as they can be.
 const MAX_EXCESS: u32 = 16;
@@ -28,9 +28,10 @@ pub(super) enum Outage {
 struct Pending(Option<Outage>);
 
 impl Outage {
-    pub fn pick(rng: &mut Rng) -> Self {
+    /// Consecutive seeds take turns. Five shares no factor with the tactics' twelve, so 60 seeds try every pair.
+    pub fn pick(seed: u64) -> Self {
         use Outage::*;
-        random::pick(rng, [WithTheFork, AtDisclosure, AtFirstHalt, InBroadcast, AtFirstAssent])
+        in_turn(seed, [WithTheFork, AtDisclosure, AtFirstHalt, InBroadcast, AtFirstAssent])
     }
 
     pub fn scripts(self) -> Vec<Box<dyn Script>> {

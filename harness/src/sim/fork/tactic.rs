@@ -5,7 +5,6 @@ use std::fmt;
 use super::assents::{Assents, Recipients};
 use super::disclosure::Disclosure;
 use super::{late_proof::LateProof, round_ends::RoundEnds, script::Script};
-use crate::random::{self, Rng};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Tactic {
@@ -19,29 +18,43 @@ pub(super) enum Tactic {
     WithheldAssents(Recipients),
     RoundEnds,
     WeakProofFirst,
-    LateProof,
+    LateProof {
+        /// In Δ′ after a member's closing.
+        deadline: u32,
+    },
+}
+
+/// The deadlines for a timely proof, for halting, and for testifying. The last is listed once, since the next
+/// epoch has mostly closed by then and the proof only slashes.
+const DEADLINES: [u32; 5] = [2, 4, 6, 2, 4];
+
+/// The one of `choices` whose turn it is.
+pub(super) fn in_turn<T: Copy, const N: usize>(turn: u64, choices: [T; N]) -> T {
+    choices[(turn % N as u64) as usize]
 }
 
 impl Tactic {
     /// Consecutive seeds take turns, so that even a short sweep tries every tactic. Padding has few turns,
     /// because packets of 10 MiB are slow to simulate.
-    pub fn pick(seed: u64, eaac: bool, rng: &mut Rng) -> Self {
-        let recipients = random::pick(rng, [Recipients::Nobody, Recipients::Some, Recipients::All]);
+    pub fn pick(seed: u64, eaac: bool) -> Self {
+        // The tactics that have variants come up in every sixth seed.
+        let recipients = in_turn(seed / 6, [Recipients::Nobody, Recipients::Some, Recipients::All]);
+        let deadline = in_turn(seed / 6, DEADLINES);
         let turns = [
             Self::Plain,
             Self::PaddedProof,
             Self::MirroredClosings,
             Self::WithheldAssents(recipients),
             Self::RoundEnds,
-            Self::LateProof,
+            Self::LateProof { deadline },
             Self::Plain,
             Self::PaddedTestimony,
             Self::MirroredClosings,
             Self::WithheldAssents(recipients),
             Self::WeakProofFirst,
-            Self::LateProof,
+            Self::LateProof { deadline },
         ];
-        match turns[(seed % turns.len() as u64) as usize] {
+        match in_turn(seed, turns) {
             tactic @ (Self::Plain | Self::PaddedProof | Self::MirroredClosings) => tactic,
             tactic if eaac => tactic,
             _ => Self::Quiet,
@@ -59,7 +72,9 @@ impl Tactic {
             Self::WeakProofFirst => {
                 vec![Disclosure::WeakProof.script(), Box::<RoundEnds>::default()]
             }
-            Self::LateProof => vec![Box::<LateProof>::default(), Box::<RoundEnds>::default()],
+            Self::LateProof { deadline } => {
+                vec![Box::new(LateProof::new(deadline)), Box::<RoundEnds>::default()]
+            }
         }
     }
 
@@ -82,7 +97,7 @@ impl fmt::Display for Tactic {
             Self::WithheldAssents(Recipients::All) => "assents to each member's own verdict",
             Self::RoundEnds => "testimony at the ends of rounds",
             Self::WeakProofFirst => "weak proof first",
-            Self::LateProof => "late proof",
+            Self::LateProof { .. } => "late proof",
         })
     }
 }

@@ -20,7 +20,7 @@ impl Run<'_> {
         let split = self.splits.first();
         match self.tactic() {
             Tactic::Plain => false,
-            Tactic::LateProof => !split.is_some_and(|split| split.contains(&self.now)),
+            Tactic::LateProof { .. } => !split.is_some_and(|split| split.contains(&self.now)),
             _ => split.is_none_or(|split| self.now < split.start),
         }
     }
@@ -45,7 +45,8 @@ impl Run<'_> {
     pub(in crate::sim) fn censor_twin(&mut self, node: usize, output: &mut Output) {
         let Some(fork) = &mut self.fork else { return };
         fork.proofs.collect(output, self.observer.consistency.log());
-        let hides_votes = fork.tactic == Tactic::LateProof && self.nodes[node].twin == SHADOW;
+        let hides_votes =
+            matches!(fork.tactic, Tactic::LateProof { .. }) && self.nodes[node].twin == SHADOW;
         for packet in &mut output.packets {
             let to_correct = !self.world.is_faulty(&packet.to);
             retain_frames(packet, |frame| match frame {
