@@ -3,7 +3,7 @@
 
 use std::time::Duration;
 
-use certify::{Epoch, Ruling, Verdict};
+use certify::{Epoch, Fork, Ruling, Verdict};
 use epoch_compiler::{Packet, wire::Frame};
 
 use super::plot::*;
@@ -69,14 +69,16 @@ fn close_without(net: &mut Network, left_behind: &'static [usize], closer: usize
     net.drop_frames(is_kept_quiet);
 }
 
-/// Process 3 has two identifiers, and its stake moves from one to the other. Returns how often 2 and 3 have recovered.
-fn recovery_with_a_new_identifier(flooded: bool) -> [usize; 2] {
-    let processes = vec![options(&[0]), options(&[1]), options(&[2]), options(&[3, 7])];
-    let mut net = four_members(processes, &[3], &[7]);
-    let proof = fork_by(&net, &current(&net), &[0, 1, 2], &[0, 1, 3]);
-    close_without(&mut net, &[2], 3);
-    let at = net.now + MOMENT * 2;
-    [2, 3].into_iter().for_each(|who| net.inject_at(at, 1, who, &[notice(&proof)]));
+/// Shows members 2 and 3 a proof this long from now, while guests use up their budget at 2 if it is `flooded`. Returns how
+/// often each of the two has then recovered.
+fn recover_in_a_flood(
+    mut net: Network,
+    proof: &Fork,
+    after: Duration,
+    flooded: bool,
+) -> [usize; 2] {
+    let at = net.now + after;
+    [2, 3].into_iter().for_each(|who| net.inject_at(at, 1, who, &[notice(proof)]));
     for _ in 0..(LONG_DELTA_PRIME * 3).as_millis() {
         if flooded {
             spend_the_guests_budget(&mut net, 2);
@@ -84,8 +86,16 @@ fn recovery_with_a_new_identifier(flooded: bool) -> [usize; 2] {
         net.run_for(MOMENT);
     }
     net.run_for(EPOCH * 8);
-    println!("halted: {:?}", [2, 3].map(|who| is_halted(&net, who)));
     [2, 3].map(|who| net[who].recoveries().len())
+}
+
+/// Process 3 has two identifiers, and its stake moves from one to the other. Returns how often 2 and 3 have recovered.
+fn recovery_with_a_new_identifier(flooded: bool) -> [usize; 2] {
+    let processes = vec![options(&[0]), options(&[1]), options(&[2]), options(&[3, 7])];
+    let mut net = four_members(processes, &[3], &[7]);
+    let proof = fork_by(&net, &current(&net), &[0, 1, 2], &[0, 1, 3]);
+    close_without(&mut net, &[2], 3);
+    recover_in_a_flood(net, &proof, MOMENT * 2, flooded)
 }
 
 #[test]
@@ -101,17 +111,7 @@ fn recovery_with_an_idle_identifier(flooded: bool) -> [usize; 2] {
     let proof = fork_by(&net, &current(&net), &[0, 1, 2], &[0, 1, 3]);
     net.run_to_epoch(2);
     net.restart(3);
-    let at = net.now + DELTA * 3;
-    [2, 3].into_iter().for_each(|who| net.inject_at(at, 1, who, &[notice(&proof)]));
-    for _ in 0..(LONG_DELTA_PRIME * 3).as_millis() {
-        if flooded {
-            spend_the_guests_budget(&mut net, 2);
-        }
-        net.run_for(MOMENT);
-    }
-    net.run_for(EPOCH * 8);
-    println!("halted: {:?}", [2, 3].map(|who| is_halted(&net, who)));
-    [2, 3].map(|who| net[who].recoveries().len())
+    recover_in_a_flood(net, &proof, DELTA * 3, flooded)
 }
 
 #[test]
