@@ -1,4 +1,5 @@
-//! What can go wrong.
+//! The validator's errors: an [`Error`] stops it or keeps it from opening, and a [`Refusal`] turns down one
+//! transaction.
 
 use certify::{Sequence, ValidatorId};
 use log_core::{Batch, Position};
@@ -16,13 +17,13 @@ pub enum Error {
     /// No identity was given, or one was given twice.
     #[error("a process needs at least one identity, and each only once")]
     Identities,
-    /// An identifier was given as stored, and the store has no key for it.
+    /// An identifier is listed in [`Options::stored`](crate::Options::stored), but the store has no key for it.
     #[error("the store holds no signing key for {0}")]
     NoKey(ValidatorId),
     /// The chain erases keys, and [`Options::with_entropy`](crate::Options::with_entropy) was not called.
     #[error("this chain erases keys, so the options need entropy for new ones")]
     NoEntropy,
-    /// The store failed. Mend it and open the validator again: nothing reported is lost.
+    /// The store failed. Fix the cause and open the validator again. Nothing that it has reported is lost.
     #[error("the store failed: {0}")]
     Store(#[from] StoreError),
     /// The store was written under another genesis.
@@ -33,7 +34,7 @@ pub enum Error {
     Version {
         /// The record.
         key: Key,
-        /// Its format.
+        /// The record's format version.
         version: u8,
     },
     /// A record that was durable is missing or altered.
@@ -61,13 +62,13 @@ pub enum Refusal {
     /// Too much is pending. Try again once something is final.
     #[error("the pool is full")]
     Full,
-    /// It does not fit a batch.
+    /// The transaction is too large for a batch.
     #[error("a transaction may have at most {} bytes", Batch::MAX_PAYLOAD)]
     TooLarge,
-    /// It fails the stake function's stateless check.
+    /// The transaction fails the stake function's stateless check.
     #[error("the transaction is invalid: {0}")]
     Invalid(String),
-    /// It is in the log already.
+    /// The transaction is in the log already, at this position.
     #[error("the transaction is final already, at position {0}")]
     Final(Position),
 }

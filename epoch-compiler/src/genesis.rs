@@ -1,4 +1,6 @@
 //! What every process must agree on before the first epoch.
+//!
+//! A [`Genesis`] holds the chain's [`Params`] and the stake function's first state. Its digest is the [`ChainId`].
 
 use std::{num::NonZeroU64, time::Duration};
 
@@ -19,7 +21,7 @@ pub struct ChainId(pub Digest);
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 #[non_exhaustive]
 pub enum GenesisError {
-    /// It was written by another version.
+    /// The genesis has an unknown format version.
     #[error("genesis format version {0} is unknown")]
     Version(u32),
     /// Δ or the epoch length is zero.
@@ -34,7 +36,7 @@ pub enum GenesisError {
     /// The state or the protocol's config cannot be encoded with postcard.
     #[error("the {0} cannot be encoded")]
     Unencodable(&'static str),
-    /// The first protocol cannot run as it is chosen.
+    /// The first protocol is not registered, or does not accept its config or rules.
     #[error(transparent)]
     Protocol(#[from] crate::ProtocolError),
 }
@@ -44,7 +46,7 @@ pub enum GenesisError {
 #[serde(rename_all = "kebab-case")]
 #[non_exhaustive]
 pub enum EpochLength {
-    /// The paper's ℓ + Δ.
+    /// The paper's ℓ + Δ: the bound on the time to finalize a transaction, plus the bound on a packet's delay.
     Full,
     /// This long, or ℓ + Δ if that is longer.
     AtLeast(Duration),
@@ -58,20 +60,22 @@ pub enum EpochLength {
 #[serde(deny_unknown_fields)]
 #[non_exhaustive]
 pub struct Params {
-    /// Tells this chain from others with the same stakes and keys.
+    /// A name that distinguishes this chain from others with the same stakes and keys.
     pub name: String,
     /// The first inner protocol.
     pub protocol: ProtocolChoice,
-    /// Δ: after GST, the longest from one process's step to the step that takes in its packet.
+    /// Δ, the bound on delay after the global stabilization time (GST). It runs from the step that sends a packet to
+    /// the step that takes it in.
     pub delta: Duration,
-    /// ℓ + Δ by default.
+    /// How long an epoch lasts; [`EpochLength::Full`] by default.
     pub epoch_length: EpochLength,
-    /// W: no transaction appears twice within this many entries; 2^20 by default. Each process keeps
-    /// about 50 bytes for each.
+    /// W: no transaction appears twice within this many entries; 2^20 by default. Each process keeps about 50 bytes in
+    /// memory for each of those entries.
     pub window: NonZeroU64,
-    /// Δ′, for a chain that recovers from forks by itself (EAAC); `None` by default. Even before GST and
-    /// across restarts, a certificate with the data behind it must reach every correct process within this.
-    /// Epochs then last over 4Δ′, and each process's clock must keep true time through restarts.
+    /// Setting this turns on EAAC ("expensive to attack in the absence of collapse"), in which the chain recovers from
+    /// forks by itself; `None` by default. The value is Δ′: even before GST and across restarts, a certificate and the
+    /// data behind it must reach every correct process within this time. Epochs then last over 4Δ′, and each process's
+    /// clock must keep true time through restarts.
     pub eaac: Option<Duration>,
     /// Whether members sign with a fresh key in each epoch and erase the old; not by default.
     pub key_erasure: bool,
@@ -91,7 +95,7 @@ impl Params {
         }
     }
 
-    /// The round that is final under EAAC, if the other parameters allow it.
+    /// Checks that the other parameters allow EAAC with this Δ′, and returns the signature round that is then final.
     fn check_eaac(&self, delta_prime: Duration) -> Result<Round, GenesisError> {
         if delta_prime < self.delta {
             Err(GenesisError::Eaac("a Δ′ of at least Δ"))
@@ -118,18 +122,19 @@ pub struct Genesis<S> {
 }
 
 impl<S: StakeFunction> Genesis<S> {
-    /// A genesis. [`first_epoch`](Self::first_epoch) checks it.
+    /// Makes a genesis without checking it. [`first_epoch`](Self::first_epoch) does the checks.
     pub fn new(params: Params, state: S) -> Self {
         Self { version: VERSION, params, state }
     }
 
-    /// The digest of all of it.
+    /// The chain's id, which is the digest of the whole genesis.
     pub fn id(&self) -> Result<ChainId, GenesisError> {
         let bytes = postcard::to_stdvec(self).map_err(|_| GenesisError::Unencodable("state"))?;
         Ok(ChainId(Hasher::new("genesis").bytes(&bytes).finish()))
     }
 
-    /// Epoch 1, from which every certificate of the chain can be checked.
+    /// Checks the genesis, and returns the committee of epoch 1. Every certificate of the chain can be verified from
+    /// it.
     pub fn first_epoch(&self) -> Result<EpochCommittee, GenesisError> {
         if self.version != VERSION {
             return Err(GenesisError::Version(self.version));

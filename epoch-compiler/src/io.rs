@@ -17,7 +17,7 @@ pub(crate) struct Io<'a> {
 }
 
 impl<'a> Io<'a> {
-    /// The step will report `output` along with its own.
+    /// Starts a step. `output` holds what is already waiting to be reported, and the step adds to it.
     pub fn new(clock: Clock, store: &'a mut dyn Store, output: Output) -> Self {
         let (disk, packets) = (Disk::new(store), PacketBuilder::default());
         Self { clock, disk, packets, output, wake: Duration::MAX }

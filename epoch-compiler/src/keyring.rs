@@ -1,7 +1,7 @@
-//! This process's signing keys.
+//! This process's signing keys. The validator asks the [`Keyring`] which members of an epoch it can sign for.
 //!
-//! Where the genesis asks for key erasure, they live in the store. A member announces a fresh one in each
-//! epoch, and an old one is erased once no epoch that the process may still sign for lists it.
+//! If the genesis asks for key erasure, the keys live in the store. A member announces a fresh key in each epoch. An
+//! old key is erased once it is not listed in any epoch that the process may still have to sign for.
 
 use std::collections::BTreeMap;
 
@@ -16,7 +16,7 @@ use crate::{Error, Identity, Key, Options, StakeFunction, Table, Warning, io::Io
 pub(crate) struct Keyring {
     /// Each identifier's keys, by counter.
     keys: BTreeMap<ValidatorId, BTreeMap<u64, SecretKey>>,
-    /// It moves on, one way, with each key that it helps to make.
+    /// Randomness for new keys. It is hashed forward after each key, so that it cannot be used to derive earlier keys.
     entropy: Zeroizing<[u8; 32]>,
     pub sign_from: Epoch,
 }
@@ -26,8 +26,8 @@ fn key(id: &ValidatorId, counter: u64) -> Key {
 }
 
 impl Keyring {
-    /// Takes the keys out of `options`. With `erasure`, those in the store come first, and others are put
-    /// there.
+    /// Loads the keys of the identifiers in `options`, and takes the entropy out of it. With `erasure`, an identifier's
+    /// stored keys take precedence, and the key in `options` is stored only if there are none.
     pub fn open(options: &mut Options, erasure: bool, io: &mut Io) -> Result<Self, Error> {
         let mut keys: BTreeMap<_, _> = options.ids().map(|id| (id, BTreeMap::new())).collect();
         if keys.is_empty() || keys.len() != options.ids().count() {
@@ -58,7 +58,7 @@ impl Keyring {
         }
     }
 
-    /// A secret for a purpose that is no concern of other processes.
+    /// A secret for local use, such as seeding a hash table, derived from one of the keys and `purpose`.
     pub fn secret(&self, purpose: &str) -> [u8; 32] {
         let first = self.keys.values().flat_map(BTreeMap::values).next();
         first.map_or([0; 32], |key| key.derive(&Hasher::new(purpose).finish()))
@@ -100,8 +100,8 @@ impl Keyring {
         seats
     }
 
-    /// The announcement of this member's next key, which is durable before anything is sent. `None` if the
-    /// log has this epoch's already.
+    /// Makes and stores this member's next key if need be, and returns the entry that announces it. The key is durable
+    /// before the entry is sent. Returns `None` if the log already holds this epoch's announcement.
     pub fn announce<S: StakeFunction>(
         &mut self,
         member: &Identity,

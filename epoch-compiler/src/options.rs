@@ -1,4 +1,5 @@
-//! What each process chooses for itself.
+//! The settings that each process chooses for itself. Unlike the [`Genesis`](crate::Genesis), they may differ between
+//! processes.
 
 use std::sync::Arc;
 
@@ -26,21 +27,22 @@ impl Identity {
 #[derive(Clone)]
 #[non_exhaustive]
 pub struct Options {
-    /// Its identifiers. It validates an epoch for each that is a member, and otherwise follows.
+    /// The process's identifiers. It validates an epoch for each of them that is a member, and otherwise follows.
     pub identities: Vec<Identity>,
-    /// Under key erasure: identifiers whose keys are in the store. Opening with an identity puts its key
-    /// there durably. From then on name it here, and destroy every other copy of that key.
+    /// Under key erasure: the identifiers whose keys are in the store. Opening a validator with one of `identities`
+    /// stores that identity's key durably. From then on list its id here instead, and destroy every other copy of the
+    /// key.
     pub stored: Vec<ValidatorId>,
-    /// Peers to keep in touch with besides the committee, for when all it knows of have left.
+    /// Peers to keep in touch with besides the committee, in case every member that this process knows of has left.
     pub bootstrap: Vec<ValidatorId>,
-    /// How many closed epochs to keep the entries of, with at least two. By default, all.
+    /// How many closed epochs to keep the entries of. At least two are kept, and by default all are.
     pub retention: Option<u64>,
-    /// It signs nothing in epochs before this. Whoever has lost the signer's record, or has restored it from a
-    /// backup, must set this to an epoch that the chain had not reached then.
+    /// The process signs nothing in epochs before this one. If you have lost the signer's record, or have restored it
+    /// from a backup, you must set this to an epoch that the chain had not reached at the time of the loss.
     pub sign_from: Epoch,
-    /// Its budgets.
+    /// The process's limits on memory and on work for peers.
     pub limits: Limits,
-    /// For simulators: a memory of valid signatures that several processes share.
+    /// For simulators: a cache of valid signatures that several processes share.
     #[doc(hidden)]
     pub signature_cache: Option<Arc<dyn SignatureCache>>,
     pub(crate) entropy: Option<Zeroizing<[u8; 32]>>,
@@ -66,8 +68,8 @@ impl Options {
         }
     }
 
-    /// Gives the randomness for new keys, which a chain that erases keys needs. Take it from the system at each
-    /// start: whoever can guess it gets all later keys from one old key that survives.
+    /// Sets the randomness for new keys, which a chain that erases keys needs. Take it from the operating system at
+    /// each start: an attacker who can guess it, and who finds one old key, can derive all later keys.
     #[must_use]
     pub fn with_entropy(self, entropy: [u8; 32]) -> Self {
         Self { entropy: Some(Zeroizing::new(entropy)), ..self }
@@ -78,13 +80,13 @@ impl Options {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Limits {
-    /// Pending transactions of this process's clients; 4 MiB by default. Each peer may have twice as
-    /// much in the pool, and all guests together sixteen times.
+    /// The most that this process's clients may have pending; 4 MiB by default. Each peer may have twice as much in the
+    /// pool, and all guests together sixteen times as much.
     pub pool: usize,
     /// How many guests are remembered; 1,024 by default.
     pub guests: usize,
-    /// Log and batches served to one peer each second, and to all guests together eight times as much;
-    /// 128 MiB by default. It also limits what one member's messages make this process store or read.
+    /// How much of the log and of batches is served to one peer each second; 128 MiB by default. All guests together
+    /// get eight times as much. The same rate limits what one member's messages make this process store or read.
     pub serving: usize,
 }
 

@@ -1,4 +1,7 @@
-//! The paper's S(L, id).
+//! The stake function, which is the paper's S(L, id): how much stake each identifier holds after a log L.
+//!
+//! This is where an application plugs in. The chain applies each final transaction to it, and asks it for the
+//! candidates for the next committee whenever an epoch closes.
 
 use certify::{Epoch, MemberKeys, ValidatorId};
 use serde::{Serialize, de::DeserializeOwned};
@@ -6,8 +9,8 @@ use stake::Stake;
 
 use crate::{ChainId, ProtocolChoice};
 
-/// Who holds stake after a log: a fold over its transactions. [`Ledger`](crate::ledger::Ledger) is
-/// one; implement this to have other rules.
+/// The rules that say who holds stake after a log, as a state to which each transaction is applied in order.
+/// [`Ledger`](crate::ledger::Ledger) is one implementation. Implement this trait to have other rules.
 ///
 /// Every method must be deterministic and must not panic, and equal states must encode to equal
 /// bytes (use ordered maps): the closing of each epoch certifies a digest of the encoding. The state
@@ -20,16 +23,17 @@ pub trait StakeFunction: Clone + Serialize + DeserializeOwned + Send + 'static {
     /// to clients and left out of the log.
     fn check(chain: &ChainId, transaction: &[u8]) -> Result<(), Self::Invalid>;
 
-    /// Folds in the next transaction, which has passed [`check`](Self::check). A faulty leader can
-    /// repeat one from beyond the duplicate window, so a repeat must be harmless.
+    /// Applies the next transaction, which has passed [`check`](Self::check). A faulty leader can repeat a transaction
+    /// that is older than the [window](crate::Params::window), so a repeat must be harmless.
     fn apply(&mut self, transaction: &[u8]);
 
-    /// Punishes a validator that is proven to have signed conflicting checkpoints in the epoch `offence`.
-    /// It is called once for each validator and offence, just before the epoch of the evidence closes.
+    /// Punishes a validator that is proven to have signed conflicting checkpoints in the epoch `offence`. It is called
+    /// once for each validator and offence, just before the close of the epoch whose log holds the evidence.
     fn slash(&mut self, validator: &ValidatorId, offence: Epoch);
 
-    /// Evidence of an offence in epoch `e` is taken until epoch `e` plus this closes, so an offender's stake
-    /// must stay within reach until then. It must not change, and more than 64 counts as 64.
+    /// For how many epochs evidence is accepted. Evidence of an offence in epoch `e` can enter the log until epoch `e +
+    /// evidence_epochs()` closes, so an offender's stake must stay slashable until then. The value must never change,
+    /// and more than 64 counts as 64.
     fn evidence_epochs(&self) -> u32;
 
     /// Called after the last transaction of `epoch`. After a recovery it is called for the epoch after the
@@ -46,12 +50,12 @@ pub trait StakeFunction: Clone + Serialize + DeserializeOwned + Send + 'static {
 pub struct Candidate {
     /// Its stable id.
     pub id: ValidatorId,
-    /// Its stake. With none it is left out.
+    /// Its stake. A candidate with no stake is left out of the committee.
     pub stake: Stake,
     /// Its keys.
     pub keys: MemberKeys,
-    /// The protocol that it wants. Once a quorum of the next committee wants the same one, by the old
-    /// rules and by the new, the next epoch runs it.
+    /// The protocol that it votes for. The next epoch runs a protocol if its voters are a quorum of the next committee,
+    /// under both the current protocol's rules and the new one's.
     pub vote: Option<ProtocolChoice>,
 }
 

@@ -1,5 +1,7 @@
-//! The signature rounds: voting for drafts, confirming them in EAAC mode, and collecting the others'
-//! signatures.
+//! The signature rounds that turn a draft into a certified checkpoint.
+//!
+//! The certifier votes for each draft, and under EAAC also confirms it once it has a quorum of votes. It repeats its
+//! signatures until the checkpoint is final, and collects the other members' signatures into certificates.
 
 use std::collections::VecDeque;
 
@@ -13,12 +15,13 @@ use crate::net::{packets::Link, peers::Peers, wire::Frame};
 use crate::timing::{Clock, Retry};
 use crate::{Identity, StakeFunction, chain::Chain, io::Io};
 
-/// Votes run at most this far past the certified log: half of what peers collect, since they may lag.
+/// This process votes at most this many checkpoints past its certified log. That is half as far as peers collect votes,
+/// since a peer's log may lag behind.
 const VOTES_AHEAD: usize = Collector::LOOK_AHEAD as usize / 2;
 /// The most bytes that may be decided and not certified.
 const MAX_DRAFTED: usize = 64 << 20;
 
-/// Whether the protocol may decide more. If not, its messages wait until some draft is certified.
+/// Whether the protocol may decide more. If not, its incoming messages wait until a draft is certified.
 pub(super) fn has_room_for_drafts<S: StakeFunction>(chain: &Chain<S>) -> bool {
     chain.drafts().len() < VOTES_AHEAD && chain.drafts_size() < MAX_DRAFTED
 }
@@ -26,11 +29,24 @@ pub(super) fn has_room_for_drafts<S: StakeFunction>(chain: &Chain<S>) -> bool {
 pub(crate) struct Certifier {
     epoch: EpochCommittee,
     seats: Vec<(MemberIndex, Identity)>,
-    /// For each round, the others' signatures and the last checkpoint that this process has signed.
-    rounds: [(Collector, Sequence); 2],
-    /// What this process has sent about checkpoints that are not final. It is repeated until they are.
-    open: VecDeque<(Sequence, ValidatorId, Frame)>,
+    /// Indexed by [`Round`].
+    rounds: [RoundState; 2],
+    /// The frames sent about checkpoints that are not final yet. Each is repeated until its checkpoint is final.
+    open: VecDeque<SentFrame>,
     retry: Retry,
+}
+
+struct RoundState {
+    collector: Collector,
+    /// The last checkpoint that this process has signed in this round.
+    last_signed: Sequence,
+}
+
+struct SentFrame {
+    /// The checkpoint that the frame is about.
+    sequence: Sequence,
+    sender: ValidatorId,
+    frame: Frame,
 }
 
 impl Certifier {
@@ -39,8 +55,10 @@ impl Certifier {
         seats: Vec<(MemberIndex, Identity)>,
         certified: Sequence,
     ) -> Self {
-        let rounds = [Round::Vote, Round::Confirm]
-            .map(|round| (Collector::new(round, epoch, certified.next()), certified));
+        let rounds = [Round::Vote, Round::Confirm].map(|round| RoundState {
+            collector: Collector::new(round, epoch, certified.next()),
+            last_signed: certified,
+        });
         Self { epoch: epoch.clone(), seats, rounds, open: VecDeque::new(), retry: Retry::AT_ONCE }
     }
 
@@ -52,7 +70,7 @@ impl Certifier {
     ) -> Option<Checkpoint> {
         drafts
             .take(VOTES_AHEAD)
-            .find(|draft| draft.sequence > self.rounds[round as usize].1)
+            .find(|draft| draft.sequence > self.rounds[round as usize].last_signed)
             .copied()
     }
 
@@ -63,27 +81,33 @@ impl Certifier {
     /// Signs a draft as each of this process's members.
     fn sign(&mut self, round: Round, checkpoint: Checkpoint, peers: &Peers, io: &mut Io) {
         assert!(
-            checkpoint.sequence > self.rounds[round as usize].1,
+            checkpoint.sequence > self.rounds[round as usize].last_signed,
             "each sequence is signed once"
         );
-        self.rounds[round as usize].1 = checkpoint.sequence;
+        self.rounds[round as usize].last_signed = checkpoint.sequence;
         for index in 0..self.seats.len() {
             let (member, identity) = &self.seats[index];
             let vote = checkpoint.sign(round, &self.epoch, &identity.signing_key);
-            _ = self.rounds[round as usize].0.add(*member, vote);
+            _ = self.rounds[round as usize].collector.add(*member, vote);
             let frame = if round == Round::Vote { Frame::Vote(vote) } else { Frame::Confirm(vote) };
-            self.say(checkpoint.sequence, identity.id, frame, peers, io);
+            self.broadcast_until_final(checkpoint.sequence, identity.id, frame, peers, io);
         }
     }
 
     /// Relays the certificate of the votes for a draft, and then confirms it.
     pub fn confirm(&mut self, votes: Certificate, peers: &Peers, io: &mut Io) {
         let checkpoint = *votes.checkpoint();
-        self.say(checkpoint.sequence, peers.primary(), Frame::Certified(votes), peers, io);
+        self.broadcast_until_final(
+            checkpoint.sequence,
+            peers.primary(),
+            Frame::Certified(votes),
+            peers,
+            io,
+        );
         self.sign(Round::Confirm, checkpoint, peers, io);
     }
 
-    fn say(
+    fn broadcast_until_final(
         &mut self,
         sequence: Sequence,
         local: ValidatorId,
@@ -95,31 +119,32 @@ impl Certifier {
             self.retry = Retry::start(io.clock);
         }
         broadcast(local, &frame, peers, io);
-        self.open.push_back((sequence, local, frame));
+        self.open.push_back(SentFrame { sequence, sender: local, frame });
     }
 
-    /// Counts a signature. Returns the proof, if its sender has signed something else there too.
+    /// Counts a member's signature. Returns a proof of guilt if that member has also signed a conflicting checkpoint.
     pub fn receive(&mut self, round: Round, from: &ValidatorId, vote: Vote) -> Option<Box<Guilt>> {
-        match self.rounds[round as usize].0.add(self.epoch.committee().member(from)?, vote) {
+        match self.rounds[round as usize].collector.add(self.epoch.committee().member(from)?, vote)
+        {
             Err(VoteError::Guilty(guilt)) => Some(guilt),
             _ => None,
         }
     }
 
     pub fn certify(&mut self, round: Round, checkpoint: &Checkpoint) -> Option<Certificate> {
-        self.rounds[round as usize].0.certify(checkpoint)
+        self.rounds[round as usize].collector.certify(checkpoint)
     }
 
     /// Notes that the log is final up to `sequence`.
     pub fn advance(&mut self, sequence: Sequence, clock: Clock) {
-        self.rounds.iter_mut().for_each(|(collector, _)| collector.advance(sequence.next()));
-        self.open.retain(|(open, ..)| *open > sequence);
+        self.rounds.iter_mut().for_each(|round| round.collector.advance(sequence.next()));
+        self.open.retain(|sent| sent.sequence > sequence);
         self.retry = Retry::start(clock);
     }
 
     pub fn tick(&mut self, peers: &Peers, io: &mut Io) {
         if !self.open.is_empty() && io.retry(&mut self.retry) {
-            self.open.iter().for_each(|(_, local, frame)| broadcast(*local, frame, peers, io));
+            self.open.iter().for_each(|sent| broadcast(sent.sender, &sent.frame, peers, io));
         }
     }
 }

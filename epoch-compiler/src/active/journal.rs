@@ -1,4 +1,8 @@
-//! The record of one epoch's inputs to the protocol, and the signer's record that guards it.
+//! The journal of one epoch's inputs to the inner protocol, and the signer's record that shows whether it is complete.
+//!
+//! A restart replays the journal to rebuild the protocol's state. If the journal had lost records, the rebuilt protocol
+//! could contradict what it has already signed. So the signer's record notes the journal's length, and a process whose
+//! journal is shorter than that sits out the epoch.
 
 use std::time::Duration;
 
@@ -17,7 +21,7 @@ pub(super) enum Event {
         batch: Digest,
         yours: bool,
     },
-    /// The message with this number in its stream, for the ids of this local member.
+    /// Delivers a message to the ids of the local member `seat`. `number` is the message's number in its stream.
     Deliver {
         seat: MemberIndex,
         number: u64,
@@ -29,32 +33,36 @@ pub(super) enum Event {
 /// The events of one step.
 #[derive(Serialize, Deserialize)]
 pub(super) struct Record {
-    /// Since the instance started.
+    /// The time since the instance started.
     pub time: Duration,
     pub events: Vec<Event>,
     /// A digest of all that the engine has emitted, up to and including these events.
     pub outputs: Digest,
 }
 
-/// Written after each journal record, and before anything that follows from it leaves.
+/// How far this process has signed. It is written after each journal record, and before any message or vote that
+/// follows from that record is sent.
 #[derive(Clone, Copy, Serialize, Deserialize)]
 struct SignerRecord {
-    /// Counts the writes. They go to two keys in turn, so a torn one leaves the one before.
+    /// Counts the writes of this record. They alternate between two keys, the *slots*, so that a torn write leaves the
+    /// previous one intact.
     serial: u64,
     epoch: Epoch,
+    /// How many records the journal of that epoch has.
     records: u64,
     /// The last checkpoint that this process may have voted for in that epoch, with its trail.
     drafted: Option<(Checkpoint, Digest)>,
 }
 
 pub(super) struct Journal {
-    /// Counts the records that have been read or written.
+    /// The signer's record as it will next be written. Its `records` counts the journal records read or written so far.
     state: SignerRecord,
-    /// How many records must be there.
-    durable: u64,
-    guarded: bool,
-    /// Whether one of the signer's two keys is damaged.
-    torn_guard: bool,
+    /// How many journal records the stored signer's record says there are.
+    expected_records: u64,
+    /// Whether a signer's record for this epoch is stored.
+    has_signer_record: bool,
+    /// Whether one of the two slots of the signer's record is damaged.
+    has_damaged_slot: bool,
 }
 
 fn slots(disk: &Disk) -> Result<[Read<SignerRecord>; 2], Error> {
@@ -67,7 +75,8 @@ fn slots(disk: &Disk) -> Result<[Read<SignerRecord>; 2], Error> {
     Ok([read(0)?, read(1)?])
 }
 
-/// Clears a signer's record that is beyond reading, once the epoch that it guarded has closed.
+/// Removes the signer's record if both its slots are damaged. Call it only once the epoch that the record may have
+/// covered has closed.
 pub(crate) fn clear_lost_signer_record(disk: &mut Disk) -> Result<(), Error> {
     let lost = slots(disk)?.iter().all(|slot| matches!(slot, Read::Damaged));
     if lost { disk.remove(Key::span(Table::Signer, 0..=1)) } else { Ok(()) }
@@ -91,9 +100,9 @@ impl Journal {
         let state = SignerRecord { serial, epoch, records: 0, drafted };
         Ok(Ok(Self {
             state,
-            durable: current.map_or(0, |c| c.records),
-            guarded: current.is_some(),
-            torn_guard: damaged_slots == 1,
+            expected_records: current.map_or(0, |c| c.records),
+            has_signer_record: current.is_some(),
+            has_damaged_slot: damaged_slots == 1,
         }))
     }
 
@@ -101,27 +110,32 @@ impl Journal {
     pub fn next(&mut self, disk: &Disk) -> Result<Option<(u64, Record)>, Error> {
         let record =
             disk.store().read(self.key())?.intact().map(|record| (self.state.records, record));
-        self.state.records += u64::from(record.is_some());
+        if record.is_some() {
+            self.state.records += 1;
+        }
         Ok(record)
     }
 
-    /// Once every record has been read: whether what ended them was only an unsynced tail.
+    /// Checks, after every record has been read, that nothing is missing but writes that were never synced.
     pub fn check(&self, disk: &Disk) -> Result<Result<(), Damage>, Error> {
-        // A crash tears one write at most, and can cut off the signer's record of only the first.
+        // A crash tears at most one write, so a torn journal record together with a damaged slot means corruption. The
+        // signer's record is first written right after the journal's first record, so a crash can leave at most one
+        // journal record without it.
         let torn = disk.store().get(&self.key())?.is_some();
-        Ok(if self.state.records < self.durable || (torn && self.torn_guard) {
+        Ok(if self.state.records < self.expected_records || (torn && self.has_damaged_slot) {
             Err(self.shortened_to(self.state.records))
-        } else if !self.guarded && self.state.records > 1 {
+        } else if !self.has_signer_record && self.state.records > 1 {
             Err(Damage::NoSignerRecord)
         } else {
             Ok(())
         })
     }
 
-    /// Clears away what a crash left half done, so that what the next leaves does not add up to damage.
+    /// Removes a torn last record and brings the signer's record up to date. Otherwise what this crash left, together
+    /// with what the next one leaves, could look like corruption.
     pub fn repair_tail(&mut self, disk: &mut Disk) -> Result<(), Error> {
         disk.remove(self.key()..=self.key())?;
-        if self.is_empty() && !self.torn_guard {
+        if self.is_empty() && !self.has_damaged_slot {
             Ok(())
         } else {
             self.update_signer_record(None, disk)
@@ -129,7 +143,7 @@ impl Journal {
     }
 
     pub fn shortened_to(&self, found: u64) -> Damage {
-        Damage::ShortJournal { found, expected: self.durable.max(found + 1) }
+        Damage::ShortJournal { found, expected: self.expected_records.max(found + 1) }
     }
 
     /// The last checkpoint that this process may have voted for.
@@ -154,14 +168,17 @@ impl Journal {
         disk: &mut Disk,
     ) -> Result<(), Error> {
         let drafted = drafted.or(self.state.drafted);
-        if (self.state.records, drafted) == (self.durable, self.state.drafted)
-            && self.guarded
-            && !self.torn_guard
+        if (self.state.records, drafted) == (self.expected_records, self.state.drafted)
+            && self.has_signer_record
+            && !self.has_damaged_slot
         {
             return Ok(());
         }
-        (self.durable, self.guarded, self.torn_guard) = (self.state.records, true, false);
-        (self.state.serial, self.state.drafted) = (self.state.serial + 1, drafted);
+        self.expected_records = self.state.records;
+        self.has_signer_record = true;
+        self.has_damaged_slot = false;
+        self.state.serial += 1;
+        self.state.drafted = drafted;
         disk.write(Key::at(Table::Signer, self.state.serial % 2, 0), &self.state)
     }
 

@@ -1,4 +1,7 @@
-//! The setup of each local id, with keys that are valid for its instance alone.
+//! Builds the [`Setup`] with which each of this process's permissioned ids starts the inner protocol.
+//!
+//! The protocol signs with the member's signing key, but every signature also covers the epoch's id, so it is valid in
+//! no other instance.
 
 use std::collections::BTreeSet;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
@@ -13,14 +16,14 @@ use crate::{Identity, StakeFunction, chain::Chain, timing};
 /// At least this many of the latest valid signatures are remembered for each id on the roster.
 const REMEMBERED_PER_ID: usize = 16;
 
-/// The setups of all ids of these members.
+/// One setup for each permissioned id that the members in `seats` own.
 pub(super) fn setups<S: StakeFunction>(
     chain: &Chain<S>,
     roster: &Arc<Roster>,
     seats: &[(MemberIndex, Identity)],
 ) -> Vec<Setup> {
     let limit = roster.size() * REMEMBERED_PER_ID;
-    let valid = Arc::new(Mutex::new(Valid { limit, generations: Default::default() }));
+    let valid = Arc::new(Mutex::new(VerifiedCache { limit, generations: Default::default() }));
     let setup = |id: PermissionedId, key: &SecretKey| {
         let (epoch, valid) = (chain.epoch.clone(), valid.clone());
         let keys = Keys::new(InstanceKeys { epoch, id, key: key.clone(), valid });
@@ -36,15 +39,15 @@ pub(super) fn setups<S: StakeFunction>(
     ids.map(|(id, key)| setup(id, key)).collect()
 }
 
-/// Signatures that some local id has made or checked lately. So one process checks each once, however
-/// many ids it runs and however many certificates hold it.
-struct Valid {
+/// Fingerprints of the signatures that a local id has made or verified lately. All local ids share it, so a process
+/// verifies each signature once, however many ids it runs and however many certificates contain the signature.
+struct VerifiedCache {
     limit: usize,
-    /// The newer one first.
+    /// The current set, then the previous one. When the current set is full it replaces the previous one.
     generations: [BTreeSet<Digest>; 2],
 }
 
-impl Valid {
+impl VerifiedCache {
     fn contains(&self, fingerprint: &Digest) -> bool {
         self.generations.iter().any(|generation| generation.contains(fingerprint))
     }
@@ -65,16 +68,17 @@ struct InstanceKeys {
     epoch: EpochCommittee,
     id: PermissionedId,
     key: SecretKey,
-    valid: Arc<Mutex<Valid>>,
+    valid: Arc<Mutex<VerifiedCache>>,
 }
 
 impl InstanceKeys {
-    /// One validator's ids share a key, so the signature covers which of them speaks.
+    /// The bytes that are really signed for `message`. They include the signer's id, because all of a validator's ids
+    /// share one key.
     fn signed_bytes(&self, signer: PermissionedId, message: &[u8]) -> Vec<u8> {
         self.epoch.signed_bytes(Purpose::Inner, &[&signer.0.to_be_bytes(), message])
     }
 
-    fn valid(&self) -> MutexGuard<'_, Valid> {
+    fn valid(&self) -> MutexGuard<'_, VerifiedCache> {
         self.valid.lock().unwrap_or_else(PoisonError::into_inner)
     }
 }

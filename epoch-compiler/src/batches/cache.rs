@@ -1,4 +1,7 @@
 //! The batches that this epoch's journal and messages name by digest.
+//!
+//! The inner protocol can refer to a batch long after the pool has dropped it: in a message that is resent, or in a
+//! replay of the journal. So every such batch is stored until the epoch ends, and the latest are also kept in memory.
 
 use std::collections::{BTreeMap, VecDeque};
 
@@ -7,8 +10,8 @@ use log_core::{Batch, Digest};
 
 use crate::{Error, Key, Table, storage::Disk};
 
-/// This much of the latest stays in memory. All of it is on disk until the epoch ends.
-const CACHED: usize = 32 << 20;
+/// The latest batches stay in memory up to this total size.
+const MAX_CACHED_BYTES: usize = 32 << 20;
 
 pub(super) struct BatchCache {
     epoch: Epoch,
@@ -39,13 +42,14 @@ impl BatchCache {
         *digest == Batch::default().digest() || self.cache.contains_key(digest)
     }
 
-    /// Whether `get` is likely to find it. This reads no batch.
+    /// Whether the batch is in memory or has a key on disk. The stored copy is not read, so `get` may still find it
+    /// damaged.
     pub fn contains(&self, digest: &Digest, disk: &Disk) -> Result<bool, Error> {
         let key = self.key(*digest);
         Ok(self.is_in_memory(digest) || !disk.store().keys(key..=key)?.is_empty())
     }
 
-    /// Never writes over an intact copy, which a crash could then tear.
+    /// Stores the batch, unless an intact copy is there already. Overwriting that copy would let a crash tear it.
     pub fn keep(&mut self, batch: &Batch, disk: &mut Disk) -> Result<(), Error> {
         if self.get(&batch.digest(), disk)?.is_none() {
             disk.write_batch(self.key(batch.digest()), batch)?;
@@ -66,7 +70,7 @@ impl BatchCache {
         self.cache.insert(batch.digest(), batch.clone());
         self.order.push_back(batch.digest());
         self.size += batch.size();
-        while self.size > CACHED
+        while self.size > MAX_CACHED_BYTES
             && let Some(oldest) =
                 self.order.pop_front().and_then(|digest| self.cache.remove(&digest))
         {

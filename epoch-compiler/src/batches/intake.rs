@@ -1,4 +1,7 @@
 //! Collecting clients' transactions into batches.
+//!
+//! The intake checks each submitted transaction and adds it to the open batch. The [`BatchStore`](super::BatchStore)
+//! takes the sealed batches from it, and moves them to the pool.
 
 use std::time::Duration;
 
@@ -6,19 +9,20 @@ use log_core::{Batch, BatchBuilder, Digest, Hashed};
 
 use crate::{Refusal, StakeFunction, chain::Chain, timing::Clock};
 
-/// A batch is sealed at once while fewer than this many of this process's batches are pending. Otherwise
-/// it grows until it is large, the log moves on, or Δ has passed.
+/// A batch is sealed at once while fewer than this many of this process's batches are pending. Otherwise it grows until
+/// it reaches the target size, the log grows, or Δ has passed.
 const PENDING_BEFORE_WAITING: usize = 2;
-const LARGE: usize = Batch::MAX_SIZE / 4;
+const TARGET_BATCH_SIZE: usize = Batch::MAX_SIZE / 4;
 
-/// The log does not move while a batch is open, so its anchor is the log's length.
+/// The open batch is always sealed before the log grows. So the length of the log when it is sealed is the length that
+/// all its transactions were checked against, and serves as its anchor.
 #[derive(Default)]
 pub(super) struct Intake {
     open: BatchBuilder,
     sealed: Vec<Batch>,
     deadline: Option<Duration>,
-    /// Whether there are transactions that no step has seen.
-    unseen: bool,
+    /// Whether transactions have been submitted since the last step. If so, a step is due at once.
+    has_new_transactions: bool,
 }
 
 impl Intake {
@@ -28,7 +32,7 @@ impl Intake {
     }
 
     pub fn deadline(&self) -> Option<Duration> {
-        if self.unseen { Some(Duration::ZERO) } else { self.deadline }
+        if self.has_new_transactions { Some(Duration::ZERO) } else { self.deadline }
     }
 
     pub fn push<S: StakeFunction>(
@@ -44,11 +48,11 @@ impl Intake {
             return Err(Refusal::Final(position));
         }
         S::check(&chain.id, payload).map_err(|cause| Refusal::Invalid(cause.to_string()))?;
-        if self.open.size() + payload.len() > LARGE {
+        if self.open.size() + payload.len() > TARGET_BATCH_SIZE {
             self.seal(chain.len());
         }
         self.open.push(transaction).map_err(|_| Refusal::TooLarge)?;
-        self.unseen = true;
+        self.has_new_transactions = true;
         Ok(id)
     }
 
@@ -61,13 +65,13 @@ impl Intake {
         if !self.open.is_empty() {
             self.deadline.get_or_insert(clock.after(1));
         }
-        self.unseen = false;
+        self.has_new_transactions = false;
         std::mem::take(&mut self.sealed)
     }
 
     pub fn take_all(&mut self, anchor: u64) -> Vec<Batch> {
         self.seal(anchor);
-        self.unseen = false;
+        self.has_new_transactions = false;
         std::mem::take(&mut self.sealed)
     }
 

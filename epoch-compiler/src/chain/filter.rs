@@ -1,4 +1,8 @@
-//! The one deterministic filter between what is decided and the log.
+//! The filter: the deterministic rule that says which entries of a decided batch go into the log.
+//!
+//! [`Chain::decide`] passes every decided batch through it, so all correct members draft the same checkpoint from the
+//! same decision. It finds repeated transactions in the [`window`](super::window), and repeated system entries in the
+//! tip's finishers and [`register`](super::register).
 
 use std::{hint::black_box, sync::Arc};
 
@@ -9,7 +13,7 @@ use super::{Chain, Tip, system::SystemEntry};
 use crate::StakeFunction;
 
 impl<S: StakeFunction> Chain<S> {
-    /// Appends what passes of `batch` to the log that ends at `tip`, and returns it.
+    /// Appends the entries of `batch` that pass the filter to the log that ends at `tip`, and returns them.
     pub(super) fn append(&mut self, tip: &mut Tip, batch: &Batch) -> Option<Batch> {
         let passed = match batch.kind() {
             Kind::Client => self.filter_transactions(tip, batch)?,
@@ -21,21 +25,25 @@ impl<S: StakeFunction> Chain<S> {
 
     /// Leaves out transactions that are invalid or are among the last W entries.
     ///
-    /// A correct sealer found none of them in the log up to the batch's anchor, so if the window holds
-    /// every transaction since, none that passes was ever there. Any other batch has expired: it is
-    /// dropped whole, and its sealer seals again whatever is not final. That is why no delay can make a
-    /// correct process bring a transaction back. System entries alone never expire a batch, or a chain
-    /// could starve its clients with nothing but its own changes of epoch.
+    /// A correct sealer has checked that none of the batch's transactions is in the log before the batch's anchor. If
+    /// the window still holds every transaction after the anchor, the two checks together cover the whole log, so a
+    /// transaction that passes is not a repeat. Otherwise the batch has expired: it is dropped whole, and its sealer
+    /// puts the transactions that are not final into a new batch. So however long a batch is delayed, a correct process
+    /// never causes a repeat.
     ///
-    /// An anchor past the end of the log passes. Dropping such a batch would let a faulty leader spend,
-    /// in advance, the digest of one that a correct process is about to seal.
+    /// Only transactions that leave the window expire a batch. If system entries did too, the entries that end each
+    /// epoch could be enough to keep all clients' transactions out of the log.
+    ///
+    /// A batch whose anchor is past the end of the log is not dropped. If it were, a faulty leader could get a batch
+    /// decided before a correct process seals the identical one, whose digest would then count as already decided.
     fn filter_transactions(&mut self, tip: &Tip, batch: &Batch) -> Option<Batch> {
         let floor = self.floor(tip.frontier.len());
         if batch.anchor() < self.window.runs().horizon(floor) {
             return None;
         }
         self.window.prefetch(batch.ids().iter().copied());
-        // The batch has left the cache since it came. This fetches the start of every entry at once.
+        // The batch has left the CPU cache since it arrived. Reading the first byte of every entry in one tight loop
+        // lets those cache misses overlap.
         black_box(
             batch
                 .entries()
@@ -53,10 +61,10 @@ impl<S: StakeFunction> Chain<S> {
         (!passed.is_empty()).then_some(passed)
     }
 
-    /// Lets in a system entry that is genuine and would change something.
+    /// Passes a system entry if it is validly signed and would change something.
     fn filter_system_entry(&mut self, tip: &mut Tip, batch: &Batch) -> Option<Batch> {
         let entry = SystemEntry::read(batch)?;
-        (self.is_news(tip, &entry) && entry.is_genuine(self.liable(entry.epoch())?)).then(|| {
+        (self.has_effect(tip, &entry) && entry.is_genuine(self.liable(entry.epoch())?)).then(|| {
             self.enact(tip, &entry);
             batch.ids().iter().for_each(|id| self.window.push(Kind::System, *id));
             batch.clone()
@@ -64,7 +72,7 @@ impl<S: StakeFunction> Chain<S> {
     }
 
     /// Whether `entry` is a member's first FINISH or key change of this epoch, or names a new offender.
-    fn is_news(&self, tip: &Tip, entry: &SystemEntry) -> bool {
+    fn has_effect(&self, tip: &Tip, entry: &SystemEntry) -> bool {
         match entry {
             SystemEntry::Finish(issued) => {
                 issued.member(&self.epoch).is_some_and(|member| !tip.finishers.contains(member))
@@ -85,7 +93,7 @@ impl<S: StakeFunction> Chain<S> {
         }
     }
 
-    /// Applies an entry that is in the log.
+    /// Applies the effect of a system entry, which is in the log, to `tip`.
     pub(super) fn enact(&self, tip: &mut Tip, entry: &SystemEntry) {
         match entry {
             SystemEntry::Finish(issued) => {
@@ -105,16 +113,17 @@ impl<S: StakeFunction> Chain<S> {
         }
     }
 
+    /// The offences that `evidence` alleges. There are none if its epoch can no longer be slashed.
     fn offences(&self, evidence: &Evidence) -> Vec<(Epoch, ValidatorId)> {
         let Some(epoch) = self.liable(evidence.epoch()) else { return Vec::new() };
         let ids = evidence.accused().into_iter().filter_map(|member| epoch.committee().id(member));
         ids.map(|id| (epoch.number(), *id)).collect()
     }
 
-    /// Whether this is a system entry that can change nothing, now or in a later epoch.
+    /// Whether `batch` is empty, or is a system entry that can change nothing, now or in a later epoch.
     pub fn is_spent(&self, batch: &Batch) -> bool {
         let useful = |entry: SystemEntry| {
-            entry.epoch() > self.epoch.number() || self.is_news(&self.certified, &entry)
+            entry.epoch() > self.epoch.number() || self.has_effect(&self.certified, &entry)
         };
         batch.is_empty()
             || (batch.kind() == Kind::System && !SystemEntry::read(batch).is_some_and(useful))

@@ -1,4 +1,7 @@
 //! What the log has established outside the stake function: convictions, signing keys and the protocol.
+//!
+//! System entries and changes of epoch update the register. Each closing certifies a digest of it together with the
+//! stake function's state, and each snapshot holds it.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -10,17 +13,18 @@ use crate::{Identity, ProtocolChoice};
 
 #[derive(Clone, Default, Serialize, Deserialize)]
 pub(crate) struct Register {
-    /// Each offence, for as long as evidence of it could come again.
+    /// The offences that the log has proved. Each is kept for as long as evidence of it could be submitted again.
     convicted: BTreeSet<(Epoch, ValidatorId)>,
-    /// Those of this epoch's log, which the stake function hears of as it closes.
+    /// The offences proved in this epoch. The stake function is told to slash them when the epoch closes.
     unslashed: Vec<(Epoch, ValidatorId)>,
     /// Each validator's latest announced key, with its counter.
     pub keys: BTreeMap<ValidatorId, (u64, PublicKey)>,
-    /// The epochs that were recovered on the way here.
+    /// The forked epochs that this chain has recovered from.
     pub recoveries: Vec<Epoch>,
-    /// The protocol, if it is no longer that of the genesis.
+    /// The current protocol, if the chain has changed protocol since the genesis.
     pub protocol: Option<ProtocolChoice>,
-    /// What a process that joins at the start of this epoch checks the kinds in its window against.
+    /// The [digest](super::runs::Runs::digest) of the kinds of the entries in the window when this epoch opened. A
+    /// process that joins from a snapshot checks the kinds that it is sent against it.
     pub window: Digest,
 }
 
@@ -35,7 +39,7 @@ impl Register {
         }
     }
 
-    /// Takes the offences to slash, and forgets those from before `oldest`.
+    /// Returns the offences to slash as the epoch closes, and forgets convictions for epochs before `oldest`.
     pub fn close(&mut self, oldest: Epoch) -> Vec<(Epoch, ValidatorId)> {
         self.convicted.retain(|(epoch, _)| *epoch >= oldest);
         std::mem::take(&mut self.unslashed)

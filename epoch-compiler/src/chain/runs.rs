@@ -1,4 +1,7 @@
 //! Which of the latest entries are transactions, and which are system entries.
+//!
+//! The [`window`](super::window) needs this to tell whether a batch has expired, since only transactions that leave the
+//! window expire a batch. A *run* is a range of consecutive positions that all hold transactions.
 
 use std::{collections::VecDeque, ops::Range};
 
@@ -6,12 +9,13 @@ use log_core::{Digest, Hasher, Kind};
 
 use crate::storage::leaves::Leaves;
 
-/// The runs of transactions in some range of positions, after the last run that starts before it.
+/// The runs of transactions in a range of positions, oldest first. The last run that starts before the range is kept
+/// too, so that the horizon is known throughout the range.
 #[derive(Default)]
 pub(crate) struct Runs(VecDeque<Range<u64>>);
 
 impl Runs {
-    /// Those of these runs of leaves, newest first.
+    /// The runs of transactions in these leaves, which are given newest first.
     pub fn of(reversed: &[Leaves]) -> Self {
         let Some(oldest) = reversed.last() else { return Self::default() };
         let mut runs = Self::after(oldest.horizon);
@@ -20,20 +24,21 @@ impl Runs {
         runs
     }
 
-    /// Those of an empty range with this [`horizon`](Self::horizon).
+    /// The runs for an empty range of positions that has this [`horizon`](Self::horizon).
     pub fn after(horizon: u64) -> Self {
         Self(horizon.checked_sub(1).map(|last| last..horizon).into_iter().collect())
     }
 
-    /// Where the last transaction before `position` ends, or zero. Only system entries lie between the
-    /// two. `position` must not have been forgotten.
+    /// The position just after the last transaction before `position`, or zero if there is none. Only system entries
+    /// lie between the result and `position`. `position` must not have been forgotten.
     pub fn horizon(&self, position: u64) -> u64 {
         let before = self.0.partition_point(|run| run.start < position);
         before.checked_sub(1).map_or(0, |last| self.0[last].end.min(position))
     }
 
-    /// A digest of which entries from `floor` on are transactions, and of the horizon there. The log's root
-    /// commits to their ids, but it takes their payloads to tell their kinds from that.
+    /// A digest of which entries from `floor` on are transactions, and of the horizon at `floor`. A process that joins
+    /// from a snapshot checks the kinds against it. The log's root is not enough for that, because an entry's kind can
+    /// be checked against its id only with the payload, which a snapshot lacks.
     pub fn digest(&self, floor: u64) -> Digest {
         let mut hasher = Hasher::new("window");
         hasher.number(self.horizon(floor));

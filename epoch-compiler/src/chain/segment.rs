@@ -1,4 +1,6 @@
-//! The unit in which the log is certified, stored and served.
+//! Segments: the unit in which the log is certified, stored, and served to peers that catch up.
+//!
+//! A draft becomes a segment when its checkpoint gets a final certificate.
 
 use certify::{Certificate, Sequence};
 use log_core::{Batch, Digest, Entry};
@@ -7,14 +9,14 @@ use serde::{Deserialize, Serialize};
 /// The entries between one checkpoint and the next, with the certificate of the later one.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Segment {
-    /// It certifies the log that ends with these entries.
+    /// The certificate for the log that ends with these entries.
     pub certificate: Certificate,
     /// The entries. There are none if all that was decided was filtered out.
     pub batches: Vec<Batch>,
 }
 
 impl Segment {
-    /// The most that the [`Batch::size`] of the batches adds up to. A larger decision is split.
+    /// The limit on the total [`Batch::size`] of a segment's batches. A larger decision is split.
     pub const MAX_SIZE: usize = 4 * Batch::MAX_SIZE;
 
     /// The number of its checkpoint.
@@ -32,13 +34,14 @@ impl Segment {
         self.batches.iter().flat_map(Batch::entries)
     }
 
-    /// Whether it is within the limit and has no padding, which would pass for progress.
+    /// Whether the segment is within the size limit and has no empty batch. A peer could otherwise pad a segment with
+    /// empty batches, and so seem to serve more of the log than it does.
     pub(crate) fn is_well_formed(&self) -> bool {
         !self.batches.iter().any(Batch::is_empty)
             && size_of_batches(&self.batches) <= Self::MAX_SIZE
     }
 
-    /// Roughly the memory it takes.
+    /// Roughly how many bytes of memory the segment takes.
     pub(crate) fn size(&self) -> usize {
         size_of_batches(&self.batches) + 256 + 65 * self.certificate.signatures().count()
     }

@@ -1,4 +1,7 @@
-//! What follows an epoch: after its closing, or after a ruling that it forked.
+//! Works out the next epoch's committee, protocol and stake state.
+//!
+//! The chain does this when it drafts a closing, and when a recovery restarts it after a fork. The result is a
+//! [`Succession`], which the closing's checkpoint or the ruling commits to.
 
 use std::sync::Arc;
 
@@ -8,13 +11,13 @@ use log_core::{Digest, Hasher};
 use super::{Chain, register::Register};
 use crate::{Candidate, Error, ProtocolChoice, StakeFunction, Warning};
 
-/// Evidence is never taken for longer than this many epochs, since their committees stay in memory.
+/// Evidence is accepted for at most this many past epochs, since the committee of each must stay in memory.
 const MAX_EVIDENCE_EPOCHS: u32 = 64;
 
-/// The start of the next epoch.
+/// What governs the next epoch, and what to report about that.
 pub(crate) struct Handover {
     pub succession: Succession,
-    /// Why the committee or the protocol stays as it was.
+    /// Set if the committee or the protocol should have changed and could not, with the reason.
     pub warning: Option<Warning>,
 }
 
@@ -34,7 +37,7 @@ pub(super) fn oldest_liable(state: &impl StakeFunction, epoch: Epoch) -> Epoch {
     Epoch(epoch.0.saturating_sub(evidence_epochs(state)))
 }
 
-/// The bytes that a succession commits to.
+/// Encodes the stake function's state and the register. A succession holds the digest of these bytes.
 pub(super) fn encode_state(
     state: &impl StakeFunction,
     register: &Register,
@@ -47,7 +50,8 @@ pub(super) fn digest_of_state(encoded: &[u8]) -> Digest {
 }
 
 impl<S: StakeFunction> Chain<S> {
-    /// Slashes the convicted, closes the epoch with this `number`, and chooses who follows `last`.
+    /// Slashes the convicted, closes the epoch with this `number` in the stake function, and chooses the next committee
+    /// and protocol. The members of `last` stay if the candidates make no committee.
     pub(super) fn succeed(
         &self,
         last: &EpochCommittee,
@@ -65,14 +69,17 @@ impl<S: StakeFunction> Chain<S> {
             Ok(members) => (members, None),
             Err(cause) => (last.members().clone(), Some(Warning::CommitteeKept { epoch, cause })),
         };
-        // A committee that is kept can vote too, and so leave a mapping that no longer works.
+        // The votes are counted even if the old committee was kept, so that the chain can vote its way out of a stake
+        // mapping that no longer yields a committee.
         if let Some(next) =
             ProtocolChoice::elected(&members, &candidates).filter(|next| **next != protocol)
         {
             match self.committee_for(next, &candidates) {
                 Ok(first) => {
-                    (members, warning, protocol, register.protocol) =
-                        (first, None, next.clone(), Some(next.clone()))
+                    members = first;
+                    warning = None;
+                    protocol = next.clone();
+                    register.protocol = Some(next.clone());
                 }
                 Err(reason) => warning = warning.or(Some(Warning::ProtocolKept { epoch, reason })),
             }

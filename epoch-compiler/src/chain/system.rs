@@ -1,4 +1,7 @@
-//! System entries: a version byte (1), then a postcard value.
+//! System entries: the log entries that validators write, as opposed to clients' transactions.
+//!
+//! Each travels alone in a batch and is ordered by the inner protocol like any other. The [`filter`](super::filter)
+//! checks it and applies it. Its payload is a version byte (1), then a postcard value.
 
 use certify::{
     Epoch, EpochCommittee, Evidence, PublicKey, Purpose, Signature, Signed, ValidatorId,
@@ -13,10 +16,11 @@ const VERSION: u8 = 1;
 
 #[derive(Serialize, Deserialize)]
 pub(crate) enum SystemEntry {
-    /// The paper's epoch-ending transaction: a member's word that the epoch has lasted long enough.
+    /// The paper's epoch-ending transaction: a member's signed statement that the epoch has lasted long enough.
     Finish(Issued),
     Evidence(Evidence),
-    /// The key that a member signs with from the next epoch on, and how many it has had before.
+    /// Announces a member's signing key for the next epoch on. The number counts the keys that the member has had
+    /// before.
     KeyChange(Issued, u64, Box<PublicKey>),
 }
 
@@ -44,7 +48,8 @@ impl SystemEntry {
         Self::KeyChange(issued, counter, Box::new(key))
     }
 
-    /// The batch that holds it, which is empty if it does not fit: evidence does up to 7,000 members.
+    /// A batch that holds only this entry, or an empty batch if the entry is too large. Evidence fits for committees of
+    /// up to 7,000 members.
     pub fn to_batch(&self) -> Batch {
         let payload = postcard::to_extend(self, vec![VERSION]).expect("plain data encodes");
         Batch::of_system_entry(&payload).unwrap_or_default()
@@ -58,7 +63,7 @@ impl SystemEntry {
         }
     }
 
-    /// Whether its signatures are valid in `epoch`, which is the one that it names.
+    /// Whether the entry's signatures are valid. `epoch` must be the epoch that the entry names.
     pub fn is_genuine(&self, epoch: &EpochCommittee) -> bool {
         let (issued, change) = match self {
             Self::Evidence(evidence) => return evidence.verify(epoch).is_ok(),
@@ -95,6 +100,7 @@ impl Issued {
     }
 }
 
+/// The bytes that a member signs for a FINISH or, if `change` is given, for a key change.
 fn statement(
     epoch: &EpochCommittee,
     validator: &ValidatorId,

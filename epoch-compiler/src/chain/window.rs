@@ -1,4 +1,7 @@
-//! The ids of the latest entries, for finding repeats.
+//! The window: the ids of the latest entries of the log and the drafts, in which the filter looks for repeats.
+//!
+//! It keeps the ids in order, indexes them with a [`Lookup`], and notes in [`Runs`] which of them are transactions.
+//! After a restart it is rebuilt from the stored [`Leaves`].
 
 use std::{collections::VecDeque, hash::BuildHasher, ops::Range};
 
@@ -9,11 +12,11 @@ use log_core::{Digest, Kind};
 use super::{lookup::Lookup, runs::Runs};
 use crate::storage::leaves::Leaves;
 
-/// How many ids are looked ahead to, when all are indexed again.
-const WARMED: usize = 256;
+/// How many ids are prefetched at a time while the hash table is rebuilt.
+const PREFETCH_CHUNK: usize = 256;
 
-/// The ids at a range of positions. Its hash table is never iterated, so its seed changes nothing
-/// but speed; it is secret so that nobody can grind ids that collide.
+/// The ids of the entries in a range of positions. The hash table is never iterated, so its seed affects only speed.
+/// The seed is secret so that an attacker cannot search for ids that collide.
 pub(crate) struct Window {
     start: u64,
     ids: VecDeque<Digest>,
@@ -28,7 +31,7 @@ impl Window {
         Self { start: 0, ids: VecDeque::new(), positions: Lookup::new(&(0..0)), runs, hasher }
     }
 
-    /// Starts again, empty, at position `start`, which has this [`horizon`](Runs::horizon).
+    /// Empties the window and moves it to position `start`. `horizon` is the log's [`horizon`](Runs::horizon) there.
     fn reset(&mut self, start: u64, horizon: u64) {
         self.start = start;
         self.ids.clear();
@@ -38,20 +41,21 @@ impl Window {
 
     /// The latest position of this id.
     pub fn position(&self, id: &Digest) -> Option<u64> {
-        let is_it = |position: u64| self.ids[(position - self.start) as usize] == *id;
-        self.positions.find(self.hash(id), &self.live(), is_it)
+        let matches = |position: u64| self.ids[(position - self.start) as usize] == *id;
+        self.positions.find(self.hash(id), &self.live(), matches)
     }
 
     /// Makes it faster to look up and push these ids next.
     pub fn prefetch(&self, ids: impl Iterator<Item = Digest>) {
-        self.positions.warm(ids.map(|id| self.hash(&id)));
+        self.positions.prefetch(ids.map(|id| self.hash(&id)));
     }
 
     pub fn runs(&self) -> &Runs {
         &self.runs
     }
 
-    /// Starts again with these runs of leaves, newest first. With none it starts, empty, at zero.
+    /// Replaces the window's contents with these runs of leaves, which are given newest first. If there are none, the
+    /// window is left empty at position zero.
     pub fn load(&mut self, reversed: &[Leaves]) {
         let (start, horizon) =
             reversed.last().map_or((0, 0), |oldest| (oldest.start(), oldest.horizon));
@@ -63,7 +67,7 @@ impl Window {
         let position = self.start + self.ids.len() as u64;
         self.runs.push(kind, position);
         if self.ids.len() == self.ids.capacity() {
-            // The whole ring gets touched, so doubling it would double the memory.
+            // A ring buffer ends up touching all of its capacity, so the default doubling would double resident memory.
             self.ids.reserve_exact(self.ids.len() / 4 + 16);
         }
         self.ids.push_back(id);
@@ -86,8 +90,8 @@ impl Window {
         self.positions = Lookup::new(&self.live());
         for (id, end) in self.ids.iter().zip(self.start + 1..) {
             let index = (end - 1 - self.start) as usize;
-            if index.is_multiple_of(WARMED) {
-                self.prefetch(self.ids.range(index..).take(WARMED).copied());
+            if index.is_multiple_of(PREFETCH_CHUNK) {
+                self.prefetch(self.ids.range(index..).take(PREFETCH_CHUNK).copied());
             }
             self.positions.insert(self.hash(id), &(self.start..end));
         }
@@ -134,7 +138,7 @@ mod tests {
     #[test]
     fn it_finds_what_a_search_of_its_range_would() {
         let id = |number: u64| Hasher::new("id").number(number).finish();
-        // Positions pass 2^48, where the table's own wrap around.
+        // One case crosses 2^48, where the truncated positions in the hash table wrap around.
         for (size, start) in [(1, 0), (5, 0), (40, (1 << 48) - 500), (640, 7)] {
             let (mut window, mut model) = (Window::new(size), VecDeque::new());
             window.reset(start, 0);

@@ -1,4 +1,6 @@
 //! One account of the ledger, and sums of stake.
+//!
+//! Users can only read an [`Account`]. The [`Ledger`](super::Ledger) changes it.
 
 use std::collections::BTreeMap;
 
@@ -25,44 +27,44 @@ pub struct Account {
 #[serde(deny_unknown_fields)]
 pub(super) struct Bond {
     pub(super) bonded: Stake,
-    /// The least that has been bonded at any time in this epoch.
+    /// The stake that earns a reward: the least that has been bonded at any time in this epoch.
     pub(super) earning: Stake,
-    /// By the epoch at whose end it is released.
+    /// The stake that is unbonding, by the epoch at whose end it is released.
     pub(super) unbonding: BTreeMap<Epoch, Stake>,
 }
 
 impl Account {
-    /// The nonce that its next transaction must have.
+    /// The nonce that the account's next transaction must have.
     pub fn nonce(&self) -> u64 {
         self.nonce
     }
 
-    /// What it can transfer or bond.
+    /// The stake that the account can transfer or bond.
     pub fn balance(&self) -> Stake {
         self.balance
     }
 
-    /// What it has bonded to `validator`.
+    /// The stake that the account has bonded to `validator`.
     pub fn bonded(&self, validator: &ValidatorId) -> Stake {
         self.bonds.get(validator).map(|bond| bond.bonded).unwrap_or_default()
     }
 
-    /// What it has unbonded and not yet got back.
+    /// The stake that the account has unbonded, and that has not returned to its balance yet.
     pub fn unbonding(&self) -> Stake {
         sum(self.bonds.values().flat_map(|bond| bond.unbonding.values().copied()))
     }
 
-    /// Its keys, if it is a validator.
+    /// The account's keys, if it is a validator.
     pub fn keys(&self) -> Option<&MemberKeys> {
         self.keys.as_ref()
     }
 
-    /// The protocol that it has voted for.
+    /// The protocol that this validator has voted for.
     pub fn vote(&self) -> Option<&ProtocolChoice> {
         self.vote.as_deref()
     }
 
-    /// Whether it is a validator that has been slashed. It can never be one again.
+    /// Whether the account is a validator that has been slashed. If so, no stake can be bonded to it again.
     pub fn is_slashed(&self) -> bool {
         self.slashed
     }
@@ -74,8 +76,8 @@ impl Account {
     }
 }
 
-/// Sums stay under the supply, which is checked. A genesis edited by hand may break that, and then they
-/// saturate.
+/// Adds up stakes. The sum cannot overflow, because it is at most the supply, which is checked. A genesis that was
+/// edited by hand may break that rule, and then the sum saturates.
 pub(super) fn sum(stakes: impl Iterator<Item = Stake>) -> Stake {
     Stake(stakes.fold(0, |sum, stake| stake.0.saturating_add(sum)))
 }

@@ -1,4 +1,7 @@
 //! The reference stake function: accounts that transfer, bond and unbond.
+//!
+//! The validator knows the [`Ledger`] only as a [`StakeFunction`], so a chain can replace it with its own rules.
+//! Clients change it by submitting signed [`Transaction`]s.
 
 mod account;
 mod transaction;
@@ -20,11 +23,11 @@ pub use transaction::{AccountId, Action, InvalidTransaction, Transaction};
 #[serde(deny_unknown_fields)]
 #[non_exhaustive]
 pub struct LedgerParams {
-    /// Stake unbonded in epoch `e` returns to the balance at the end of epoch `e` plus this; 4 by default.
-    /// Evidence is taken for as long.
+    /// The unbonding delay, in epochs; 4 by default. Stake unbonded in epoch `e` returns to the balance at the end of
+    /// epoch `e + unbonding_epochs`. Evidence of an offence is accepted for the same number of epochs.
     pub unbonding_epochs: u32,
-    /// At the end of each epoch, each bond that stood through all of it adds this many millionths of
-    /// itself to its owner's balance, rounded down; 0 by default.
+    /// The reward for each epoch, in millionths of the stake that was bonded throughout it; 0 by default. It is rounded
+    /// down, and added to the owner's balance when the epoch ends.
     pub reward_per_million: u32,
 }
 
@@ -34,7 +37,7 @@ impl Default for LedgerParams {
     }
 }
 
-/// The first balances would add up to more than a `u128` holds.
+/// The stake in the genesis would add up to more than a `u128` holds.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 #[error("the total supply is over 2^128 - 1")]
 pub struct SupplyOverflow;
@@ -100,7 +103,8 @@ impl Ledger {
         sum(self.accounts.values().flat_map(Account::holdings))
     }
 
-    /// Whether every action can be carried out, one after another. Costs no more than the actions.
+    /// Returns `Some` if every action can be carried out, one after another. It tracks only the amounts that the
+    /// actions touch and does not copy the account, so its cost follows the number of actions.
     fn allows(&self, id: &AccountId, account: &Account, actions: &[Action]) -> Option<()> {
         let (mut balance, mut registered) = (account.balance, account.keys.is_some());
         let mut bonds = BTreeMap::new();

@@ -1,4 +1,7 @@
 //! The ledger's signed transactions.
+//!
+//! To the rest of the crate a transaction is opaque bytes. This module gives the format of those that the
+//! [`Ledger`](super::Ledger) acts on, and signs and verifies them.
 
 use certify::{MemberKeys, PublicKey, SecretKey, Signature, ValidatorId};
 use serde::{Deserialize, Serialize};
@@ -6,7 +9,8 @@ use stake::Stake;
 
 use crate::{ChainId, ProtocolChoice};
 
-/// A ledger transaction starts with this and a version byte. Any other is data that the ledger ignores.
+/// A ledger transaction starts with these bytes and a version byte. Any other transaction is data that the ledger
+/// ignores.
 const MAGIC: &[u8] = b"\xffledger";
 const VERSION: u8 = 1;
 const MAX_PROTOCOL_KEY: usize = 1024;
@@ -34,21 +38,22 @@ pub enum Action {
         /// How much.
         amount: Stake,
     },
-    /// Takes back what this account bonded. It stops counting with this epoch, and returns to the balance
-    /// after the unbonding delay.
+    /// Takes back stake that this account bonded. The stake stops counting when this epoch ends, and returns to the
+    /// balance after the unbonding delay.
     Unbond {
         /// The validator.
         validator: ValidatorId,
         /// How much.
         amount: Stake,
     },
-    /// Makes this account a validator with these keys, once. A protocol key may have 1,024 bytes.
+    /// Makes this account a validator with these keys. An account can register only once. The protocol key may have at
+    /// most 1,024 bytes.
     Register(Box<MemberKeys>),
-    /// Does nothing but change the transaction's id. One that reached the log before its turn did nothing
-    /// and cannot be submitted again; with another salt it can.
+    /// Does nothing but change the transaction's id. A transaction that reaches the log before its nonce is due has no
+    /// effect, and the same bytes are then refused as a repeat. With another salt they can be submitted again.
     Salt(u64),
-    /// Sets or withdraws this validator's [vote](crate::Candidate::vote) for a protocol, which stands until
-    /// its next. The name and the config may have 4,096 bytes together.
+    /// Sets or withdraws this validator's [vote](crate::Candidate::vote) for a protocol. The vote stands until the
+    /// validator votes again. The protocol's name and config may have at most 4,096 bytes together.
     Vote(Option<Box<ProtocolChoice>>),
 }
 
@@ -61,17 +66,17 @@ pub struct Transaction {
     pub actions: Vec<Action>,
 }
 
-/// Why bytes that start as a ledger transaction are none.
+/// Why bytes that start like a ledger transaction are not a valid one.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 #[non_exhaustive]
 pub enum InvalidTransaction {
-    /// They come from another version.
+    /// The transaction has an unknown format version.
     #[error("ledger transaction version {0} is unknown")]
     Version(u8),
-    /// They do not decode, or hold an unusable key, or a key or vote that is too long.
+    /// The transaction does not decode, or holds an unusable key, or a key or vote that is too long.
     #[error("the ledger transaction is malformed")]
     Malformed,
-    /// The account did not sign them for this chain.
+    /// The account did not sign the transaction for this chain.
     #[error("the signature is not the account's, or is for another chain")]
     Signature,
 }
@@ -100,7 +105,7 @@ fn statement(chain: &ChainId, signed: &[u8]) -> Vec<u8> {
 }
 
 impl<'a> Signed<'a> {
-    /// `None` if the bytes are not meant for the ledger.
+    /// Decodes a transaction, without checking its signature. `None` if the bytes are not meant for the ledger.
     pub fn read(bytes: &'a [u8]) -> Option<Result<Self, InvalidTransaction>> {
         Some(match bytes.strip_prefix(MAGIC)? {
             [VERSION, ..] | [] => Self::decode(bytes).ok_or(InvalidTransaction::Malformed),

@@ -1,8 +1,8 @@
-//! Getting the certified log from peers.
+//! Catching up: fetching the certified log from peers. [`serve`](super::serve) is the other side.
 //!
-//! A process that validates nothing *follows* one peer, which pushes each segment as it becomes final.
-//! Any process that stays behind a peer for a whole tick *requests* what it lacks. If that does not
-//! bring it up to what was claimed, it asks the next peers, twice as many each time.
+//! A process that is not validating *follows* one peer, its *upstream*, which pushes each segment as it becomes final.
+//! Any process that stays behind a peer for a whole tick *requests* the segments that it lacks. If the answer does not
+//! bring it as far as the peer claimed to be, it asks other peers, twice as many each time.
 
 use std::{
     collections::{BTreeMap, BTreeSet},
@@ -15,8 +15,8 @@ use super::serve::{FULL_ANSWER_SIZE, MAX_SEGMENTS_PER_ANSWER};
 use super::{peers::Peers, wire::Frame};
 use crate::{Segment, io::Io};
 
-/// Pushed segments that overtake others wait in this much memory.
-const REORDERING: usize = 16 << 20;
+/// The memory for pushed segments that arrive before their predecessors.
+const MAX_OUT_OF_ORDER_BYTES: usize = 16 << 20;
 
 pub(crate) struct CatchUp {
     request: Option<Request>,
@@ -24,33 +24,34 @@ pub(crate) struct CatchUp {
     width: usize,
     last_asked: ValidatorId,
     upstream: Option<ValidatorId>,
-    /// The last checkpoint that the upstream has been told of.
+    /// This process's last checkpoint when it last reported its progress to the upstream.
     reported: Sequence,
-    /// Each with its size.
-    overtaking: BTreeMap<Sequence, (usize, Segment)>,
+    /// The segments that have arrived before their predecessors, each with its size.
+    out_of_order: BTreeMap<Sequence, (usize, Segment)>,
 }
 
 struct Request {
     asked: Vec<ValidatorId>,
-    /// The last checkpoint at the time of asking, and the least that those asked had claimed.
+    /// This process's last checkpoint when it asked.
     from: Sequence,
+    /// The lowest checkpoint that any of the asked peers claimed to have. Reaching it completes the request.
     target: Sequence,
     deadline: Duration,
-    /// Who has answered, and with how much.
+    /// The last peer that answered, and the total size of the segments appended for this request.
     answer: Option<(ValidatorId, usize)>,
     refused: BTreeSet<ValidatorId>,
 }
 
 impl CatchUp {
     pub fn new(own: ValidatorId) -> Self {
-        let overtaking = BTreeMap::new();
+        let out_of_order = BTreeMap::new();
         Self {
             request: None,
             width: 1,
             last_asked: own,
             upstream: None,
             reported: Sequence(0),
-            overtaking,
+            out_of_order,
         }
     }
 
@@ -59,7 +60,7 @@ impl CatchUp {
         if let Some(last) =
             std::mem::replace(&mut self.upstream, upstream).filter(|last| Some(*last) != upstream)
         {
-            self.overtaking.clear();
+            self.out_of_order.clear();
             io.packets.send(peers.link(last), &Frame::Unfollow);
         }
         upstream.inspect(|id| io.packets.send(peers.link(*id), &Frame::Follow));
@@ -78,20 +79,21 @@ impl CatchUp {
             .is_some_and(|request| request.asked.contains(from) && request.refused.insert(*from))
     }
 
-    /// Keeps a segment that is not the next, if the upstream sent it and there is room.
+    /// Buffers a segment that does not directly follow `sequence`, if the upstream sent it and there is room.
     pub fn keep(&mut self, from: &ValidatorId, segment: Segment, sequence: Sequence) {
         if self.upstream == Some(*from)
             && segment.sequence() <= sequence.plus(MAX_SEGMENTS_PER_ANSWER)
-            && self.overtaking.values().map(|(size, _)| size).sum::<usize>() < REORDERING
+            && self.out_of_order.values().map(|(size, _)| size).sum::<usize>()
+                < MAX_OUT_OF_ORDER_BYTES
         {
-            self.overtaking.insert(segment.sequence(), (segment.size(), segment));
+            self.out_of_order.insert(segment.sequence(), (segment.size(), segment));
         }
     }
 
-    /// The kept segment that follows `sequence`.
+    /// Takes the buffered segment that follows `sequence`.
     pub fn take_next(&mut self, sequence: Sequence) -> Option<Segment> {
-        self.overtaking = self.overtaking.split_off(&sequence.next());
-        self.overtaking.remove(&sequence.next()).map(|(_, segment)| segment)
+        self.out_of_order = self.out_of_order.split_off(&sequence.next());
+        self.out_of_order.remove(&sequence.next()).map(|(_, segment)| segment)
     }
 
     /// Notes that a segment of this size from `from` was appended.
@@ -102,7 +104,8 @@ impl CatchUp {
         }
     }
 
-    /// At the end of a step: settles the request, and stays with a peer that gave a full answer.
+    /// Handles the answer to the request, at the end of a step. If the answer was full and its sender has more, that
+    /// peer is asked again. Otherwise the request ends if its target has been reached.
     pub fn end_step(&mut self, sequence: Sequence, peers: &Peers, io: &mut Io) {
         if sequence >= self.reported.plus(MAX_SEGMENTS_PER_ANSWER / 4) {
             self.report(sequence, peers, io);
@@ -115,7 +118,8 @@ impl CatchUp {
             self.width = 1;
             self.ask(vec![server], sequence, peers, io);
         } else if sequence >= request.target {
-            (self.width, self.request) = (1, None);
+            self.width = 1;
+            self.request = None;
             self.follow(self.upstream.and(Some(server)), peers, io);
         }
     }
@@ -149,6 +153,7 @@ impl CatchUp {
         });
     }
 
+    /// Tells the upstream how far this process has got, so that it pushes more. The packet's header carries that.
     fn report(&mut self, sequence: Sequence, peers: &Peers, io: &mut Io) {
         if std::mem::replace(&mut self.reported, sequence) < sequence {
             self.upstream.inspect(|id| io.packets.touch(peers.link(*id)));

@@ -1,4 +1,7 @@
 //! Frames that arrive before their epoch starts.
+//!
+//! Processes change epoch at slightly different times. Buffering a faster peer's frames until this process enters their
+//! epoch saves waiting for the peer to resend them.
 
 use std::collections::BTreeMap;
 
@@ -6,16 +9,17 @@ use certify::{Epoch, ValidatorId};
 
 use super::{packets::Link, wire::Frame};
 
-/// What one peer may have waiting: more than a stream sends unacknowledged. What is over the limit is
-/// not acknowledged, so it comes again.
-const PER_PEER: usize = 2 << 20;
-/// Beyond this in all, each peer gets only a small share. Nobody knows yet who the next members are.
-const SHARED: usize = 64 << 20;
-const SMALL_SHARE: usize = 32 << 10;
+/// How much one peer may have buffered. It is more than a stream sends without an acknowledgement. A frame over the
+/// limit is dropped unacknowledged, so the peer resends it.
+const MAX_BYTES_PER_PEER: usize = 2 << 20;
+/// Once this much is buffered in total, each peer gets a smaller limit. The buffer cannot be reserved for the next
+/// epoch's members, because this process does not know yet who they are.
+const CROWDED_BYTES: usize = 64 << 20;
+const MAX_BYTES_PER_PEER_IF_CROWDED: usize = 32 << 10;
 
 #[derive(Default)]
 pub(crate) struct FutureEpochFrames {
-    /// Only each peer's latest epoch is kept.
+    /// Each peer's frames. Only those of the latest epoch that the peer has named are kept.
     peers: BTreeMap<ValidatorId, Waiting>,
     size: usize,
 }
@@ -36,7 +40,11 @@ impl FutureEpochFrames {
         } else {
             size_of::<Frame>()
         };
-        let limit = if self.size < SHARED { PER_PEER } else { SMALL_SHARE };
+        let limit = if self.size < CROWDED_BYTES {
+            MAX_BYTES_PER_PEER
+        } else {
+            MAX_BYTES_PER_PEER_IF_CROWDED
+        };
         let waiting =
             self.peers.entry(link.remote).or_insert(Waiting { epoch, frames: Vec::new(), size: 0 });
         if waiting.epoch == epoch && waiting.size + size <= limit {

@@ -1,4 +1,7 @@
 //! Packing one step's frames into packets.
+//!
+//! Every part of the validator sends through the step's [`PacketBuilder`], which gathers the frames for each link. The
+//! header is filled in when the step ends, so it shows the log as it is then. [`wire`](super::wire) has the format.
 
 use std::collections::BTreeMap;
 
@@ -8,23 +11,30 @@ use log_core::Digest;
 use super::wire::{Frame, Header, Packet};
 
 /// A packet takes no further frame once it is this large.
-const FULL: usize = 4 << 20;
-/// Most packets are no larger.
-const SMALL: usize = 512;
+const FULL_PACKET_SIZE: usize = 4 << 20;
+/// The initial capacity of a packet's buffer. Most packets are no larger.
+const TYPICAL_PACKET_SIZE: usize = 512;
 
-/// One of this process's identifiers, and a peer's.
+/// The two ends of a link: one of this process's identifiers, and one of a peer's.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) struct Link {
     pub local: ValidatorId,
     pub remote: ValidatorId,
 }
 
+/// A packet whose header is still zeros.
+struct PartialPacket {
+    bytes: Vec<u8>,
+    frames: usize,
+}
+
 #[derive(Default)]
 pub(crate) struct PacketBuilder {
-    /// Each with its number of frames.
-    open: BTreeMap<Link, (Vec<u8>, usize)>,
-    closed: Vec<(Link, (Vec<u8>, usize))>,
-    /// Encoded frames that the first release cannot read. They go last, so that they hide nothing from it.
+    /// The packet that is being filled for each link.
+    open: BTreeMap<Link, PartialPacket>,
+    closed: Vec<(Link, PartialPacket)>,
+    /// Encoded frames that the first release cannot decode. They go last, because that release stops reading a packet
+    /// at the first such frame.
     trailing: Vec<(Link, Vec<u8>)>,
 }
 
@@ -49,16 +59,18 @@ impl PacketBuilder {
                 continue;
             }
             self.write(link, |bytes| {
-                // With room for the small frames that tend to follow, a large one is not moved again.
+                // Reserve extra room for the small frames that tend to follow, so that adding them does not reallocate
+                // and copy a large frame.
                 bytes.reserve(encoded.len() + encoded.len() / 16);
                 bytes.extend_from_slice(&encoded);
             });
         }
     }
 
-    /// A frame that does not fit starts a new packet. One that fits no packet is dropped, as its receiver would drop it.
+    /// Appends one frame. If it does not fit the open packet, it starts a new one. A frame that is too large for any
+    /// packet is dropped, since its receiver would drop it anyway.
     fn write(&mut self, link: Link, append: impl FnOnce(&mut Vec<u8>)) {
-        let (bytes, frames) = self.packet(link);
+        let PartialPacket { bytes, frames } = self.packet(link);
         let start = bytes.len();
         append(bytes);
         if bytes.len() > Packet::MAX_SIZE {
@@ -70,7 +82,7 @@ impl PacketBuilder {
             return;
         }
         *frames += 1;
-        if bytes.len() >= FULL || *frames == Packet::MAX_FRAMES {
+        if bytes.len() >= FULL_PACKET_SIZE || *frames == Packet::MAX_FRAMES {
             self.cut(link);
         }
     }
@@ -106,20 +118,22 @@ impl PacketBuilder {
             self.write_encoded(link, &frame);
         }
         let header = header.with([]);
-        let packets = self.closed.into_iter().chain(self.open).map(|(link, (mut bytes, _))| {
+        let packets = self.closed.into_iter().chain(self.open).map(|(link, packet)| {
+            let mut bytes = packet.bytes;
             bytes[..Header::SIZE].copy_from_slice(&header);
-            // Drivers limit their queues by the lengths of packets.
-            bytes.shrink_to(bytes.len() + bytes.len() / 8 + SMALL);
+            // Drivers limit their queues by the lengths of packets, so a packet must not hold much more memory than its
+            // length.
+            bytes.shrink_to(bytes.len() + bytes.len() / 8 + TYPICAL_PACKET_SIZE);
             Packet { from: link.local, to: link.remote, bytes }
         });
         packets.collect()
     }
 
-    fn packet(&mut self, link: Link) -> &mut (Vec<u8>, usize) {
+    fn packet(&mut self, link: Link) -> &mut PartialPacket {
         self.open.entry(link).or_insert_with(|| {
-            let mut bytes = Vec::with_capacity(SMALL);
+            let mut bytes = Vec::with_capacity(TYPICAL_PACKET_SIZE);
             bytes.resize(Header::SIZE, 0);
-            (bytes, 0)
+            PartialPacket { bytes, frames: 0 }
         })
     }
 }
@@ -133,9 +147,9 @@ mod tests {
 
     /// The frames of each packet that these frames are sent in.
     fn packed(frames: &[Frame]) -> Vec<Vec<Frame>> {
-        let (mut post, id) = (PacketBuilder::default(), ValidatorId([0; 32]));
-        frames.iter().for_each(|frame| post.send(Link { local: id, remote: id }, frame));
-        let packets = post.into_packets(Header::new(&ChainId(Digest::default()), Sequence(0)));
+        let (mut builder, id) = (PacketBuilder::default(), ValidatorId([0; 32]));
+        frames.iter().for_each(|frame| builder.send(Link { local: id, remote: id }, frame));
+        let packets = builder.into_packets(Header::new(&ChainId(Digest::default()), Sequence(0)));
         packets.iter().map(|packet| packet.read().unwrap().1.collect()).collect()
     }
 
@@ -154,10 +168,11 @@ mod tests {
 
     #[test]
     fn no_frame_is_put_where_a_receiver_stops_reading() {
-        let (mut post, id) = (PacketBuilder::default(), ValidatorId([0; 32]));
+        let (mut builder, id) = (PacketBuilder::default(), ValidatorId([0; 32]));
         (0..=Packet::MAX_FRAMES)
-            .for_each(|_| post.send(Link { local: id, remote: id }, &Frame::Probe));
-        let mut packets = post.into_packets(Header::new(&ChainId(Digest::default()), Sequence(0)));
+            .for_each(|_| builder.send(Link { local: id, remote: id }, &Frame::Probe));
+        let mut packets =
+            builder.into_packets(Header::new(&ChainId(Digest::default()), Sequence(0)));
         Frame::Probe.append_to(&mut packets[0].bytes);
         let counts = packets.iter().filter_map(Packet::read).map(|(_, frames)| frames.count());
         assert!(counts.eq([Packet::MAX_FRAMES, 1]));

@@ -1,4 +1,7 @@
 //! Serving the certified log to anyone who asks.
+//!
+//! This is the other side of [`catch_up`](super::catch_up): it answers requests for segments, and pushes new segments
+//! to followers. All that it sends is charged to the peer's budget.
 
 use std::{collections::VecDeque, ops::RangeInclusive};
 
@@ -8,30 +11,31 @@ use super::peers::{Peers, Work};
 use super::{packets::Link, wire::Frame};
 use crate::{Error, Segment, Warning, io::Io, storage::archive};
 
-/// An answer is full at this many segments, and a follower is sent at most this many beyond its word.
+/// The most segments in one answer. A follower is also sent at most this many beyond the last checkpoint it has
+/// reported.
 pub(crate) const MAX_SEGMENTS_PER_ANSWER: u64 = 128;
-/// An answer is also full at this size. With one more segment it still fits one packet.
+/// An answer also ends once it reaches this size. The segment that crosses the limit still fits in the same packet.
 pub(super) const FULL_ANSWER_SIZE: usize = 2 << 20;
 /// This many of the latest segments are served without reading and hashing them again.
-const CACHED: usize = 4;
+const MAX_CACHED_SEGMENTS: usize = 4;
 
 #[derive(Default)]
 pub(crate) struct Server {
     latest: VecDeque<Segment>,
-    /// Whether some follower may be owed a segment.
+    /// Whether some follower may lack a segment that has not been sent to it.
     owing: bool,
 }
 
 impl Server {
     pub fn add(&mut self, segment: Segment) {
-        if self.latest.len() == CACHED {
+        if self.latest.len() == MAX_CACHED_SEGMENTS {
             self.latest.pop_front();
         }
         self.latest.push_back(segment);
         self.owing = true;
     }
 
-    /// Answers a request with one packet of the segments from `first` on, of those that are `kept`.
+    /// Answers a request with one packet of the segments from `first` on. `kept` is the range of segments in the store.
     pub fn answer(
         &self,
         link: Link,
@@ -63,7 +67,7 @@ impl Server {
         self.owing = true;
     }
 
-    /// Sends each follower what it lacks, if that is `kept`.
+    /// Sends each follower the segments that it lacks, if they are in the stored range `kept`.
     pub fn push(
         &mut self,
         kept: RangeInclusive<Sequence>,
@@ -94,7 +98,8 @@ impl Server {
         Ok(())
     }
 
-    /// Returns the size of the segment, or `None` if it is lost: no request may stop the process.
+    /// Sends one segment and returns its size. A damaged segment gives a warning and `None` rather than an error,
+    /// because a peer's request must never stop this process.
     fn send(
         &self,
         link: Link,

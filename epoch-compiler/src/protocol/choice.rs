@@ -1,4 +1,7 @@
 //! The protocol that an epoch runs, and how its committee is made.
+//!
+//! A [`ProtocolChoice`] is plain data that the chain agrees on. The chain derives each committee from it, and the
+//! [`Registry`](super::Registry) finds the code that runs it.
 
 use std::collections::BTreeMap;
 
@@ -10,9 +13,9 @@ use stake::{Distribution, MapError, Mapping, Resilience, Rules, Weight, map_stak
 
 use crate::{Candidate, GenesisError};
 
-/// A protocol with its config, and the rules by which stake becomes its ids. A genesis names the first,
-/// and validators can [vote](Candidate::vote) for another. It holds all that it takes to derive a
-/// committee, so a process can follow a protocol whose code it lacks.
+/// A protocol with its config, and the rules by which stake becomes its ids. The genesis names the first choice, and
+/// validators can [vote](Candidate::vote) for another. A choice holds all that is needed to derive a committee, so a
+/// process can follow the chain even if it lacks the protocol's code.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct ProtocolChoice {
@@ -21,9 +24,11 @@ pub struct ProtocolChoice {
     #[serde(with = "log_core::bytes")]
     pub(crate) config: Vec<u8>,
     pub(crate) max_weight: Weight,
-    /// ρ. By default the protocol's own, which it may not exceed.
+    /// ρ, the share of the weight that faulty members must stay under. It defaults to the protocol's own, and may not
+    /// exceed that.
     pub resilience: Resilience,
-    /// By default `weighted`, or for a protocol of unit weights `tickets` for a share of 3ρ/4.
+    /// How stake becomes weights. The default is `weighted`. For a protocol that takes only unit weights it is
+    /// `tickets`, set to tolerate faulty stake under 3ρ/4.
     pub mapping: Mapping,
     /// The most permissioned ids in an epoch; 1,024 by default. Under `weighted`, only that many of the
     /// heaviest validators are members.
@@ -81,7 +86,7 @@ impl ProtocolChoice {
             .map_err(|_| MapError::Malformed)
     }
 
-    /// What a quorum of `members` has voted for, if anything.
+    /// The choice that a quorum of `members` has voted for, if there is one.
     pub(crate) fn elected<'a>(members: &Members, candidates: &'a [Candidate]) -> Option<&'a Self> {
         let (committee, mut tallies) = (members.committee(), BTreeMap::new());
         candidates.iter().find_map(|candidate| {

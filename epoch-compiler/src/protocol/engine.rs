@@ -1,5 +1,7 @@
-//! All of this process's permissioned ids, behind one interface with the protocol's type erased: the
-//! paper's `simulations`. It is a pure function of the calls made on it, which is what the journal holds.
+//! The engine: it runs the inner protocol for all of this process's permissioned ids, like the paper's `simulations`.
+//!
+//! The active epoch sees only the [`Engine`] trait, which erases the protocol's type. An engine's state and output
+//! depend only on the calls made on it, so the journal records those calls and a restart replays them.
 
 use std::collections::{BTreeMap, VecDeque};
 use std::{ops::RangeInclusive, sync::Arc, time::Duration};
@@ -11,22 +13,25 @@ use stake::PermissionedId;
 use crate::chain::size_of_batches;
 use crate::wire::Envelope;
 
-/// Messages between local ids that one call delivers. A protocol that never rests cannot hang a step.
-const LOCAL_DELIVERIES: usize = 1024;
-/// What a paused message from a local id is charged. Nothing depends on it.
-const LOCAL_SIZE: usize = 0;
+/// The most messages between local ids that one call delivers. The limit keeps a protocol that never stops sending from
+/// hanging a step.
+const MAX_LOCAL_DELIVERIES_PER_CALL: usize = 1024;
+/// The size recorded for a paused message from a local id. It is zero, since only remote senders are held back by size.
+const LOCAL_MESSAGE_SIZE: usize = 0;
 
 pub(crate) enum Emitted {
-    /// For other processes, with the batches that it names.
+    /// A message for other processes, with the batches that it names.
     Message(Envelope, Vec<Batch>),
+    /// A message that could not be encoded, or is over the limits of an [`Envelope`].
     Unsendable,
     Decision(PermissionedId, Vec<Batch>),
 }
 
-/// Each `now` is the time since the instance started.
+/// A running instance of the inner protocol. Each `now` is the time since the instance started.
 pub(crate) trait Engine: Send {
     fn feed(&mut self, now: Duration, batch: &Batch, yours: bool);
-    /// Delivers to those of `ids` that the envelope is for. False if it does not decode.
+    /// Delivers a message to those of `ids` that it is for. Returns false if it does not decode, or is for an id
+    /// outside `ids`.
     fn deliver(
         &mut self,
         now: Duration,
@@ -34,11 +39,11 @@ pub(crate) trait Engine: Send {
         envelope: &Envelope,
         batches: Vec<Batch>,
     ) -> bool;
-    /// Fires each id's earliest timer if it is due, and goes on with local messages.
+    /// Fires each id's earliest timer if it is due, and delivers more of the messages between local ids.
     fn advance(&mut self, now: Duration);
     /// When `advance` next has something to do.
     fn deadline(&self) -> Option<Duration>;
-    /// The most that any local id has paused from these senders.
+    /// The total size of the messages from these senders that a local id has paused, for the id where that is largest.
     fn paused(&self, senders: RangeInclusive<PermissionedId>) -> usize;
     fn take(&mut self) -> Vec<Emitted>;
 }
@@ -46,23 +51,23 @@ pub(crate) trait Engine: Send {
 pub(crate) struct Ids<P: Protocol> {
     ids: BTreeMap<PermissionedId, Quit<P>>,
     /// Whether other processes have ids too.
-    shared: bool,
-    /// From, to, and the message.
+    has_remote_ids: bool,
+    /// The undelivered messages between local ids, each as sender, receiver and message.
     local: VecDeque<(PermissionedId, PermissionedId, P::Message)>,
     emitted: Vec<Emitted>,
 }
 
 impl<P: Protocol> Ids<P> {
     pub fn start(config: &Arc<P::Config>, setups: Vec<Setup>) -> Self {
-        let shared = setups.first().is_some_and(|setup| setup.roster.size() > setups.len());
+        let has_remote_ids = setups.first().is_some_and(|setup| setup.roster.size() > setups.len());
         let ids =
             setups.into_iter().map(|setup| (setup.id, Quit::new(config.clone(), setup))).collect();
-        let mut engine = Self { ids, shared, local: VecDeque::new(), emitted: Vec::new() };
+        let mut engine = Self { ids, has_remote_ids, local: VecDeque::new(), emitted: Vec::new() };
         engine.each(Duration::ZERO, .., |id| id.start(Duration::ZERO));
         engine
     }
 
-    /// Steps some ids, and then lets the local ids answer each other.
+    /// Calls `step` on each local id in the range `ids`, and then delivers the messages between local ids.
     fn each(
         &mut self,
         now: Duration,
@@ -74,10 +79,10 @@ impl<P: Protocol> Ids<P> {
             (*id, quit.take_effects())
         });
         stepped.collect::<Vec<_>>().into_iter().for_each(|(id, effects)| self.route(id, effects));
-        for _ in 0..LOCAL_DELIVERIES {
+        for _ in 0..MAX_LOCAL_DELIVERIES_PER_CALL {
             let Some((from, to, message)) = self.local.pop_front() else { break };
             if let Some(quit) = self.ids.get_mut(&to) {
-                quit.deliver(now, from, message, LOCAL_SIZE);
+                quit.deliver(now, from, message, LOCAL_MESSAGE_SIZE);
                 let effects = quit.take_effects();
                 self.route(to, effects);
             }
@@ -95,7 +100,8 @@ impl<P: Protocol> Ids<P> {
                     if to.is_none() {
                         self.local.extend(self.ids.keys().map(|to| (from, *to, message.clone())));
                     }
-                    self.emitted.extend(self.shared.then(|| hollow::<P>(from, to, message)));
+                    self.emitted
+                        .extend(self.has_remote_ids.then(|| to_envelope::<P>(from, to, message)));
                 }
                 _ => unreachable!("this crate pins the version that has only those effects"),
             }
@@ -103,7 +109,8 @@ impl<P: Protocol> Ids<P> {
     }
 }
 
-fn hollow<P: Protocol>(
+/// Takes the batches out of a message, and encodes the rest with their digests.
+fn to_envelope<P: Protocol>(
     from: PermissionedId,
     to: Option<PermissionedId>,
     mut message: P::Message,
@@ -121,7 +128,8 @@ fn hollow<P: Protocol>(
     if fits { Emitted::Message(envelope, batches) } else { Emitted::Unsendable }
 }
 
-fn fill<P: Protocol>(envelope: &Envelope, batches: Vec<Batch>) -> Option<P::Message> {
+/// Decodes a message and puts its batches back. `None` if it is malformed or has another number of batches.
+fn from_envelope<P: Protocol>(envelope: &Envelope, batches: Vec<Batch>) -> Option<P::Message> {
     let Ok((mut message, [])) = postcard::take_from_bytes(&envelope.body) else { return None };
     let (mut batches, mut enough) = (batches.into_iter(), true);
     P::visit_batches(&mut message, &mut |hole| match batches.next() {
@@ -133,7 +141,7 @@ fn fill<P: Protocol>(envelope: &Envelope, batches: Vec<Batch>) -> Option<P::Mess
 
 impl<P: Protocol> Engine for Ids<P> {
     fn feed(&mut self, now: Duration, batch: &Batch, mut yours: bool) {
-        // One id proposing a batch is enough.
+        // Only the first local id is told that the batch is its to propose, since one proposer is enough.
         self.each(now, .., |id| id.feed(now, batch.clone(), std::mem::take(&mut yours)));
     }
 
@@ -145,7 +153,7 @@ impl<P: Protocol> Engine for Ids<P> {
         batches: Vec<Batch>,
     ) -> bool {
         let size = envelope.size() + size_of_batches(&batches);
-        let Some(message) = fill::<P>(envelope, batches) else { return false };
+        let Some(message) = from_envelope::<P>(envelope, batches) else { return false };
         let ids = match envelope.to {
             Some(to) if !ids.contains(&to) => return false,
             Some(to) => to..=to,

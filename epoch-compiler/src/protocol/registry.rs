@@ -1,4 +1,7 @@
 //! The protocols that a binary can run, with their types erased.
+//!
+//! A program registers each protocol that it is built with. When an epoch starts, the validator looks up the chain's
+//! [`ProtocolChoice`] here, and gets an [`Engine`] for it.
 
 use std::{collections::BTreeMap, sync::Arc, time::Duration};
 
@@ -8,7 +11,7 @@ use stake::{Mapping, Roster};
 use super::engine::{Engine, Ids};
 use crate::{ProtocolChoice, timing};
 
-/// The protocols that a process can run. The log says which one it does.
+/// The protocols that a process can run. The log determines which of them runs in each epoch.
 #[derive(Clone, Debug, Default)]
 pub struct Registry(BTreeMap<(String, u32), Loader>);
 
@@ -18,7 +21,7 @@ type Loader = fn(&ProtocolChoice) -> Result<Box<dyn Runnable>, String>;
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 #[non_exhaustive]
 pub enum ProtocolError {
-    /// It lacks the protocol. Use a binary that has it.
+    /// The registry lacks the protocol. Use a binary that has it.
     #[error("version {version} of the protocol {name:?} is not registered")]
     Unknown {
         /// Its name.
@@ -31,13 +34,13 @@ pub enum ProtocolError {
     Unsuited {
         /// Its name.
         name: String,
-        /// What it needs.
+        /// What the protocol requires, or why it cannot read the config.
         reason: String,
     },
 }
 
 impl Registry {
-    /// No protocols.
+    /// An empty registry.
     pub fn new() -> Self {
         Self::default()
     }
@@ -48,14 +51,14 @@ impl Registry {
         self
     }
 
-    /// Adds the protocols of `other`, in the same way.
+    /// Adds the protocols of `other`, in place of any with the same name and version.
     pub fn with_all(mut self, other: &Self) -> Self {
         self.0.extend(other.0.clone());
         self
     }
 
-    /// Whether it can run `choice`. Ask before you vote for one: if a quorum votes for what it cannot run,
-    /// the chain waits until it can.
+    /// Checks that this registry can run `choice`. Call it before you vote for a protocol: if a quorum votes for one
+    /// that its members cannot run, the chain stalls until they can.
     pub fn check(&self, choice: &ProtocolChoice) -> Result<(), ProtocolError> {
         self.load(choice).map(drop)
     }
@@ -71,7 +74,7 @@ impl Registry {
 
 /// A protocol with its config.
 pub(crate) trait Runnable: Send {
-    /// The compiled protocol's ℓ.
+    /// ℓ: the longest that the compiled protocol takes to finalize a transaction after GST.
     fn liveness_bound(&self, roster: &Roster, delta: Duration) -> Duration;
     fn start(&self, setups: Vec<Setup>) -> Box<dyn Engine>;
 }

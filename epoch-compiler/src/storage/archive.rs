@@ -1,4 +1,7 @@
 //! The certified log on disk, with its committees and rulings.
+//!
+//! These functions write and read the records of segments, committees, rulings and evidence. The chain calls them as it
+//! commits and restores, and the public [`Archive`](super::Archive) reads through them.
 
 use certify::{
     Certificate, Epoch, EpochCommittee, EpochId, Evidence, Members, Ruling, Sequence, Succession,
@@ -11,13 +14,14 @@ use stake::Committee;
 use super::{Disk, Key, Records, Table, leaves::Leaves};
 use crate::{Error, Finalized, Segment, sizes::Strip};
 
+/// A stored segment: its certificate, and the digests of its batches, which are stored under keys of their own.
 #[derive(Serialize, Deserialize)]
-struct Record {
+struct SegmentRecord {
     certificate: Certificate,
     batches: Vec<Digest>,
 }
 
-impl Record {
+impl SegmentRecord {
     fn read(store: &dyn Records, sequence: Sequence) -> Result<Option<Self>, Error> {
         let fits = |record: &Self| record.certificate.checkpoint().sequence == sequence;
         Ok(store.read_if(key(sequence), fits)?.intact())
@@ -36,7 +40,8 @@ fn trail_key(sequence: Sequence) -> Key {
     Key::at(Table::Segments, sequence.0, 2)
 }
 
-/// Notes the digest of an epoch's checkpoints up to this one, by which peers compare their histories.
+/// Stores the trail that ends in this checkpoint: the digest of the epoch's checkpoints so far, by which peers compare
+/// their histories.
 pub(crate) fn write_trail(
     disk: &mut Disk,
     sequence: Sequence,
@@ -45,7 +50,7 @@ pub(crate) fn write_trail(
     disk.write(trail_key(sequence), trail)
 }
 
-/// That digest, if it is there. At the genesis it is zeros.
+/// The stored trail that ends in this checkpoint, if there is one. The trail of the genesis is all zeros.
 pub(crate) fn trail(store: &dyn Records, sequence: Sequence) -> Result<Option<Digest>, Error> {
     if sequence == Sequence(0) {
         return Ok(Some(Digest::default()));
@@ -53,7 +58,7 @@ pub(crate) fn trail(store: &dyn Records, sequence: Sequence) -> Result<Option<Di
     Ok(store.read(trail_key(sequence))?.intact())
 }
 
-/// Writes the certificate last, so that it never stands without the rest.
+/// Stores a segment. The certificate is written last, so that a crash cannot leave it without the other records.
 pub(crate) fn write(
     disk: &mut Disk,
     segment: &Segment,
@@ -67,7 +72,7 @@ pub(crate) fn write(
         disk.write_batch(Key::at(Table::LogBatches, sequence.0, place), batch)?;
     }
     let batches = segment.batches.iter().map(Batch::digest).collect();
-    disk.write(key(sequence), &Record { certificate: segment.certificate.clone(), batches })
+    disk.write(key(sequence), &SegmentRecord { certificate: segment.certificate.clone(), batches })
 }
 
 /// Writes the certificate and the succession of a closing whose entries this process does not have.
@@ -78,12 +83,15 @@ pub(crate) fn write_closing(
 ) -> Result<(), Error> {
     let sequence = certificate.checkpoint().sequence;
     disk.write(succession_key(sequence), succession)?;
-    disk.write(key(sequence), &Record { certificate: certificate.clone(), batches: Vec::new() })
+    disk.write(
+        key(sequence),
+        &SegmentRecord { certificate: certificate.clone(), batches: Vec::new() },
+    )
 }
 
-/// The segment, unless it is past the end of the log or is the last and was torn by a crash.
+/// Reads a segment. Returns `None` if it is past the end of the log, or is the last one and a crash tore it.
 pub(crate) fn read(store: &dyn Records, sequence: Sequence) -> Result<Option<Segment>, Error> {
-    let Some(Record { certificate, batches }) = Record::read(store, sequence)? else {
+    let Some(SegmentRecord { certificate, batches }) = SegmentRecord::read(store, sequence)? else {
         let followed = store.get(&key(sequence.next()))?.is_some();
         return if followed { Err(Error::Damaged(key(sequence))) } else { Ok(None) };
     };
@@ -94,12 +102,12 @@ pub(crate) fn read(store: &dyn Records, sequence: Sequence) -> Result<Option<Seg
     Ok(Some(Segment { certificate, batches: batches.collect::<Result<_, _>>()? }))
 }
 
-/// A segment that is known to be in the log.
+/// Reads a segment that is known to be in the log, so that its absence is damage.
 pub(crate) fn require(store: &dyn Records, sequence: Sequence) -> Result<Segment, Error> {
     read(store, sequence)?.ok_or(Error::Damaged(key(sequence)))
 }
 
-/// The same, as it was first reported.
+/// Reads a segment that is known to be in the log, in the form in which it was reported when it became final.
 pub(crate) fn finalized(store: &dyn Records, sequence: Sequence) -> Result<Finalized, Error> {
     let (segment, key) = (require(store, sequence)?, succession_key(sequence));
     let checkpoint = segment.certificate.checkpoint();
@@ -114,7 +122,7 @@ pub(crate) fn certificate(
     store: &dyn Records,
     sequence: Sequence,
 ) -> Result<Option<Certificate>, Error> {
-    Ok(Record::read(store, sequence)?.map(|record| record.certificate))
+    Ok(SegmentRecord::read(store, sequence)?.map(|record| record.certificate))
 }
 
 pub(crate) fn succession(
@@ -124,13 +132,13 @@ pub(crate) fn succession(
     Ok(store.read(succession_key(sequence))?.intact())
 }
 
-/// The certificate that closed `epoch`, unless it is open or was undone.
+/// The certificate that closed `epoch`. `None` if the epoch is still open, or a recovery undid it.
 pub(crate) fn closing(store: &dyn Records, epoch: Epoch) -> Result<Option<Certificate>, Error> {
     let Some(opened) = opened(store, epoch.next())? else { return Ok(None) };
     Ok(certificate(store, opened)?.filter(|closing| closing.checkpoint().epoch == epoch))
 }
 
-/// Keeps a proof of guilt for good.
+/// Stores a proof of guilt permanently.
 pub(crate) fn write_evidence(disk: &mut Disk, evidence: &Evidence) -> Result<(), Error> {
     let encoded = postcard::to_stdvec(evidence).expect("plain data encodes");
     let part = Hasher::new("evidence").bytes(&encoded).finish();
@@ -142,8 +150,8 @@ pub(crate) fn evidence(store: &dyn Records, key: Key) -> Result<Option<Evidence>
     Ok(store.read_if(key, |it: &Evidence| it.epoch().0 == key.number)?.intact())
 }
 
-/// Removes what a recovery has abandoned: the epoch before `restarted`, and the segments after checkpoint
-/// `last`, where the log has `len` entries.
+/// Removes what a recovery has abandoned: the committee of the epoch before `restarted`, and the log after checkpoint
+/// `last`. `len` is the length of the log at that checkpoint.
 pub(crate) fn truncate(
     disk: &mut Disk,
     restarted: Epoch,
@@ -162,7 +170,7 @@ pub(crate) fn committee_key(epoch: Epoch) -> Key {
     Key::at(Table::Committees, epoch.0, 0)
 }
 
-/// Notes an epoch, and the checkpoint that it `opened` on.
+/// Stores an epoch's id and members, and the checkpoint that it `opened` on.
 pub(crate) fn write_committee(
     disk: &mut Disk,
     epoch: &EpochCommittee,
@@ -171,7 +179,8 @@ pub(crate) fn write_committee(
     disk.write(committee_key(epoch.number()), &(epoch.id(), epoch.members(), opened))
 }
 
-/// An epoch of the same chain as `like`, and the checkpoint that it opened on.
+/// Reads the committee of `epoch`, and the checkpoint that it opened on. `like` is any committee of the same chain, and
+/// supplies the settings that all epochs share.
 pub(crate) fn committee(
     store: &dyn Records,
     epoch: Epoch,

@@ -1,4 +1,4 @@
-//! Typed records on a store.
+//! Typed records on a [`Store`]. The rest of the crate writes to the store through [`Disk`].
 //!
 //! A record is a version byte, a postcard value, and the CRC-32 of both (little-endian). A batch is
 //! stored in its own encoding, which has a version, and is checked against its digest.
@@ -15,8 +15,8 @@ use crate::Error;
 
 const VERSION: u8 = 1;
 
-/// No counter gets this far by counting, so a record that holds a larger one is damaged, and one that passes
-/// cannot overflow.
+/// No counter can reach this value by counting, so a record that holds a larger one is damaged. A counter that passes
+/// this check cannot overflow.
 pub(crate) const MAX_COUNTED: u64 = u64::MAX / 2;
 
 /// What is found under a key.
@@ -46,7 +46,8 @@ impl<'a> Disk<'a> {
         self.store
     }
 
-    /// Whether anything has been put. A removal that is undone by a crash is simply made again.
+    /// Whether anything has been written that needs a sync. Ordinary removals do not count, because one that a crash
+    /// undoes is simply made again.
     pub fn wrote(&self) -> bool {
         self.wrote
     }
@@ -59,7 +60,7 @@ impl<'a> Disk<'a> {
         Ok(self.store.put(key, bytes.into())?)
     }
 
-    /// Writes a secret, and leaves no copy of it but the store's.
+    /// Writes a secret, and wipes the temporary buffer so that the store holds the only new copy.
     pub fn write_secret(&mut self, key: Key, secret: &[u8; 32]) -> Result<(), Error> {
         let mut bytes = Zeroizing::new([VERSION; 37]);
         bytes[1..33].copy_from_slice(secret);
@@ -69,7 +70,7 @@ impl<'a> Disk<'a> {
         Ok(self.store.put(key, bytes[..].into())?)
     }
 
-    /// Removes a secret, durably by the end of the step.
+    /// Removes a secret. Unlike an ordinary removal, this counts as a write that needs a sync.
     pub fn erase(&mut self, key: Key) -> Result<(), Error> {
         self.wrote = true;
         self.remove(key..=key)
@@ -95,8 +96,9 @@ impl dyn Records + '_ {
         self.read_if(key, |_| true)
     }
 
-    /// A record that does not fit its key is damaged, whatever its checksum says. Read every record that names its own
-    /// place this way, since callers step from one record to the next by those names.
+    /// Reads a record, and treats it as damaged unless it passes `fits`, even if its checksum is right. Use this for
+    /// every record that holds its own sequence, epoch or position, to check that against the key. Callers go from one
+    /// record to the next by those numbers.
     pub(crate) fn read_if<T: DeserializeOwned>(
         &self,
         key: Key,

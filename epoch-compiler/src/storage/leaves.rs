@@ -1,5 +1,6 @@
-//! The ids of the log's entries, apart from their payloads. The window is rebuilt from them, and proofs are
-//! made from them.
+//! Leaves: the ids of the log's entries, stored apart from their payloads.
+//!
+//! The filter's window is rebuilt from them, inclusion proofs are made from them, and a snapshot includes the last W.
 
 use log_core::{Digest, Frontier, Kind};
 use serde::{Deserialize, Serialize};
@@ -7,14 +8,14 @@ use serde::{Deserialize, Serialize};
 use super::{Disk, Key, Records, Table};
 use crate::Error;
 
-/// A run of at least one entry.
+/// The ids and kinds of consecutive entries of the log. A stored run has at least one entry.
 #[derive(Serialize, Deserialize)]
 pub(crate) struct Leaves {
-    /// The log before them.
+    /// The frontier of the log before these entries.
     pub before: Frontier,
-    /// Where the last transaction in that log ends.
+    /// The position just after the last transaction before these entries, or zero if there is none.
     pub horizon: u64,
-    /// The places of the system entries, rising.
+    /// The indices of the system entries within this run, in rising order.
     systems: Vec<u32>,
     #[serde(with = "log_core::bytes")]
     ids: Vec<u8>,
@@ -48,12 +49,12 @@ impl Leaves {
         Self::read(store, end)?.ok_or(Error::Damaged(key(end)))
     }
 
-    /// Does nothing if there are no entries.
+    /// Stores the run under the position at which it ends. Does nothing if it has no entries.
     pub fn write(&self, disk: &mut Disk) -> Result<(), Error> {
         if self.len() == 0 { Ok(()) } else { disk.write(key(self.end()), self) }
     }
 
-    /// Whether it could be a run of some log, with no padding.
+    /// Whether this could be a run of some log: it is not empty, and has no stray bytes or indices.
     pub fn is_well_formed(&self) -> bool {
         self.len() > 0
             && self.ids.len().is_multiple_of(size_of::<Digest>())

@@ -1,4 +1,7 @@
 //! Durable state: the store that a driver supplies, and the records that are kept in it.
+//!
+//! [`store`] is the key-value interface, and [`disk`] puts typed, checksummed records on it. [`archive`] and [`leaves`]
+//! are the records of the certified log, [`reader`] is the public way to read them, and [`retention`] prunes them.
 
 pub(crate) mod archive;
 mod disk;

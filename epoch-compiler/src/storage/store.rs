@@ -1,4 +1,7 @@
 //! The key-value store that a driver supplies.
+//!
+//! The validator does no I/O of its own, and keeps all durable state in a [`Store`]. This module defines that trait,
+//! its keys, and an implementation in memory.
 
 use std::{collections::BTreeMap, fmt, ops::RangeInclusive, sync::Arc};
 
@@ -8,8 +11,8 @@ use zeroize::Zeroize;
 /// A failure of the medium, such as a full disk.
 pub type StoreError = std::io::Error;
 
-/// The kinds of record. A store may keep each kind its own way. Only [`Signer`](Self::Signer) and [`Keys`](Self::Keys)
-/// need special care, and no later kind will.
+/// The kinds of record. A store may keep each kind in its own way. Only [`Signer`](Self::Signer) and
+/// [`Keys`](Self::Keys) need special care, and no kind that a later release adds will need any.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 #[non_exhaustive]
 #[repr(u8)]
@@ -18,9 +21,10 @@ pub enum Table {
     Epochs,
     /// Each epoch's committee. Only a recovery removes one.
     Committees,
-    /// Certificates, by sequence. A recovery removes some, and pruning all but those that close an epoch.
+    /// Certificates, by sequence. A recovery removes those that it undoes. Pruning removes old ones, except those that
+    /// close an epoch.
     Segments,
-    /// The log's entries, by sequence and place. A recovery or pruning removes some.
+    /// The log's batches, by sequence and index within the segment. A recovery or pruning removes some.
     LogBatches,
     /// Accepted transactions that are not final yet.
     Pool,
@@ -30,11 +34,11 @@ pub enum Table {
     Journal,
     /// The batches that the journal names.
     JournalBatches,
-    /// Messages that a peer has long left unacknowledged.
+    /// Protocol messages that a peer has left unacknowledged, and that no longer fit in memory.
     Outbox,
     /// In EAAC mode, certificates of votes for checkpoints that are not final yet.
     Unconfirmed,
-    /// The proofs of forks, and what has been said about each.
+    /// The proofs of forks, with the testimonies and assents about each.
     Cases,
     /// How forks ended. Never removed.
     Rulings,
@@ -75,7 +79,7 @@ pub struct Key {
     pub table: Table,
     /// An epoch or a sequence.
     pub number: u64,
-    /// What tells apart the records with that number.
+    /// Distinguishes the records that have the same table and number.
     pub part: Digest,
 }
 
@@ -83,7 +87,7 @@ impl Key {
     /// The length of its encoding.
     pub const SIZE: usize = 41;
 
-    /// An encoding that sorts as keys do, and that later versions keep.
+    /// Encodes the key. Encodings sort in the same order as keys, and later versions keep this format.
     pub fn to_bytes(&self) -> [u8; Self::SIZE] {
         let mut bytes = [self.table as u8; Self::SIZE];
         bytes[1..9].copy_from_slice(&self.number.to_be_bytes());
@@ -91,7 +95,7 @@ impl Key {
         bytes
     }
 
-    /// Reads that encoding. `None` if it names no table of this version.
+    /// Decodes the output of [`to_bytes`](Self::to_bytes). `None` if it names a table that this version does not have.
     pub fn from_bytes([table, rest @ ..]: &[u8; Self::SIZE]) -> Option<Self> {
         let (number, part) =
             (u64::from_be_bytes(*rest.first_chunk()?), Digest(*rest.last_chunk()?));

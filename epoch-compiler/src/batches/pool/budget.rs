@@ -1,28 +1,32 @@
 //! How much of the pool each source may take.
+//!
+//! The [`pool`](super) charges each batch to the source that it came from, and refunds the charge when the batch
+//! leaves. So no peer can crowd out the others, or this process's own clients.
 
 use std::collections::BTreeMap;
 
 use certify::ValidatorId;
 use log_core::{Batch, Kind};
 
-/// The least that a batch is charged, which limits their number too.
+/// The minimum charge for a batch, in bytes. It makes a budget limit the number of batches as well as their size.
 const MIN_COST: usize = 2 << 10;
 
 /// Who a batch is charged to.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) enum Source {
-    /// This process sealed it, and answers for it.
+    /// This process sealed the batch, and is responsible for getting it into the log.
     Own,
     Member(ValidatorId),
     Guest(ValidatorId),
-    /// It was within a budget before a restart.
+    /// The batch came back in a replay of the journal. It passed a budget check before the restart.
     Journal,
 }
 
 /// System entries have budgets of their own, so that transactions never crowd them out.
 pub(super) struct Budgets {
     own_limit: usize,
-    /// By source, and whether for system entries. `None` is all guests together.
+    /// The bytes charged, by source and by whether they are for system entries. The source `None` is all guests
+    /// together.
     used: BTreeMap<(Option<Source>, bool), usize>,
 }
 
@@ -31,13 +35,13 @@ impl Budgets {
         Self { own_limit, used: BTreeMap::new() }
     }
 
-    /// Whether this process's clients may add to the pool, given what is not sealed yet.
+    /// Whether this process's clients may submit more, given that the intake already holds `unsealed` bytes.
     pub fn has_room_for_clients(&self, unsealed: usize) -> bool {
         self.used(Some(Source::Own), false) + unsealed < self.own_limit
     }
 
-    /// Whether a peer may add a batch of this kind. It may hold twice what a process takes from its
-    /// clients, since it also relays for others.
+    /// Whether a peer may add a batch of this kind. A peer's budget is twice that of this process's clients, since a
+    /// peer also relays others' batches.
     pub fn has_room(&self, source: Source, kind: Kind) -> bool {
         let system = kind == Kind::System;
         let limit = if system { 2048 * MIN_COST } else { self.own_limit.saturating_mul(2) };

@@ -1,11 +1,14 @@
-//! The batches that the protocol has decided lately.
+//! The digests of the batches that the inner protocol has decided lately.
+//!
+//! The [`pool`](super) checks them so that it does not take in or feed a batch that has just been ordered.
 
 use std::collections::{BTreeSet, VecDeque};
 
 use log_core::Digest;
 
-/// A batch that comes back after this many others is ordered again, and the filter leaves it out.
-const REMEMBERED: usize = 16_384;
+/// How many digests are kept. Forgetting one is safe: if the batch comes back it is ordered again, and the filter
+/// leaves it out.
+const MAX_REMEMBERED: usize = 16_384;
 
 #[derive(Default)]
 pub(super) struct Decided {
@@ -22,7 +25,7 @@ impl Decided {
         if self.set.insert(digest) {
             self.order.push_back(digest);
         }
-        if self.order.len() > REMEMBERED {
+        if self.order.len() > MAX_REMEMBERED {
             self.order.pop_front().inspect(|oldest| _ = self.set.remove(oldest));
         }
     }

@@ -1,8 +1,9 @@
-//! Batches that are not final yet: the paper's `received_txs`.
+//! The pool: the batches that are not final yet, which are the paper's `received_txs`. They come from the intake and
+//! from peers, and the active epoch feeds them to the inner protocol in order of arrival.
 //!
-//! A batch is *settled* once the log needs nothing more of it, and *fed* from when the protocol is
-//! given it until the protocol decides it. It stays while it is unsettled or fed: the protocol was
-//! promised that whatever one correct id holds reaches all, even if the log no longer needs it.
+//! A batch is *settled* once the log needs nothing more of it. It is *fed* from when the protocol is given it until the
+//! protocol decides it. A batch stays in the pool while it is unsettled or fed. A fed batch must stay even if it is
+//! settled, because the protocol relies on every batch that one correct id was given reaching all the others.
 
 mod budget;
 mod decided;
@@ -20,21 +21,22 @@ use budget::Budgets;
 pub(crate) use budget::Source;
 use decided::Decided;
 
-/// Another process's batch is given up after this many changes of epoch. Its sealer still has it.
-const HANDOVERS_KEPT: u8 = 2;
+/// A peer's batch is dropped once it has been pending through more than this many changes of epoch. Its sealer still
+/// has it.
+const MAX_HANDOVERS: u8 = 2;
 
 pub(crate) struct Pool {
-    /// By order of arrival.
+    /// The batches by arrival number, which rises with each batch that is added.
     entries: BTreeMap<u64, Pending>,
     arrivals: BTreeMap<Digest, u64>,
     next_arrival: u64,
-    /// The first arrival that this epoch's protocol has not been offered.
+    /// The arrival number of the first batch that has not been considered for feeding to this epoch's protocol.
     next_to_feed: u64,
     budgets: Budgets,
     decided: Decided,
-    /// Unsettled batches of this process's clients.
+    /// How many unsettled batches this process is responsible for: its clients' transactions, and evidence.
     own: usize,
-    /// The entries in unsettled batches.
+    /// How many entries are in unsettled batches.
     unsettled: usize,
     size: usize,
 }
@@ -45,17 +47,19 @@ struct Pending {
     durable: bool,
     settled: bool,
     fed: bool,
-    /// Whether the protocol has been told that it is this process's to propose.
+    /// Whether the protocol has been told that this process should propose the batch.
     yours: bool,
-    /// How many of its first entries are known to be final.
+    /// How many of the batch's leading entries are known to be final.
     known_final: usize,
+    /// How many changes of epoch a peer's batch has been pending through.
     handovers: u8,
+    /// When to offer the batch to the members next.
     offer: Retry,
 }
 
 impl Pending {
-    /// Whether it must be on disk.
-    fn is_promised(&self) -> bool {
+    /// Whether the batch must be on disk: it has to survive a restart, and the log still needs it.
+    fn must_be_stored(&self) -> bool {
         self.durable && !self.settled
     }
 
@@ -64,13 +68,14 @@ impl Pending {
     }
 }
 
-/// A member makes its FINISH and its key change again after a restart, and could not make the rest again.
+/// Whether a batch of this process's own has to survive a restart. Clients' transactions and evidence do. FINISH and
+/// key changes do not, because a member generates them again on restart.
 fn is_durable(batch: &Batch) -> bool {
     batch.kind() == Kind::Client
         || matches!(SystemEntry::read(batch), Some(SystemEntry::Evidence(_)))
 }
 
-/// Keys are in the order of arrival, so that a restart keeps a client's nonces in order.
+/// The key of a stored batch. Keys sort by arrival, so that a restart keeps a client's nonces in order.
 fn key(arrival: u64, digest: Digest) -> Key {
     Key { table: Table::Pool, number: arrival, part: digest }
 }
@@ -115,7 +120,7 @@ impl Pool {
         self.find(digest).is_some_and(|pending| pending.fed)
     }
 
-    /// Whether an offer of this batch is worth taking up.
+    /// Whether the batch is worth asking a peer for: it is not in the pool, and has not been decided lately.
     pub fn lacks(&self, digest: &Digest) -> bool {
         !self.arrivals.contains_key(digest) && !self.decided.contains(digest)
     }
@@ -124,14 +129,17 @@ impl Pool {
         self.budgets.has_room_for_clients(unsealed)
     }
 
-    /// How many batches of this process's clients are not final.
+    /// How many batches [`own`](Self::own) yields.
     pub fn own_count(&self) -> usize {
         self.own
     }
 
-    /// Those batches.
+    /// The unsettled batches that this process is responsible for: its clients' transactions, and evidence.
     pub fn own(&self) -> impl Iterator<Item = &Batch> {
-        self.entries.values().filter(|pending| pending.is_promised()).map(|pending| &pending.batch)
+        self.entries
+            .values()
+            .filter(|pending| pending.must_be_stored())
+            .map(|pending| &pending.batch)
     }
 
     /// How many entries are in unsettled batches.
@@ -143,9 +151,9 @@ impl Pool {
         self.size
     }
 
-    /// Takes on a batch that this process sealed. Transactions and evidence are written to disk.
+    /// Adds a batch that this process sealed. Transactions and evidence are written to disk.
     pub fn add_own(&mut self, batch: Batch, io: &mut Io) -> Result<(), Error> {
-        if self.find(&batch.digest()).is_some_and(Pending::is_promised) {
+        if self.find(&batch.digest()).is_some_and(Pending::must_be_stored) {
             return Ok(());
         }
         let arrival = self.arrivals.get(&batch.digest()).copied();
@@ -157,8 +165,8 @@ impl Pool {
         Ok(())
     }
 
-    /// Takes a peer's batch, if there is room. One that is settled is taken only if it is `owed` to the
-    /// protocol, because another id holds it.
+    /// Adds a peer's batch, if the peer's budget has room. A batch that is already settled is added only if it is
+    /// `owed`: another id has been given it, so this process's protocol must be given it too.
     pub fn add<S: StakeFunction>(
         &mut self,
         batch: Batch,
@@ -178,13 +186,14 @@ impl Pool {
         }
     }
 
-    /// The next batch to give the protocol, and whether it is this process's to propose.
+    /// The next batch to give the protocol, and whether this process should propose it.
     pub fn next_feed(&mut self) -> Option<Feed> {
         loop {
             let (arrival, pending) = self.entries.range_mut(self.next_to_feed..).next()?;
             self.next_to_feed = arrival + 1;
             if !pending.fed && !self.decided.contains(&pending.batch.digest()) {
-                (pending.fed, pending.yours) = (true, pending.source == Source::Own);
+                pending.fed = true;
+                pending.yours = pending.source == Source::Own;
                 return Some(Feed { batch: pending.batch.clone(), yours: pending.yours });
             }
         }
@@ -197,7 +206,8 @@ impl Pool {
             Some(pending) => pending,
             None => self.insert(batch, Source::Journal, true, clock),
         };
-        (pending.fed, pending.yours) = (true, yours);
+        pending.fed = true;
+        pending.yours = yours;
     }
 
     /// Notes that the protocol has decided this batch.
@@ -210,12 +220,14 @@ impl Pool {
 
     /// Notes that the protocol has stopped.
     pub fn mark_all_unfed(&mut self) {
-        (self.next_to_feed, self.decided) = (0, Decided::default());
+        self.next_to_feed = 0;
+        self.decided = Decided::default();
         self.arrivals_where(|_| true).into_iter().for_each(|arrival| self.mark_unfed(arrival));
     }
 
-    /// The batches to offer at this tick, each with whether it has just become this process's to
-    /// propose: those that the protocol holds, or if there is no protocol those that are unsettled.
+    /// The batches that have waited long enough to be offered to peers at this tick. While `validating` those are fed
+    /// batches, and otherwise unsettled ones. This process takes over proposing an overdue batch, and `yours` is set if
+    /// it had not done so before.
     pub fn overdue(&mut self, validating: bool, io: &mut Io) -> Vec<Feed> {
         let waiting = self.entries.values_mut().filter(|pending| pending.fed || !validating);
         let due = waiting.filter_map(|pending| {
@@ -227,9 +239,9 @@ impl Pool {
         due.collect()
     }
 
-    /// Brings the pool up to date with the certified log, before its window moves on. `sources` are the
-    /// batches that the latest segment was made from, if this process made it. Returns the batches that
-    /// were sealed again because they expired.
+    /// Settles the batches that the certified log no longer needs. It must be called before the window forgets its
+    /// oldest entries. `sources` are the decided batches behind the latest segment, if this process drafted that
+    /// segment. Own batches that have expired are sealed again, and the new batches are returned.
     pub fn reconcile<S: StakeFunction>(
         &mut self,
         sources: Option<&[Digest]>,
@@ -250,7 +262,7 @@ impl Pool {
         Ok(resealed)
     }
 
-    /// After a recovery: holds `batches`, as this process's own, and nothing else.
+    /// After a recovery: adds `batches` as this process's own, and settles every other batch.
     pub fn replace(&mut self, batches: Vec<Batch>, io: &mut Io) -> Result<(), Error> {
         let kept: BTreeSet<_> = batches.iter().map(Batch::digest).collect();
         batches
@@ -268,10 +280,13 @@ impl Pool {
         io: &mut Io,
     ) -> Result<(), Error> {
         let settled = self.arrivals_where(|pending| {
-            // Starting the wait afresh would never offer anything while epochs are shorter than it.
+            // The timer is only shortened, never restarted. If each change of epoch restarted it, no batch would be
+            // offered while epochs are shorter than the wait.
             pending.offer.hurry(io.clock);
-            pending.handovers += u8::from(pending.source != Source::Own);
-            pending.handovers > HANDOVERS_KEPT
+            if pending.source != Source::Own {
+                pending.handovers += 1;
+            }
+            pending.handovers > MAX_HANDOVERS
                 || is_settled(&pending.batch, &mut pending.known_final, chain)
         });
         settled.into_iter().try_for_each(|arrival| self.settle(arrival, &mut io.disk))
@@ -286,7 +301,7 @@ impl Pool {
 
     fn settle(&mut self, arrival: u64, disk: &mut Disk) -> Result<(), Error> {
         let Some(pending) = self.entries.get_mut(&arrival) else { return Ok(()) };
-        if pending.is_promised() {
+        if pending.must_be_stored() {
             self.own -= 1;
             let key = key(arrival, pending.batch.digest());
             disk.remove(key..=key)?;
@@ -330,7 +345,9 @@ impl Pool {
             handovers: 0,
             offer,
         };
-        self.own += usize::from(pending.is_promised());
+        if pending.must_be_stored() {
+            self.own += 1;
+        }
         self.unsettled += pending.unsettled();
         self.size += pending.batch.size();
         self.entries.entry(self.next_arrival - 1).or_insert(pending)
@@ -340,15 +357,17 @@ impl Pool {
         let pending = self.entries.remove(&arrival)?;
         self.arrivals.remove(&pending.batch.digest());
         self.budgets.refund(pending.source, &pending.batch);
-        self.own -= usize::from(pending.is_promised());
+        if pending.must_be_stored() {
+            self.own -= 1;
+        }
         self.unsettled -= pending.unsettled();
         self.size -= pending.batch.size();
         Some(pending)
     }
 }
 
-/// Whether the log needs nothing more of `batch`. It moves `known_final` on, so that no entry is looked
-/// up twice.
+/// Whether the log needs nothing more of `batch`. It advances `known_final` past the entries that it finds in the log,
+/// so that they are not looked up again.
 fn is_settled<S: StakeFunction>(batch: &Batch, known_final: &mut usize, chain: &Chain<S>) -> bool {
     *known_final +=
         batch.ids()[*known_final..].iter().take_while(|id| chain.position(id).is_some()).count();

@@ -1,6 +1,7 @@
-//! Starting from a snapshot of the last closed epoch, in place of the whole log.
+//! Joining: starting a new process from a peer's snapshot, so that it need not fetch the whole log.
 //!
-//! Every piece is checked against those before it, so the sender need not be trusted.
+//! The peer sends the [`pieces`](super::pieces) of the snapshot in order. Every piece is checked against those before
+//! it, from the genesis on, so the sender need not be trusted.
 
 use std::{ops::ControlFlow, sync::Arc, time::Duration};
 
@@ -14,43 +15,47 @@ use crate::sizes::{Strip, ruling_fits};
 use crate::storage::{Beginning, Disk, archive, leaves::Leaves};
 use crate::{Error, Genesis, Key, Packet, StakeFunction, Store, Table};
 
-/// The state is checked only once it is whole, so a sender can make a process hold this much.
+/// The state can be checked only once all of it has arrived, so this limits how much memory a faulty sender can fill.
 const MAX_STATE: usize = 256 << 20;
 const PIECES_PER_SYNC: usize = 256;
 
-/// Why a snapshot cannot be used. Unless the store has failed, begin again with another sender.
+/// Why a snapshot cannot be used. Unless the store has failed, try again from the start with another sender.
 #[derive(Debug, thiserror::Error)]
 #[non_exhaustive]
 pub enum JoinError {
-    /// The fault is this process's.
+    /// The failure is in this process, not in the snapshot.
     #[error(transparent)]
     Local(#[from] Error),
     /// The end of an epoch is not certified.
     #[error("the snapshot does not follow from the genesis: {0}")]
     Transition(#[from] ExtendError),
-    /// Anything else.
+    /// The snapshot is invalid in some other way.
     #[error("the snapshot {0}")]
     Invalid(&'static str),
 }
 
-/// Fills an empty store from a peer's [snapshot](crate::Archive::snapshot). A validator then opens on it as usual, and
-/// has no entries from before it. A store on which this was not completed counts as empty.
+/// Fills an empty store from a peer's [snapshot](crate::Archive::snapshot). A validator then opens on the store as
+/// usual, but has none of the entries from before the snapshot. A store on which a join was not completed counts as
+/// empty.
 pub struct Join<S> {
     chain: Chain<S>,
-    /// The digest of the state that the last transition commits to, and the bytes so far.
-    state: (Option<Digest>, Vec<u8>),
-    /// Once the state is whole, the log before the leaves so far.
+    /// The digest of the state that the last transition commits to.
+    certified_state: Option<Digest>,
+    /// The bytes of that state that have arrived so far.
+    state: Vec<u8>,
+    /// The frontier of the log before the oldest leaves that have arrived. `None` until the state has been checked.
     before: Option<Frontier>,
-    reversed: Vec<Leaves>,
-    /// Whether no recovery can go back past the start of the epoch so far.
-    settled: bool,
+    leaves_newest_first: Vec<Leaves>,
+    /// Whether the start of the epoch reached so far is known to be beyond the reach of any recovery from a fork.
+    irreversible: bool,
     pieces: usize,
 }
 
 impl<S: StakeFunction> Join<S> {
-    /// `None` if a validator has been opened on this store, or it has joined already.
+    /// Starts a join. Returns `None` if the store is not empty: a validator has been opened on it, or it has already
+    /// joined.
     pub fn begin(genesis: &Genesis<S>, store: &mut dyn Store) -> Result<Option<Self>, Error> {
-        // Its window stays empty, so the seed does not matter.
+        // This chain's window stays empty, so the seed of its hash table does not matter.
         let (chain, disk) = (Chain::new(genesis, genesis.first_epoch()?, 0), &mut Disk::new(store));
         chain.claim(disk)?;
         if !disk.store().keys(Key::span(Table::Epochs, 1..=u64::MAX))?.is_empty() {
@@ -60,16 +65,17 @@ impl<S: StakeFunction> Join<S> {
         chain.save_committee(disk)?;
         Ok(Some(Self {
             chain,
-            state: (None, Vec::new()),
+            certified_state: None,
+            state: Vec::new(),
             before: None,
-            reversed: Vec::new(),
-            settled: false,
+            leaves_newest_first: Vec::new(),
+            irreversible: false,
             pieces: 0,
         }))
     }
 
-    /// Takes the next piece, at the time `now` by the validator's clock. Breaks with the epoch that the
-    /// store is in, once that is durable.
+    /// Checks and stores the next piece. `now` is the time by the validator's clock. After the last piece it syncs the
+    /// store, and breaks with the epoch in which a validator will open.
     pub fn take(
         mut self,
         piece: &[u8],
@@ -84,28 +90,28 @@ impl<S: StakeFunction> Join<S> {
         let piece =
             postcard::from_bytes(piece).map_err(|_| JoinError::Invalid("does not decode"))?;
         let disk = &mut Disk::new(store);
-        let mut whole = false;
+        let mut done = false;
         match (piece, self.before.take()) {
             (Piece::Genesis, None) if self.pieces == 0 => {
                 clear_unfinished_join(disk)?;
-                whole = true;
+                done = true;
             }
-            (Piece::Transition(transition), None) if self.state.1.is_empty() => {
+            (Piece::Transition(transition), None) if self.state.is_empty() => {
                 self.follow(&transition, disk)?
             }
-            (Piece::Settled(transition), None) if !self.settled => {
+            (Piece::Irreversible(transition), None) if !self.irreversible => {
                 transition.verify(&self.chain.epoch)?;
-                self.settled = true;
+                self.irreversible = true;
             }
             (Piece::State(bytes), None)
-                if self.settled
+                if self.irreversible
                     && !bytes.is_empty()
-                    && self.state.1.len().is_multiple_of(STATE_PER_PIECE) =>
+                    && self.state.len().is_multiple_of(STATE_PER_PIECE) =>
             {
-                if self.state.1.len() + bytes.len() > MAX_STATE {
+                if self.state.len() + bytes.len() > MAX_STATE {
                     return Err(JoinError::Invalid("has over 256 MiB of state"));
                 }
-                self.state.1.extend(bytes);
+                self.state.extend(bytes);
             }
             (Piece::Frontier(frontier), None) => self.open(frontier)?,
             (Piece::Leaves(leaves), Some(after)) => {
@@ -115,7 +121,7 @@ impl<S: StakeFunction> Join<S> {
                     return Err(JoinError::Invalid("has ids that are not the log's"));
                 }
                 self.before = Some(leaves.before.clone());
-                self.reversed.push(leaves);
+                self.leaves_newest_first.push(leaves);
             }
             _ => return Err(JoinError::Invalid("has a piece out of turn")),
         }
@@ -125,19 +131,20 @@ impl<S: StakeFunction> Join<S> {
             .is_some_and(|before| before.len() <= self.chain.floor(self.chain.len()))
         {
             self.finish(now, disk)?;
-            whole = true;
+            done = true;
         }
         self.pieces += 1;
-        if whole || self.pieces.is_multiple_of(PIECES_PER_SYNC) {
+        if done || self.pieces.is_multiple_of(PIECES_PER_SYNC) {
             store.sync().map_err(Error::from)?;
         }
-        Ok(if whole {
+        Ok(if done {
             ControlFlow::Break(self.chain.epoch.number())
         } else {
             ControlFlow::Continue(self)
         })
     }
 
+    /// Verifies how the current epoch ended, stores that, and moves to the epoch that it opens.
     fn follow(&mut self, transition: &Transition, disk: &mut Disk) -> Result<(), JoinError> {
         let (next, succession) = transition.verify(&self.chain.epoch)?;
         match transition {
@@ -154,15 +161,17 @@ impl<S: StakeFunction> Join<S> {
                 archive::write_ruling(disk, &ruling)?;
             }
         }
-        (self.chain.epoch, self.state.0) = (next, Some(succession.state));
-        self.settled =
+        self.chain.epoch = next;
+        self.certified_state = Some(succession.state);
+        self.irreversible =
             self.chain.params.eaac.is_none() || matches!(transition, Transition::Recovery(_));
         Ok(self.chain.save_committee(disk)?)
     }
 
+    /// Checks the state and the log's frontier against what was certified, and starts the epoch from them.
     fn open(&mut self, frontier: Frontier) -> Result<(), JoinError> {
-        let encoded = std::mem::take(&mut self.state.1);
-        if self.state.0 != Some(digest_of_state(&encoded))
+        let encoded = std::mem::take(&mut self.state);
+        if self.certified_state != Some(digest_of_state(&encoded))
             || frontier.head() != self.chain.opened.head
         {
             return Err(JoinError::Invalid("has another state or log than is certified"));
@@ -176,12 +185,13 @@ impl<S: StakeFunction> Join<S> {
         Ok(())
     }
 
+    /// Checks the kinds of the entries in the window, and writes the records that complete the join.
     fn finish(&mut self, now: Duration, disk: &mut Disk) -> Result<(), JoinError> {
-        let (chain, runs) = (&mut self.chain, Runs::of(&self.reversed));
+        let (chain, runs) = (&mut self.chain, Runs::of(&self.leaves_newest_first));
         if chain.len() > 0 && runs.digest(chain.floor(chain.len())) != chain.register().window {
             return Err(JoinError::Invalid("mistakes the kinds of entries"));
         }
-        for leaves in &mut self.reversed {
+        for leaves in &mut self.leaves_newest_first {
             leaves.horizon = runs.horizon(leaves.start());
             leaves.write(disk)?;
         }
@@ -190,7 +200,7 @@ impl<S: StakeFunction> Join<S> {
     }
 }
 
-/// Removes what a join that was not completed has left.
+/// Removes the records left by a join that was not completed.
 pub(crate) fn clear_unfinished_join(disk: &mut Disk) -> Result<(), Error> {
     if Beginning::read(disk.store())? != Beginning::Joining {
         return Ok(());

@@ -33,7 +33,8 @@ pub(super) fn key(epoch: Epoch) -> Key {
 }
 
 impl<S: StakeFunction> Snapshot<S> {
-    /// That of `epoch`, unless it is damaged, or is of another checkpoint or state than the epoch opened on.
+    /// Reads the snapshot of `epoch`. Returns `None` if it is missing or damaged, or if its checkpoint or state is not
+    /// the one on which the epoch opened.
     pub fn read(store: &dyn Records, epoch: Epoch) -> Result<Option<Self>, Error> {
         let opened = archive::members(store, epoch)?.map(|(_, opened)| opened);
         let fits = |snapshot: &Self| {
@@ -48,7 +49,8 @@ impl<S: StakeFunction> Snapshot<S> {
     }
 }
 
-/// What was certified to govern `epoch`. The first has nothing, and a crash may have come before the record.
+/// The certified succession that governs `epoch`. `None` for the first epoch, which has none, and if a crash came
+/// before the record was written.
 fn succession(store: &dyn Records, epoch: Epoch) -> Result<Option<Succession>, Error> {
     let before = |epochs| Epoch(epoch.0.saturating_sub(epochs));
     if let Some(restart) = archive::ruling(store, before(2))?.and_then(|it| it.verdict.restart) {

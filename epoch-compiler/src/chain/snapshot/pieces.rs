@@ -1,7 +1,7 @@
 //! Cutting a snapshot into the pieces that a [`Join`](crate::Join) takes.
 //!
-//! Each is a version byte (1) and a postcard value: how each epoch ended, the state that the last ending commits to,
-//! the frontier of its log, and the ids of the last W entries, newest first.
+//! Each piece is a version byte (1) and a postcard value. In order, they hold: how each epoch ended, the state that the
+//! last ending commits to, the frontier of the log at that point, and the ids of the last W entries, newest first.
 
 use std::ops::ControlFlow;
 
@@ -17,17 +17,18 @@ use crate::{Archive, Error, Genesis, Key, StakeFunction, Table};
 pub(super) const VERSION: u8 = 1;
 pub(super) const STATE_PER_PIECE: usize = 1 << 20;
 const LEAVES_PER_PIECE: usize = 1 << 15;
-/// This many ids and kinds always fit a packet. A process that has itself joined may hold longer runs.
+/// The ids and kinds of this many entries always fit in a packet. Longer runs are split: a process that has itself
+/// joined from a snapshot may have stored some.
 pub(crate) const MAX_LEAVES_PER_PIECE: usize = 1 << 18;
 
 #[derive(Serialize, Deserialize)]
 pub(crate) enum Piece {
-    /// No epoch has closed, so there is nothing to skip.
+    /// There is no snapshot yet, so the newcomer starts from the genesis.
     Genesis,
     Transition(Box<Transition>),
-    /// Under EAAC, how the snapshot's own epoch ended. After that, no recovery goes back further.
-    Settled(Box<Transition>),
-    /// All but the last are full.
+    /// Under EAAC, how the snapshot's own epoch ended. This shows that no recovery can go back past the snapshot.
+    Irreversible(Box<Transition>),
+    /// Part of the encoded state. Every part but the last has exactly `STATE_PER_PIECE` bytes.
     State(#[serde(with = "log_core::bytes")] Vec<u8>),
     Frontier(Frontier),
     Leaves(Leaves),
@@ -40,25 +41,25 @@ impl Piece {
 }
 
 /// The start of an epoch that no recovery can go back past.
-struct Settled<S> {
+struct IrreversibleStart<S> {
     epoch: Epoch,
     snapshot: Snapshot<S>,
-    /// How the epoch ended, if that is what settles it.
+    /// How the epoch ended, if that is needed to show that its start is irreversible.
     ending: Option<Transition>,
 }
 
 impl Archive<'_> {
-    /// Gives `send` the pieces of a snapshot for [`Join`](crate::Join), until it breaks. Under EAAC the snapshot is of the
-    /// epoch before the last closed one, since a recovery could still undo that. It gives none if it has no
-    /// snapshot and its log does not begin at the genesis.
+    /// Calls `send` with each piece of a snapshot for [`Join`](crate::Join), and stops early if `send` breaks. Under
+    /// EAAC the snapshot is one epoch older, since a recovery could still undo the last closed epoch. Nothing is sent
+    /// if the store has no snapshot and its log does not begin at the genesis.
     pub fn snapshot<S: StakeFunction>(
         &self,
         genesis: &Genesis<S>,
         mut send: impl FnMut(Vec<u8>) -> ControlFlow<()>,
     ) -> Result<(), Error> {
         let mut refused = |piece: Piece| send(piece.encode()).is_break();
-        let Some(Settled { epoch, snapshot, ending }) =
-            self.settled::<S>(genesis.params.eaac.is_some())?
+        let Some(IrreversibleStart { epoch, snapshot, ending }) =
+            self.last_irreversible_start::<S>(genesis.params.eaac.is_some())?
         else {
             if Beginning::read(self.store)? == Beginning::GENESIS {
                 refused(Piece::Genesis);
@@ -75,7 +76,7 @@ impl Archive<'_> {
                 return Ok(());
             }
         }
-        if ending.is_some_and(|ending| refused(Piece::Settled(Box::new(ending)))) {
+        if ending.is_some_and(|ending| refused(Piece::Irreversible(Box::new(ending)))) {
             return Ok(());
         }
         let (state, mut start) =
@@ -88,7 +89,8 @@ impl Archive<'_> {
             (start.saturating_sub(genesis.params.window.get()), Vec::new(), 0);
         while start > floor {
             let leaves = Leaves::require(self.store, start)?;
-            (start, count) = (leaves.start(), count + leaves.len());
+            start = leaves.start();
+            count += leaves.len();
             let (before, horizon) = (leaves.before.clone(), leaves.horizon);
             reversed.push(leaves);
             if count >= LEAVES_PER_PIECE || start <= floor {
@@ -97,14 +99,18 @@ impl Archive<'_> {
                 if runs.into_iter().rev().map(Piece::Leaves).any(&mut refused) {
                     break;
                 }
-                (reversed, count) = (Vec::new(), 0);
+                reversed = Vec::new();
+                count = 0;
             }
         }
         Ok(())
     }
 
-    /// The start of the latest epoch after the first that is durable, and that no recovery can go back past.
-    fn settled<S: StakeFunction>(&self, eaac: bool) -> Result<Option<Settled<S>>, Error> {
+    /// Finds the latest epoch, other than the first, whose start is durable and cannot be undone by a recovery.
+    fn last_irreversible_start<S: StakeFunction>(
+        &self,
+        eaac: bool,
+    ) -> Result<Option<IrreversibleStart<S>>, Error> {
         if Beginning::read(self.store)? == Beginning::Joining {
             return Ok(None);
         }
@@ -121,7 +127,7 @@ impl Archive<'_> {
                 && let Some(snapshot) = Snapshot::<S>::read(self.store, epoch)?
                 && snapshot.sequence <= self.last
             {
-                return Ok(Some(Settled { epoch, snapshot, ending }));
+                return Ok(Some(IrreversibleStart { epoch, snapshot, ending }));
             }
         }
         Ok(None)

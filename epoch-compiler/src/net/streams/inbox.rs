@@ -1,5 +1,7 @@
-//! The receiving end of one stream. A message is acknowledged only once it is in the journal, so a
-//! receiver that cannot take more simply holds its sender back.
+//! The receiving end of one stream. It puts the messages in order, and fetches the batches that they name.
+//!
+//! A message is acknowledged only once it is in the journal. So a receiver that cannot take more stops acknowledging,
+//! and the sender's [`outbox`](super::outbox) stops when its window is full.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -17,17 +19,18 @@ use crate::{io::Io, timing::Retry};
 pub(super) struct Inbox {
     epoch: Epoch,
     link: Link,
-    /// The number of the last message taken.
+    /// The number of the last message that was taken for the protocol.
     taken: u64,
-    /// By the number of the message before each.
+    /// The messages not taken yet, each with its own number. The key is the number of the message before it in the
+    /// stream.
     waiting: BTreeMap<u64, (u64, Envelope)>,
     size: usize,
-    /// How much has been taken since the last acknowledgement.
+    /// How many bytes have been taken since the last acknowledgement.
     unacknowledged: usize,
     /// Batches that waiting messages name, and that have been asked of the sender.
     missing: BTreeSet<Digest>,
     fetch: Retry,
-    /// For what the sender makes this process store and read.
+    /// Limits how much the sender's messages can make this process store and read.
     pub budget: Budget,
 }
 
@@ -56,13 +59,14 @@ impl Inbox {
         self.taken = number;
     }
 
-    /// Returns whether the message is new and has been kept.
+    /// Buffers the message `number`, which follows the message `after`. Returns whether it is new and has been kept.
     pub fn receive(&mut self, after: u64, number: u64, envelope: &Envelope) -> bool {
         if number <= self.taken {
-            // The sender missed an acknowledgement, so the next goes at once.
+            // The sender missed an acknowledgement, so send the next one without waiting for a tick.
             self.unacknowledged = WINDOW;
         }
-        // The next message is always let in, or later ones could fill the room for good.
+        // The next message in order is kept even if the buffer is full. Otherwise later messages could fill the buffer
+        // and block the stream for ever.
         let room = self.size < WINDOW || after == self.taken;
         let fresh = (self.taken..number).contains(&after) && !self.waiting.contains_key(&after);
         let kept = room && fresh && envelope.fits();
@@ -103,7 +107,7 @@ impl Inbox {
         self.taken = number;
         self.size -= envelope.size();
         self.unacknowledged += envelope.size();
-        // Only a faulty sender numbers its messages so that some are passed over.
+        // Drop the buffered messages that this one's number has skipped over. Only a faulty sender causes any.
         while let Some(passed) = self.waiting.first_entry().filter(|entry| *entry.key() < number) {
             self.size -= passed.remove().1.size();
             self.missing.clear();
@@ -111,7 +115,7 @@ impl Inbox {
         Some((number, envelope))
     }
 
-    /// Acknowledges without waiting for the tick, if the sender's window calls for it.
+    /// Acknowledges without waiting for the tick, if a quarter of the sender's window is unacknowledged.
     pub fn acknowledge_early(&mut self, io: &mut Io) {
         if self.unacknowledged >= WINDOW / 4 {
             self.acknowledge(io);

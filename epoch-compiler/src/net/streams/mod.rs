@@ -1,4 +1,8 @@
-//! Every stream of one epoch, between this process's members and the others.
+//! Reliable, ordered delivery of the inner protocol's messages, over links that may lose, repeat and reorder packets.
+//!
+//! In each epoch there is one stream in each direction between each local member and each member of another process. An
+//! [`outbox`] numbers the messages and resends them until they are acknowledged, and an [`inbox`] puts them in order. A
+//! message names its batches by digest, and is given to the protocol only when all of them are here.
 
 mod inbox;
 mod outbox;
@@ -14,7 +18,7 @@ use crate::{Error, batches::EpochBatches, io::Io, storage::Disk};
 use inbox::Inbox;
 use outbox::Outbox;
 
-/// The two ends of a stream: a local member, and another process's.
+/// The two ends of a stream: a member that this process runs, and a member that another process runs.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) struct Ends {
     pub seat: MemberIndex,
@@ -36,7 +40,7 @@ pub(crate) struct Streams {
     ready: BTreeSet<Ends>,
     /// Inboxes that may be waiting for a batch.
     fetching: BTreeSet<Ends>,
-    /// The bytes a second in each inbox's budget.
+    /// How fast each inbox's budget refills, in bytes per second.
     rate: usize,
 }
 
@@ -76,7 +80,8 @@ impl Streams {
         kept: &mut EpochBatches,
         io: &mut Io,
     ) -> Result<(), Error> {
-        // A message counts as from an id only if its authenticated sender owns that id.
+        // Ignore a message unless the member at the other end of the authenticated link owns the id that it claims to
+        // come from.
         let owner = self.epoch.committee().owner(envelope.from);
         let Some(ends) = self.ends(link).filter(|ends| Some(ends.peer) == owner) else {
             return Ok(());
@@ -102,8 +107,8 @@ impl Streams {
         }
     }
 
-    /// Keeps a batch, whoever sent it, if a message is waiting for it and its sender has the budget.
-    /// Otherwise it is asked for again later.
+    /// Stores a batch, whichever peer it came from, if a message is waiting for it and that message's sender has budget
+    /// left. If the budget is used up, the batch is asked for again later.
     pub fn supply(
         &mut self,
         batch: &Batch,

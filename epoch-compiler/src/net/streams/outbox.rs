@@ -1,8 +1,9 @@
 //! The sending ends of one member's streams.
 //!
-//! All its messages are numbered in one list, so a broadcast is kept once and a peer costs only a cursor.
-//! A replay of the journal makes the same list again. What a peer leaves unacknowledged moves to disk,
-//! because dropping it could halt the epoch and waiting for that peer would.
+//! All the member's messages are numbered in one list, so a broadcast is stored once and each peer needs only a cursor
+//! into the list. A replay of the journal rebuilds the same list. When a peer leaves too much unacknowledged, the
+//! oldest messages move to disk. Dropping them could stall the epoch, and so could waiting for that peer, which may be
+//! faulty.
 
 use std::collections::{BTreeMap, VecDeque};
 
@@ -16,42 +17,45 @@ use crate::net::{
 use crate::timing::{Clock, Retry};
 use crate::{Error, Key, Table, io::Io, storage::Disk};
 
-/// How much a stream sends ahead of its acknowledgements, give or take one message.
+/// A stream stops sending once this many bytes are unacknowledged. The last message may cross the limit.
 pub(super) const WINDOW: usize = 1 << 20;
-/// The same, after a timeout and until the peer answers.
+/// The smaller window that applies from a timeout until the peer next acknowledges something.
 const PROBING_WINDOW: usize = 8 << 10;
-const IN_MEMORY: usize = 4 << 20;
+const MAX_BYTES_IN_MEMORY: usize = 4 << 20;
 
-/// A message, and the member that it is for unless it is for all.
+/// A message with its receiver, which is `None` for a broadcast.
 type Item = (Option<MemberIndex>, Envelope);
 
 pub(super) struct Outbox {
     epoch: Epoch,
     seat: MemberIndex,
     items: VecDeque<Item>,
-    /// How many come before `items`. Messages are numbered from one.
-    gone: u64,
+    /// How many messages come before `items`: those on disk, and those that no peer needs. Messages are numbered from
+    /// one.
+    evicted: u64,
     size: usize,
     cursors: BTreeMap<MemberIndex, Cursor>,
-    /// Whether some cursor may be able to move.
+    /// Whether there may be something to send to some peer.
     dirty: bool,
 }
 
+/// How far the stream to one peer has got through the list.
 struct Cursor {
     link: Link,
     acked: u64,
-    /// The last message that was looked at, and the last of those that was for this peer.
+    /// The last message that has been either sent to this peer or skipped as being for another.
     scanned: u64,
+    /// The last message that has been sent to this peer.
     sent: u64,
     /// The number and size of each unacknowledged message.
     in_flight: VecDeque<(u64, usize)>,
-    room_used: usize,
+    bytes_in_flight: usize,
     window: usize,
     retry: Retry,
 }
 
 impl Cursor {
-    /// The last message that this peer will never need.
+    /// The number up to which this peer needs no message again.
     fn done(&self) -> u64 {
         self.in_flight.front().map_or(self.scanned, |(number, _)| number - 1)
     }
@@ -69,12 +73,12 @@ impl Outbox {
             scanned: 0,
             sent: 0,
             in_flight: VecDeque::new(),
-            room_used: 0,
+            bytes_in_flight: 0,
             window: WINDOW,
             retry: Retry::AT_ONCE,
         };
         let cursors = links.map(|(member, link)| (member, cursor(link))).collect();
-        Self { epoch, seat, items: VecDeque::new(), gone: 0, size: 0, cursors, dirty: false }
+        Self { epoch, seat, items: VecDeque::new(), evicted: 0, size: 0, cursors, dirty: false }
     }
 
     pub fn size(&self) -> usize {
@@ -87,12 +91,12 @@ impl Outbox {
         envelope: Envelope,
         disk: &mut Disk,
     ) -> Result<(), Error> {
-        if self.size > IN_MEMORY {
+        if self.size > MAX_BYTES_IN_MEMORY {
             self.trim();
-            while self.size > IN_MEMORY / 2
+            while self.size > MAX_BYTES_IN_MEMORY / 2
                 && let Some(item) = self.pop()
             {
-                disk.write(self.key(self.gone), &item)?;
+                disk.write(self.key(self.evicted), &item)?;
             }
         }
         self.size += envelope.size();
@@ -108,12 +112,15 @@ impl Outbox {
             return;
         };
         // After a restart or a timeout, the peer may be ahead of what was sent.
-        (cursor.acked, cursor.sent, cursor.scanned) =
-            (number, cursor.sent.max(number), cursor.scanned.max(number));
+        cursor.acked = number;
+        cursor.sent = cursor.sent.max(number);
+        cursor.scanned = cursor.scanned.max(number);
         let count = cursor.in_flight.partition_point(|(sent, _)| *sent <= number);
-        cursor.room_used -= cursor.in_flight.drain(..count).map(|(_, size)| size).sum::<usize>();
-        (cursor.window, cursor.retry) = (WINDOW, Retry::start(clock));
-        self.dirty |= cursor.scanned < self.gone + self.items.len() as u64;
+        cursor.bytes_in_flight -=
+            cursor.in_flight.drain(..count).map(|(_, size)| size).sum::<usize>();
+        cursor.window = WINDOW;
+        cursor.retry = Retry::start(clock);
+        self.dirty |= cursor.scanned < self.evicted + self.items.len() as u64;
     }
 
     /// Sends what each peer's window allows.
@@ -128,7 +135,7 @@ impl Outbox {
     }
 
     fn send(&self, peer: MemberIndex, cursor: &mut Cursor, io: &mut Io) -> Result<(), Error> {
-        while cursor.scanned < self.last() && cursor.room_used < cursor.window {
+        while cursor.scanned < self.last() && cursor.bytes_in_flight < cursor.window {
             let number = cursor.scanned + 1;
             cursor.scanned = number;
             let Some(envelope) = self.message_for(peer, number, &io.disk)? else { continue };
@@ -136,7 +143,7 @@ impl Outbox {
                 cursor.retry = Retry::start(io.clock);
             }
             cursor.in_flight.push_back((number, envelope.size()));
-            cursor.room_used += envelope.size();
+            cursor.bytes_in_flight += envelope.size();
             let after = std::mem::replace(&mut cursor.sent, number);
             io.packets
                 .send(cursor.link, &Frame::Message { epoch: self.epoch, after, number, envelope });
@@ -148,9 +155,12 @@ impl Outbox {
     pub fn tick(&mut self, io: &mut Io) {
         for cursor in self.cursors.values_mut() {
             if !cursor.in_flight.is_empty() && io.retry(&mut cursor.retry) {
-                (cursor.scanned, cursor.sent) = (cursor.done(), cursor.acked);
+                cursor.scanned = cursor.done();
+                cursor.sent = cursor.acked;
                 cursor.in_flight.clear();
-                (cursor.room_used, cursor.window, self.dirty) = (0, PROBING_WINDOW, true);
+                cursor.bytes_in_flight = 0;
+                cursor.window = PROBING_WINDOW;
+                self.dirty = true;
             }
         }
         self.trim();
@@ -163,8 +173,8 @@ impl Outbox {
         disk: &Disk,
     ) -> Result<Option<Envelope>, Error> {
         let pick = |(to, envelope): &Item| to.is_none_or(|to| to == peer).then(|| envelope.clone());
-        if number > self.gone {
-            return Ok(pick(&self.items[(number - self.gone - 1) as usize]));
+        if number > self.evicted {
+            return Ok(pick(&self.items[(number - self.evicted - 1) as usize]));
         }
         let key = self.key(number);
         Ok(pick(&disk.store().read(key)?.intact().ok_or(Error::Damaged(key))?))
@@ -173,17 +183,18 @@ impl Outbox {
     /// Forgets the messages that every peer is done with.
     fn trim(&mut self) {
         let done = self.cursors.values().map(Cursor::done).min().unwrap_or(u64::MAX);
-        while self.gone < done && self.pop().is_some() {}
+        while self.evicted < done && self.pop().is_some() {}
     }
 
     fn pop(&mut self) -> Option<Item> {
         let item = self.items.pop_front()?;
-        (self.gone, self.size) = (self.gone + 1, self.size - item.1.size());
+        self.evicted += 1;
+        self.size -= item.1.size();
         Some(item)
     }
 
     fn last(&self) -> u64 {
-        self.gone + self.items.len() as u64
+        self.evicted + self.items.len() as u64
     }
 
     fn key(&self, number: u64) -> Key {

@@ -1,4 +1,6 @@
 //! What processes tell each other about a fork.
+//!
+//! These are the contents of the fork-related [`Frame`](super::Frame)s. The `fork` module sends them and acts on them.
 
 use certify::{
     Certificate, Epoch, EpochCommittee, EpochId, Fork, Purpose, Round, Ruling, Sequence, Signature,
@@ -8,20 +10,20 @@ use log_core::{Digest, Hasher};
 use serde::{Deserialize, Serialize};
 use stake::MemberIndex;
 
-/// Something about a fork, which is repeated until its receiver has it on disk.
+/// A message about a fork. The sender repeats it until the receiver acknowledges that it is stored.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub enum Notice {
     /// The proof of a fork.
     Proof(Box<Fork>),
-    /// A link in a member's broadcast.
+    /// A member's testimony, sent by that member or relayed by another.
     Testimony(Box<Testimony>),
     /// A member of this epoch signs the verdict with this digest.
     Assent(Epoch, MemberIndex, Digest, Signature),
 }
 
 impl Notice {
-    /// Its name, by which it is acknowledged.
+    /// The digest by which the notice is acknowledged.
     pub fn digest(&self) -> Digest {
         Hasher::new("notice")
             .bytes(&postcard::to_stdvec(self).expect("plain data encodes"))
@@ -37,7 +39,7 @@ impl Notice {
     }
 }
 
-/// The name by which a ruling is acknowledged.
+/// The digest by which a ruling is acknowledged.
 pub(crate) fn ruling_digest(ruling: &Ruling) -> Digest {
     Hasher::new("ruling").digest(&ruling.verdict.digest()).finish()
 }
@@ -47,9 +49,9 @@ pub(crate) fn ruling_digest(ruling: &Ruling) -> Digest {
 pub struct Testimony {
     /// The first proof that the member held.
     pub proof: Fork,
-    /// Whether it held that within 2Δ′ of closing the epoch.
+    /// Whether the member had that proof within 2Δ′ of closing the epoch.
     pub timely: bool,
-    /// The member's signature, and then that of each who has relayed it.
+    /// The member's signature, followed by the signature of each member that has relayed the testimony.
     pub signatures: Vec<(MemberIndex, Signature)>,
 }
 
@@ -67,7 +69,7 @@ impl Testimony {
         self.signatures.first().map(|(member, _)| *member)
     }
 
-    /// Whether its signatures are valid, and are of distinct members. It says nothing of the proof.
+    /// Whether the signatures are valid and come from distinct members. The proof itself is not checked.
     pub(crate) fn is_signed(&self, epoch: &EpochCommittee) -> bool {
         let (Some(member), mut signers) = (self.member(), epoch.committee().tally()) else {
             return false;
@@ -83,23 +85,25 @@ impl Testimony {
     }
 }
 
-/// Shows that the epoch after a forked one has ended, which it cannot if the fork is to be recovered from.
+/// Proof that the epoch after a forked one has ended. That cannot happen if the fork is to be recovered from, so a
+/// process that halted for the fork may go on.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct MovedOn {
     /// The closing of the forked epoch.
     pub closing: Certificate,
-    /// What that commits to.
+    /// The succession that the closing commits to.
     pub succession: Succession,
-    /// How the next one ended.
+    /// How the next epoch ended.
     pub ending: Ending,
 }
 
 /// How an epoch ends.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Ending {
-    /// It closed.
+    /// The epoch closed with this certificate.
     Closed(Box<Certificate>),
-    /// It forked too. Nobody signs a ruling while an earlier epoch could still be recovered.
+    /// The epoch forked too, and ended in this ruling. A ruling counts as an ending because no correct member signs one
+    /// while an earlier epoch could still be recovered.
     Ruled(Box<Ruling>),
 }
 
@@ -117,7 +121,7 @@ impl MovedOn {
     }
 }
 
-/// Points of the sender's history, for the receiver to compare with its own.
+/// Digests of the sender's history at some checkpoints, for the receiver to compare with its own.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Trails {
     /// The sender's current epoch.
@@ -126,6 +130,7 @@ pub struct Trails {
     pub id: EpochId,
     /// Checkpoints by rising sequence, each with the trail that ends in it.
     pub marks: Vec<(Sequence, Digest)>,
-    /// How many more replies this exchange may take. Only its first frame is answered when the two agree.
+    /// How many more replies this exchange may take. If the two histories agree, only the exchange's first frame is
+    /// answered.
     pub replies: u8,
 }

@@ -1,5 +1,5 @@
-//! What crosses a link. A driver needs only [`Packet`]; the rest is for the harness and for tests that play
-//! a faulty peer, and is no part of the stable interface.
+//! The wire format: all that one process can send to another. A driver needs only [`Packet`]. The rest is public for
+//! the harness and for tests that play a faulty peer, and is not part of the stable interface.
 //!
 //! A packet is a 37-byte [`Header`] and then postcard [`Frame`]s, one after another.
 
@@ -27,7 +27,7 @@ pub struct Packet {
     pub from: ValidatorId,
     /// The receiver.
     pub to: ValidatorId,
-    /// At most [`MAX_SIZE`](Self::MAX_SIZE) of them.
+    /// The contents, which are at most [`MAX_SIZE`](Self::MAX_SIZE) bytes long.
     pub bytes: Vec<u8>,
 }
 
@@ -69,9 +69,9 @@ pub struct Header {
     pub chain: [u8; 8],
     /// The sender's last certified checkpoint, big-endian.
     pub sequence: Sequence,
-    /// How many recoveries its log has been through, big-endian.
+    /// How many recoveries from forks the sender's log has been through, big-endian.
     pub recoveries: u32,
-    /// The first bytes of its log's root, by which branches notice each other.
+    /// The first bytes of the root of the sender's log. Processes on different branches of a fork notice it by this.
     pub tip: [u8; 16],
 }
 
@@ -88,12 +88,12 @@ impl Header {
         }
     }
 
-    /// The tip of this log.
+    /// The value of [`tip`](Self::tip) for the log with this head.
     pub fn tip_of(head: &Head) -> [u8; 16] {
         std::array::from_fn(|index| head.root.0[index])
     }
 
-    /// A packet's bytes.
+    /// The bytes of a packet with this header and these frames.
     pub fn with<'a>(&self, frames: impl IntoIterator<Item = &'a Frame>) -> Vec<u8> {
         let mut bytes = [
             &[VERSION][..],
@@ -118,12 +118,12 @@ pub enum Frame {
         epoch: Epoch,
         /// The number of the stream's previous message, or zero.
         after: u64,
-        /// The number of this one. Numbers rise, and skip those that went to others.
+        /// The number of this message. Numbers rise, and skip those of messages that were for other members.
         number: u64,
         /// The message.
         envelope: Envelope,
     },
-    /// The stream's messages up to this number are in the sender's journal.
+    /// Acknowledges a stream's messages up to this number: the sender of this frame has journalled them.
     Ack(Epoch, u64),
     /// Asks for the batches that a message named.
     Fetch(Vec<Digest>),
@@ -133,13 +133,13 @@ pub enum Frame {
     Vote(Vote),
     /// A batch that the sender sealed.
     Batch(Batch),
-    /// Batches that have been pending at the sender for long.
+    /// Offers batches that have been pending at the sender for a long time.
     Offer(Vec<Digest>),
     /// Asks for offered batches.
     Want(Vec<Digest>),
     /// Answers a `Want`.
     Wanted(Batch),
-    /// Asks for a packet in return, for the sake of its header.
+    /// Asks for any packet in return, so that the sender learns from its header how far the receiver's log has got.
     Probe,
     /// Asks for segments, from this one on.
     Request(Sequence),
@@ -149,39 +149,40 @@ pub enum Frame {
     Unfollow,
     /// Part of the certified log.
     Segment(Segment),
-    /// A certificate to hold against the receiver's: one that the sender is about to confirm, or one from a
-    /// log that differs.
+    /// A certificate for the receiver to compare with its own log, in case they conflict. It is one that the sender is
+    /// about to confirm, or one from a log that seems to differ.
     Certified(Certificate),
     /// The sender's own confirmation.
     Confirm(Vote),
-    /// A step in the first release's search for where two logs part. This release answers it with certificates.
+    /// A step in the first release's bisection for the checkpoint at which two logs diverge. This release answers it
+    /// with certificates.
     Compare {
-        /// They are the same up to this checkpoint.
+        /// The logs are the same up to this checkpoint.
         agreed: Sequence,
-        /// They differ at this one.
+        /// The logs differ at this checkpoint.
         differs: Sequence,
         /// The sender's certificate halfway between.
         certificate: Certificate,
     },
-    /// Something about a fork.
+    /// A proof, testimony or assent about a fork.
     Notice(Notice),
-    /// The notice with this digest need not be repeated.
+    /// Acknowledges the notice or ruling with this digest, so that it is not repeated.
     Noted(Digest),
     /// Asks how the fork of this epoch ended.
     Inquire(Epoch),
-    /// It ended in this ruling.
+    /// The ruling in which a fork ended. It is broadcast, and is also an answer to an `Inquire`.
     Ruling(Box<Ruling>),
-    /// It came too late to matter.
+    /// Shows that the proof of a fork came too late for a recovery. It is the other answer to an `Inquire`.
     MovedOn(Box<MovedOn>),
-    /// Answers a `Request` for segments before this one, where the sender's stored log begins.
+    /// Answers a `Request` for segments that the sender no longer has. Its stored log begins at this checkpoint.
     Pruned(Sequence),
-    /// Points of the sender's history, to be compared.
+    /// Digests of the sender's history, for the receiver to compare with its own.
     Trails(Trails),
     /// Asks how an epoch ended.
     AskTransition {
         /// The epoch.
         epoch: Epoch,
-        /// A closing must be shown to extend the log of this many entries.
+        /// If the epoch closed, the answer must prove that the closing's log extends the log of this many entries.
         len: u64,
     },
     /// Answers an `AskTransition`.
@@ -192,7 +193,7 @@ impl Frame {
     /// The most digests in a `Fetch`, an `Offer` or a `Want`.
     pub(crate) const MAX_DIGESTS: usize = 4096;
 
-    /// Whether the first release does not know it, and so stops reading a packet there.
+    /// Whether this frame was added after the first release, which stops reading a packet at such a frame.
     pub(crate) fn is_later_addition(&self) -> bool {
         matches!(self, Self::Trails(_) | Self::AskTransition { .. } | Self::Transition(..))
     }
@@ -212,14 +213,14 @@ pub fn evidence(evidence: Evidence) -> Batch {
     SystemEntry::Evidence(evidence).to_batch()
 }
 
-/// A message of the inner protocol, hollowed of its batches.
+/// A message of the inner protocol, with its batches replaced by their digests.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Envelope {
-    /// Its sender, which the link's sender must own.
+    /// The id that sent the message. The member that sends the packet must own it.
     pub from: PermissionedId,
-    /// Its receiver, or `None` for every id behind the link.
+    /// The id that the message is for, or `None` for every id of the receiving member.
     pub to: Option<PermissionedId>,
-    /// The message in postcard, with an empty batch in place of each that the protocol showed.
+    /// The message in postcard, with an empty batch in place of each batch that `Protocol::visit_batches` visits.
     #[serde(with = "log_core::bytes")]
     pub body: Arc<[u8]>,
     /// The digests of those batches, in order.
@@ -231,14 +232,14 @@ impl Envelope {
     pub const MAX_BODY: usize = 4 << 20;
     /// The most batches.
     pub const MAX_BATCHES: usize = 16_384;
-    /// The most that the sizes of the batches add up to.
+    /// The limit on the total size of the batches.
     pub const MAX_PAYLOAD: usize = 128 << 20;
 
     pub(crate) fn fits(&self) -> bool {
         self.body.len() <= Self::MAX_BODY && self.batches.len() <= Self::MAX_BATCHES
     }
 
-    /// Roughly the memory it takes.
+    /// Roughly how many bytes of memory the envelope takes, without its batches.
     pub(crate) fn size(&self) -> usize {
         256 + self.body.len() + size_of_val(self.batches.as_slice())
     }
