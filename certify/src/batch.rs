@@ -1,8 +1,10 @@
-//! Checking many signatures of one committee at once.
+//! Batch verification: checking many signatures of one committee at once. It is what
+//! [`EpochCommittee::verify`](crate::EpochCommittee::verify) runs.
 //!
-//! A batch holds if a random combination of its equations does. Multiplying by the cofactor removes
-//! every small-order component, which is the only thing that could make that verdict differ from those
-//! of the single checks. A key has one term in the combination, however often it has signed.
+//! Each signature gives an [`Equation`]. A batch is valid if a combination of its equations with random [`Factors`]
+//! holds. Only a small-order component could make that result differ from checking each signature alone, and
+//! multiplying by the cofactor removes every such component. Each key has one term in the combination, however many of
+//! the signatures are its own.
 
 use alloc::{boxed::Box, vec, vec::Vec};
 use core::sync::atomic::{AtomicBool, Ordering};
@@ -17,26 +19,30 @@ use stake::MemberIndex;
 
 use crate::{Members, PublicKey, equation::Equation, factors::Factors};
 
-/// How many of the heaviest keys get tables, and the largest batch that uses them. Each takes 10 KiB,
-/// and beyond this they fall out of the cache.
-const MOST_TABLES: usize = 256;
-/// Tables cost a little for every key down to the lightest signer, so one in this many must have signed.
-const LEAST_DENSITY: usize = 4;
-/// From this many points on, curve25519-dalek sorts them into buckets, which sparse factors do not suit.
-const BUCKETS_FROM: usize = 190;
+/// How many of the heaviest keys get a table of precomputed multiples. It is also the largest batch that uses the
+/// tables. Each table takes 10 KiB, and more than this many do not stay in the CPU cache.
+const MAX_TABLES: usize = 256;
+/// Using the tables costs a little for every key down to the lightest signer, whether or not that key has signed. So
+/// they are used only if at least one in this many of those keys has signed.
+const MAX_KEYS_PER_SIGNER: usize = 4;
+/// From this many points on, curve25519-dalek switches to Pippenger's bucket method, which gains nothing from sparse
+/// factors.
+const MIN_POINTS_FOR_BUCKETS: usize = 190;
 
 /// A key's place in a [`KeyTable`], heaviest first.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) struct Rank(usize);
 
-/// The signing keys of a committee. A certificate holds the heaviest signers, so those come first.
+/// The signing keys of a committee, heaviest first. A certificate holds the heaviest signers, so the first keys are the
+/// ones worth precomputing for.
 pub(crate) struct KeyTable {
     keys: Vec<PublicKey>,
-    /// By member.
+    /// Each member's rank, by member index.
     ranks: Vec<Rank>,
-    /// Multiples of the base point and of the first keys. They are built at the second batch that
-    /// could use them, so that checking a single certificate does not pay for them.
+    /// Precomputed multiples of the base point and of the heaviest keys. They are built for the second batch that could
+    /// use them, so that a caller who checks only one certificate does not pay for them.
     tables: OnceBox<VartimeEdwardsPrecomputation>,
+    /// Whether there has been a batch that could have used the tables.
     used: AtomicBool,
 }
 
@@ -70,7 +76,8 @@ impl KeyTable {
         let tables = self.tables(&signers, equations.len());
 
         let mut source = Factors::new(equations.iter().map(|(_, equation)| equation));
-        let sparse = tables.is_some() || 1 + signers.len() + equations.len() < BUCKETS_FROM;
+        let sparse =
+            tables.is_some() || 1 + signers.len() + equations.len() < MIN_POINTS_FOR_BUCKETS;
         let draw = if sparse { Factors::sparse } else { Factors::short };
         let factors: Vec<_> = equations.iter().map(|_| draw(&mut source)).collect();
 
@@ -98,11 +105,11 @@ impl KeyTable {
     }
 
     fn tables(&self, signers: &[Rank], signatures: usize) -> Option<&VartimeEdwardsPrecomputation> {
-        let worthwhile = signatures <= MOST_TABLES
-            && signers.last()?.0 < MOST_TABLES.min(signers.len() * LEAST_DENSITY);
+        let worthwhile = signatures <= MAX_TABLES
+            && signers.last()?.0 < MAX_TABLES.min(signers.len() * MAX_KEYS_PER_SIGNER);
         (worthwhile && self.used.swap(true, Ordering::Relaxed)).then(|| {
             self.tables.get_or_init(|| {
-                let keys = self.keys.iter().take(MOST_TABLES).map(|key| &key.point);
+                let keys = self.keys.iter().take(MAX_TABLES).map(|key| &key.point);
                 let points = once(&ED25519_BASEPOINT_POINT).chain(keys);
                 Box::new(VartimeEdwardsPrecomputation::new(points))
             })

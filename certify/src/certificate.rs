@@ -1,4 +1,7 @@
 //! Quorum certificates.
+//!
+//! A [`Collector`](crate::Collector) makes a [`Certificate`] from votes, and anyone who knows the epoch's committee can
+//! verify it.
 
 use alloc::{vec, vec::Vec};
 
@@ -7,31 +10,33 @@ use stake::{MemberIndex, Weight};
 
 use crate::{Checkpoint, Epoch, EpochCommittee, Round, Signature, Signed};
 
-/// Larger batches are hardly faster, and this one takes about two megabytes.
-const SIGNATURES_A_BATCH: usize = 4096;
+/// How many signatures `verify_all` checks at once. A batch of this size takes about two megabytes, and a larger one is
+/// hardly faster.
+const SIGNATURES_PER_BATCH: usize = 4096;
 
 /// Why a certificate does not certify its checkpoint.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 #[non_exhaustive]
 pub enum CertificateError {
-    /// It belongs to another epoch. Check it against that epoch's committee.
+    /// The certificate is for another epoch. Check it against that epoch's committee.
     #[error("the certificate is for epoch {found}, not {expected}")]
     WrongEpoch {
         /// The committee's epoch.
         expected: Epoch,
-        /// The certificate's.
+        /// The certificate's epoch.
         found: Epoch,
     },
-    /// It is from another round, such as a vote on a chain where only a confirmation is final.
+    /// The certificate is from another round: for example, it holds votes on a chain where only confirmations are
+    /// final.
     #[error("the certificate is of the {0:?} round, which is not the one needed")]
     WrongRound(Round),
     /// The bitmap does not fit the committee, or the number of signatures.
     #[error("the signer bitmap does not match the committee and the signatures")]
     Malformed,
-    /// The signers are no quorum.
+    /// The signers do not make a quorum.
     #[error("the signers weigh {signed}, and a quorum is {quorum}")]
     NoQuorum {
-        /// Their weight.
+        /// The signers' total weight.
         signed: Weight,
         /// The weight needed.
         quorum: Weight,
@@ -98,8 +103,9 @@ impl Certificate {
         valid.then_some(()).ok_or(CertificateError::BadSignature)
     }
 
-    /// The same as [`verify`](Self::verify) on each, but in batches in which each key is multiplied only
-    /// once. An error comes with the place of the first certificate that fails.
+    /// Gives the same result as calling [`verify`](Self::verify) on each certificate, but is faster: it checks them in
+    /// large batches, with one curve multiplication for each key. An error comes with the index of the first
+    /// certificate that fails.
     pub fn verify_all<'a>(
         certificates: impl IntoIterator<Item = &'a Self>,
         epoch: &EpochCommittee,
@@ -107,7 +113,7 @@ impl Certificate {
         let (round, mut rest) = (epoch.final_round(), certificates.into_iter().enumerate());
         loop {
             let (mut batch, mut signatures, mut refusal) = (Vec::new(), 0, Ok(()));
-            while signatures < SIGNATURES_A_BATCH
+            while signatures < SIGNATURES_PER_BATCH
                 && refusal.is_ok()
                 && let Some((place, certificate)) = rest.next()
             {

@@ -1,4 +1,6 @@
 //! The paper's fully certified logs.
+//!
+//! A [`CertifiedLog`] is for a verifier that has every entry. One that has only certificates uses a [`LightClient`].
 
 use core::ops::Deref;
 
@@ -11,12 +13,13 @@ use crate::{
 /// A log that is *fully certified*: a quorum of its epoch signed it, and a quorum of each earlier epoch
 /// signed the prefix that closed that epoch and named the next committee.
 ///
-/// It is a [`LightClient`] that is shown the id of every entry, and so needs no proofs. It keeps none of them.
+/// It works like a [`LightClient`], but is given the id of every entry, so it needs no Merkle proofs. It does not keep
+/// the ids.
 #[derive(Clone, Debug)]
 pub struct CertifiedLog {
     client: LightClient,
     frontier: Frontier,
-    /// Where the last epoch and the current one opened.
+    /// The logs on which the previous epoch and the current one opened. A recovery goes back to one of them.
     openings: [Frontier; 2],
 }
 
@@ -56,8 +59,9 @@ impl CertifiedLog {
         Ok(())
     }
 
-    /// As [`LightClient::recover`].
+    /// Follows a ruling, as [`LightClient::recover`] does.
     pub fn recover(&mut self, ruling: &Ruling) -> Result<RulingOutcome, ExtendError> {
+        // The index into `openings`: 1 for the current epoch, and 0 for the previous one.
         let opening = usize::from(ruling.verdict.epoch == self.epoch().number());
         let outcome = self.client.recover(ruling)?;
         if outcome == RulingOutcome::Restarted {

@@ -1,4 +1,7 @@
 //! What validators sign about the log.
+//!
+//! A member signs a [`Checkpoint`] for each decision of the inner protocol, which makes a [`Vote`]. A quorum of votes
+//! is a [`Certificate`](crate::Certificate).
 
 use alloc::vec::Vec;
 use core::fmt;
@@ -38,7 +41,8 @@ impl fmt::Display for Sequence {
 pub enum Round {
     /// A member signs what it has decided.
     Vote,
-    /// On a chain that recovers from forks, it signs that again once it has seen a quorum vote for it.
+    /// On a chain that recovers from forks, a member signs the checkpoint again once it has seen a quorum of votes for
+    /// it.
     Confirm,
 }
 
@@ -47,9 +51,9 @@ pub enum Round {
 pub struct Checkpoint {
     /// The epoch whose members sign it.
     pub epoch: Epoch,
-    /// Its number.
+    /// The checkpoint's number.
     pub sequence: Sequence,
-    /// The log.
+    /// The log's length and root.
     pub head: Head,
     /// If it closes the epoch, the digest of the [`Succession`](crate::Succession).
     pub closing: Option<Digest>,

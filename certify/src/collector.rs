@@ -1,4 +1,5 @@
-//! From votes to certificates.
+//! Collecting members' [`Vote`]s into [`Certificate`]s. A member that votes twice is caught here, and yields a proof of
+//! [`Guilt`].
 
 use alloc::{boxed::Box, collections::BTreeMap, vec::Vec};
 
@@ -12,10 +13,10 @@ use crate::{
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 #[non_exhaustive]
 pub enum VoteError {
-    /// It is for another epoch, or its sequence is past or too far ahead.
+    /// The vote is for another epoch, or its sequence has been passed or is too far ahead.
     #[error("the vote is for a checkpoint that is not being collected")]
     OutOfRange,
-    /// The voter is no member, or has voted at this sequence already.
+    /// The voter is not a member, or has voted at this sequence already.
     #[error("the voter is no member, or has voted already")]
     Repeated,
     /// The voter sent an invalid signature, or two votes, earlier.
@@ -28,29 +29,29 @@ pub enum VoteError {
 
 /// Collects one epoch's votes.
 ///
-/// No signature is checked until its checkpoint has a quorum, and then only those of the fewest,
-/// heaviest voters, in one batch. A member whose signature is invalid is barred for the rest of the
-/// epoch, so each faulty member can spoil one batch at most. Memory is at most one vote a member for
-/// each of [`LOOK_AHEAD`](Self::LOOK_AHEAD) sequences.
+/// No signature is checked until its checkpoint has a quorum of votes. Then only the signatures of the smallest quorum,
+/// made of the heaviest voters, are checked, in one batch. A member whose signature is invalid is barred for the rest
+/// of the epoch, so each faulty member can make at most one batch fail. The collector holds at most one vote from each
+/// member for each of [`LOOK_AHEAD`](Self::LOOK_AHEAD) sequences.
 #[derive(Debug)]
 pub struct Collector {
     epoch: EpochCommittee,
     round: Round,
     first: Sequence,
-    polls: BTreeMap<Sequence, Poll>,
+    by_sequence: BTreeMap<Sequence, SequenceVotes>,
     barred: Tally<MemberIndex>,
 }
 
 /// The votes at one sequence.
 #[derive(Debug)]
-struct Poll {
+struct SequenceVotes {
     voters: Tally<MemberIndex>,
-    piles: BTreeMap<Checkpoint, Pile>,
+    by_checkpoint: BTreeMap<Checkpoint, CheckpointVotes>,
 }
 
 /// The votes for one checkpoint.
 #[derive(Debug, Default)]
-struct Pile {
+struct CheckpointVotes {
     ballots: Vec<Ballot>,
     weight: Weight,
 }
@@ -70,7 +71,7 @@ impl Collector {
     /// Collects the signatures of `round`, from sequence `first` on.
     pub fn new(round: Round, epoch: &EpochCommittee, first: Sequence) -> Self {
         let barred = epoch.committee().tally();
-        Self { epoch: epoch.clone(), round, first, polls: BTreeMap::new(), barred }
+        Self { epoch: epoch.clone(), round, first, by_sequence: BTreeMap::new(), barred }
     }
 
     /// Takes a vote that `voter` itself sent. The caller must have authenticated the sender:
@@ -85,15 +86,17 @@ impl Collector {
             return Err(VoteError::Barred);
         }
         let committee = self.epoch.committee();
-        let empty = || Poll { voters: committee.tally(), piles: BTreeMap::new() };
-        let poll = self.polls.entry(checkpoint.sequence).or_insert_with(empty);
-        if !poll.voters.add(committee, voter) {
-            let other = poll.piles.iter().filter(|(other, _)| **other != checkpoint).find_map(
-                |(other, pile)| {
-                    let ballot = pile.ballots.iter().find(|ballot| ballot.voter == voter)?;
+        let empty = || SequenceVotes { voters: committee.tally(), by_checkpoint: BTreeMap::new() };
+        let at_sequence = self.by_sequence.entry(checkpoint.sequence).or_insert_with(empty);
+        if !at_sequence.voters.add(committee, voter) {
+            let other = at_sequence
+                .by_checkpoint
+                .iter()
+                .filter(|(other, _)| **other != checkpoint)
+                .find_map(|(other, candidate)| {
+                    let ballot = candidate.ballots.iter().find(|ballot| ballot.voter == voter)?;
                     Some(Vote { checkpoint: *other, signature: ballot.signature })
-                },
-            );
+                });
             let votes = [other.ok_or(VoteError::Repeated)?, vote].map(|vote| (self.round, vote));
             let guilt = Guilt { signer: voter, votes, witness: None };
             self.barred.add(committee, voter);
@@ -101,23 +104,26 @@ impl Collector {
                 .verify(&self.epoch)
                 .map_or(VoteError::Barred, |_| VoteError::Guilty(Box::new(guilt))));
         }
-        let (pile, weight) = (poll.piles.entry(checkpoint).or_default(), committee.weight(voter));
-        pile.weight.0 += weight.0;
-        pile.ballots.push(Ballot { voter, weight, signature, checked: false });
+        let (candidate, weight) =
+            (at_sequence.by_checkpoint.entry(checkpoint).or_default(), committee.weight(voter));
+        candidate.weight.0 += weight.0;
+        candidate.ballots.push(Ballot { voter, weight, signature, checked: false });
         Ok(())
     }
 
-    /// The certificate for `checkpoint`, if a quorum has validly voted for it. Cheap when not.
+    /// The certificate for `checkpoint`, if a quorum has validly voted for it. The call is cheap while there are too
+    /// few votes.
     pub fn certify(&mut self, checkpoint: &Checkpoint) -> Option<Certificate> {
-        let pile = self.polls.get_mut(&checkpoint.sequence)?.piles.get_mut(checkpoint)?;
+        let candidate =
+            self.by_sequence.get_mut(&checkpoint.sequence)?.by_checkpoint.get_mut(checkpoint)?;
         let committee = self.epoch.committee();
         let quorum = committee.thresholds().quorum();
-        while pile.weight >= quorum {
-            pile.ballots.retain(|ballot| !self.barred.contains(ballot.voter));
-            pile.weight = Weight(pile.ballots.iter().map(|ballot| ballot.weight.0).sum());
+        while candidate.weight >= quorum {
+            candidate.ballots.retain(|ballot| !self.barred.contains(ballot.voter));
+            candidate.weight = Weight(candidate.ballots.iter().map(|ballot| ballot.weight.0).sum());
             let chosen = committee
                 .thresholds()
-                .heaviest_quorum(&mut pile.ballots, |ballot| (ballot.voter, ballot.weight))?;
+                .heaviest_quorum(&mut candidate.ballots, |ballot| (ballot.voter, ballot.weight))?;
             let message = &checkpoint.signed_bytes(self.round, &self.epoch);
             let unchecked = chosen.iter().filter(|ballot| !ballot.checked);
             let claims: Vec<_> = unchecked
@@ -142,9 +148,9 @@ impl Collector {
         None
     }
 
-    /// Forgets the votes before sequence `first`, which moves the look-ahead on.
+    /// Forgets the votes before sequence `first`, and collects from there on.
     pub fn advance(&mut self, first: Sequence) {
         self.first = self.first.max(first);
-        self.polls = self.polls.split_off(&self.first);
+        self.by_sequence = self.by_sequence.split_off(&self.first);
     }
 }

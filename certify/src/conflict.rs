@@ -1,4 +1,7 @@
 //! Pairs of checkpoints that no correct validator signs both of.
+//!
+//! This module compares only the checkpoints. [`Evidence`](crate::Evidence) adds the signatures that prove who signed
+//! them.
 
 use log_core::{ConsistencyProof, Head, Tree};
 use serde::{Deserialize, Serialize};
@@ -9,24 +12,24 @@ use crate::Checkpoint;
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Conflict {
-    /// They give one length two roots.
+    /// The logs have the same length but different roots.
     TwoRoots,
     /// Both close the epoch, differently.
     TwoClosings,
-    /// One goes on past the other, which closes the epoch.
+    /// One checkpoint comes after the other, although the other closes the epoch.
     PastClosing,
     /// The longer log does not extend the shorter, as a [`Witness`] shows.
     NotExtended,
-    /// They have one sequence number, or the later has the shorter log.
+    /// The checkpoints differ but have the same sequence number, or the one with the later number has the shorter log.
     Numbering,
 }
 
-/// Shows what the longer of two logs was at the length of the shorter, in logarithmic size.
+/// Proves what the longer of two logs was at the length of the shorter. Its size is logarithmic in the log's.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Witness {
-    /// That prefix of the longer log.
+    /// The head of the longer log at the length of the shorter.
     pub prefix: Head,
-    /// That the longer log extends it.
+    /// The proof that the longer log extends `prefix`.
     pub proof: ConsistencyProof,
 }
 
@@ -38,8 +41,9 @@ impl Witness {
 }
 
 impl Conflict {
-    /// How `a` and `b` conflict, if that can be shown. Their order does not matter. Only logs that differ in
-    /// both length and sequence, neither past a closing, need a `witness`.
+    /// How `a` and `b` conflict, if that can be shown. Their order does not matter. A `witness` is needed only to show
+    /// [`NotExtended`](Self::NotExtended): the logs differ in both length and sequence, and the shorter does not close
+    /// the epoch.
     pub fn between(a: &Checkpoint, b: &Checkpoint, witness: Option<&Witness>) -> Option<Self> {
         let order = |checkpoint: &Checkpoint| (checkpoint.head.len, checkpoint.sequence);
         let (first, second) = if order(a) <= order(b) { (a, b) } else { (b, a) };

@@ -1,4 +1,7 @@
 //! Epochs, and checking signatures within one.
+//!
+//! An [`EpochCommittee`] is the context in which the rest of this crate signs and verifies. A closing checkpoint and
+//! its [`Succession`] lead from one epoch to the next.
 
 use alloc::{sync::Arc, vec::Vec};
 use core::fmt;
@@ -50,7 +53,7 @@ pub enum Purpose {
     Confirm = 3,
     /// The announcement of a member's next signing key.
     KeyChange = 4,
-    /// A link in the broadcast of a fork proof.
+    /// A member's signature on a testimony about a fork, which it gives or relays.
     Testimony = 5,
     /// Assent to a [`Verdict`](crate::Verdict).
     Verdict = 6,
@@ -59,11 +62,11 @@ pub enum Purpose {
 /// What governs the next epoch. A closing checkpoint holds its digest.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Succession {
-    /// Who validates it.
+    /// The members of the next epoch.
     pub members: Members,
-    /// A digest of the inner protocol that it runs, with its config.
+    /// A digest of the inner protocol that the next epoch runs, with its config.
     pub protocol: Digest,
-    /// A digest of the stake function's state at its start.
+    /// A digest of the stake function's state at the start of the next epoch.
     pub state: Digest,
 }
 
@@ -86,11 +89,10 @@ pub struct Signed<'a> {
     pub signature: &'a Signature,
 }
 
-/// A memory of signatures found valid, for simulators in which many validators check the same ones.
+/// A cache of signatures that were found valid, for simulators in which many validators check the same ones.
 #[doc(hidden)]
 pub trait SignatureCache: Send + Sync {
-    /// Whether `fingerprint` was given to [`remember`](Self::remember). Saying so of any other
-    /// makes forgeries valid.
+    /// Whether `fingerprint` was given to [`remember`](Self::remember). A false positive makes a forged signature pass.
     fn recall(&self, fingerprint: &Digest) -> bool;
     /// Notes the fingerprint of a valid key, message and signature.
     fn remember(&self, fingerprint: Digest);
@@ -143,7 +145,7 @@ impl EpochCommittee {
         self.final_round
     }
 
-    /// Shares a memory of valid signatures, with the following epochs too.
+    /// Sets the cache of valid signatures. The epochs that follow from this one share it.
     #[doc(hidden)]
     pub fn with_signature_cache(self, signature_cache: Option<Arc<dyn SignatureCache>>) -> Self {
         Self { signature_cache, ..self }
@@ -205,8 +207,8 @@ impl EpochCommittee {
         valid
     }
 
-    /// The places in `claims` of the false ones. If there are none this costs one batch, and
-    /// otherwise one batch and a single check of each.
+    /// The indices of the false claims. If there are none this costs one batch verification, and otherwise also a
+    /// separate check of each claim.
     #[must_use]
     pub fn false_claims(&self, claims: &[Signed<'_>]) -> Vec<usize> {
         if self.verify(claims) {

@@ -1,4 +1,7 @@
 //! The cofactored verification equation of one signature: `8(R + kA - sB) = 0`.
+//!
+//! `A` is the public key, `B` the base point, `(R, s)` the signature, and `k` the hash of `R`, `A` and the message.
+//! [`PublicKey::verify`] checks one equation, and [`batch`](crate::batch) checks many at once.
 
 use curve25519_dalek::{EdwardsPoint, Scalar, edwards::CompressedEdwardsY};
 use sha2::{Digest as _, Sha512};
@@ -13,7 +16,8 @@ pub(crate) struct Equation {
 }
 
 impl Equation {
-    /// `None` if `s` is not reduced or `R` is no point. As ZIP 215 asks, `R` need not be canonical.
+    /// Parses and hashes a signature. `None` if `s` is not reduced or `R` is not a curve point. As ZIP 215 requires,
+    /// the encoding of `R` need not be canonical.
     pub fn new(key: &PublicKey, message: &[u8], signature: &Signature) -> Option<Self> {
         let (r, s) = (*signature.0.first_chunk()?, *signature.0.last_chunk()?);
         let s = Scalar::from_canonical_bytes(s).into_option()?;

@@ -31,16 +31,17 @@ pub struct Guilt {
     pub signer: MemberIndex,
     /// What it signed, and in which round.
     pub votes: [(Round, Vote); 2],
-    /// If the conflict needs one.
+    /// The proof that one log does not extend the other, if the [`Conflict`] needs one.
     pub witness: Option<Witness>,
 }
 
-/// Two quorum certificates for conflicting checkpoints. Their common signers weigh at least T − 2f.
+/// Two quorum certificates for conflicting checkpoints. The members that signed both weigh at least T − 2f, where T is
+/// the committee's total weight and f the most that may be faulty.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Fork {
     /// The certificates.
     pub certificates: [Certificate; 2],
-    /// If the conflict needs one.
+    /// The proof that one log does not extend the other, if the [`Conflict`] needs one.
     pub witness: Option<Witness>,
 }
 
@@ -49,14 +50,14 @@ pub struct Fork {
 #[serde(rename_all = "kebab-case")]
 #[non_exhaustive]
 pub enum Evidence {
-    /// Against one.
+    /// A proof against one member.
     Guilt(Box<Guilt>),
-    /// Against all who signed both sides of a fork.
+    /// A proof against all members that signed both sides of a fork.
     Fork(Box<Fork>),
 }
 
 impl Guilt {
-    /// Checks that the member is guilty, and says how.
+    /// Checks that the member is guilty, and returns how the two checkpoints conflict.
     pub fn verify(&self, epoch: &EpochCommittee) -> Result<Conflict, EvidenceError> {
         let [(_, a), (_, b)] = &self.votes;
         let conflict = Conflict::between(&a.checkpoint, &b.checkpoint, self.witness.as_ref());
@@ -92,7 +93,7 @@ impl Fork {
         self.certificates[0].checkpoint().epoch
     }
 
-    /// Those who signed both, in order. They are guilty if the proof [verifies](Self::verify).
+    /// The members that signed both certificates, in order. They are guilty if the proof [verifies](Self::verify).
     pub fn accused(&self) -> Vec<MemberIndex> {
         let [a, b] = self
             .certificates
@@ -101,7 +102,7 @@ impl Fork {
         a.into_iter().filter(|signer| b.binary_search(signer).is_ok()).collect()
     }
 
-    /// Checks that the epoch forked, and says how.
+    /// Checks that the epoch forked, and returns how the two checkpoints conflict.
     pub fn verify(&self, epoch: &EpochCommittee) -> Result<Conflict, EvidenceError> {
         let [a, b] = &self.certificates;
         let conflict = Conflict::between(a.checkpoint(), b.checkpoint(), self.witness.as_ref());
@@ -130,7 +131,7 @@ impl Evidence {
         }
     }
 
-    /// Checks it against the epoch of the offence, and says what that was.
+    /// Checks the evidence against the epoch of the offence, and returns how the two checkpoints conflict.
     pub fn verify(&self, epoch: &EpochCommittee) -> Result<Conflict, EvidenceError> {
         match self {
             Self::Guilt(guilt) => guilt.verify(epoch),

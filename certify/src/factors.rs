@@ -1,21 +1,22 @@
-//! The random factors of a batch.
+//! The random factors by which [batch verification](crate::batch) multiplies each signature's equation.
 //!
-//! A batch with a false equation passes for at most one value of that equation's factor, so all that
-//! matters is that no value has a chance over 2^-128. They come from a hash of the whole batch: a forger
-//! cannot choose its signatures to suit them, and no source of randomness is needed.
+//! A batch with a false equation passes for at most one value of that equation's factor. So the only requirement is
+//! that no value has a probability over 2^-128. The factors come from a hash of the whole batch, so a forger cannot
+//! choose signatures to suit them, and no source of randomness is needed.
 
 use curve25519_dalek::Scalar;
 use sha2::{Digest as _, Sha256};
 
 use crate::equation::Equation;
 
-/// A sparse factor has this many signed digits, each odd and under 16 in size. A short one has 21 on
-/// average, and each costs an addition of points.
+/// A sparse factor has this many non-zero signed digits, each odd and under 16 in absolute value. Each digit costs one
+/// point addition, and a short (128-bit) factor has 21 on average.
 const DIGITS: usize = 15;
-/// The digits stand at least this many bits apart, which makes them the factor's one width-5 NAF.
+/// The digits are at least this many bits apart. That makes them the factor's width-5 non-adjacent form (NAF), which is
+/// unique, so different digits always give different factors.
 const WIDTH: usize = 5;
-/// The places to choose from, with the gaps left out. The last digit stands at bit 247 at most, so the
-/// factor is under the order of the group.
+/// How many positions the digits are chosen from, not counting the gap that must follow each digit. The highest digit
+/// is at bit 247 at most, so the factor is less than the order of the group.
 const PLACES: usize = 248 - (DIGITS - 1) * (WIDTH - 1);
 
 /// A stream of bytes: SHA-256 in counter mode.
@@ -26,7 +27,8 @@ pub(crate) struct Factors {
 }
 
 impl Factors {
-    /// `k` covers `R`, the key and the message.
+    /// Seeds the stream from every equation. Hashing `k` and `s` is enough, because `k` covers `R`, the key and the
+    /// message.
     pub fn new<'a>(equations: impl Iterator<Item = &'a Equation>) -> Self {
         let mut transcript = Sha256::new_with_prefix(b"ed25519 batch factors");
         for equation in equations {
@@ -37,18 +39,20 @@ impl Factors {
         Self { seed, blocks: 0, block: block(&seed, 0) }
     }
 
-    /// Uniform among the numbers of 128 bits.
+    /// A factor that is uniform among the numbers of 128 bits.
     pub fn short(&mut self) -> Scalar {
         Scalar::from(u128::from_le_bytes(core::array::from_fn(|_| self.byte())))
     }
 
-    /// Uniform among C(192, 15) · 2^59 > 2^131 numbers: 15 of the places, and 16 choices for each digit
-    /// but the highest, which is positive.
+    /// A factor with few digits, uniform among C(192, 15) · 2^59 > 2^131 numbers. It picks 15 of the 192 positions, and
+    /// one of 16 values for each digit. The highest digit has only 8, since it must be positive.
     pub fn sparse(&mut self) -> Scalar {
         let (mut taken, mut count) = ([0u64; PLACES.div_ceil(64)], 0);
         while count < DIGITS {
             let place = usize::from(self.byte());
             if place < PLACES {
+                // Count the position only if it is new. This is a hot path, and a branch on random data would be
+                // mispredicted.
                 count += usize::from(taken[place / 64] >> (place % 64) & 1 == 0);
                 taken[place / 64] |= 1 << (place % 64);
             }

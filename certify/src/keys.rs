@@ -1,4 +1,7 @@
 //! Ed25519 keys and signatures, and the stable id of a validator.
+//!
+//! Signing follows RFC 8032. Verification follows ZIP 215, so that a signature gets the same result alone and in a
+//! batch.
 
 use core::fmt;
 
@@ -47,11 +50,11 @@ impl fmt::Debug for SecretKey {
     }
 }
 
-/// Why 32 bytes are no public key.
+/// Why 32 bytes are not a usable public key.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 #[non_exhaustive]
 pub enum KeyError {
-    /// They are not the canonical encoding of a point.
+    /// The bytes are not the canonical encoding of a curve point.
     #[error("the key is not a point of the curve")]
     NotAPoint,
     /// Anyone could sign for this key.
@@ -118,8 +121,8 @@ impl fmt::Debug for Signature {
     }
 }
 
-/// The paper's identifier: the public key by which links and the stake function know a process for
-/// good. The key that signs votes is separate. It displays as hex.
+/// The paper's identifier: the permanent public key by which links and the stake function know a validator. The key
+/// that signs votes is separate. It displays as hex.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct ValidatorId(#[serde(with = "log_core::bytes")] pub [u8; 32]);
 

@@ -1,4 +1,7 @@
 //! Following a chain by its certificates alone.
+//!
+//! A [`LightClient`] starts from the first epoch's committee, and checks one [`Transition`] for each epoch to learn the
+//! next. It can then verify that an entry is final, from a certificate and a Merkle proof.
 
 use alloc::{vec, vec::Vec};
 
@@ -10,8 +13,8 @@ use crate::{
     EvidenceError, Ruling, RulingError, RulingOutcome, Sequence, Succession,
 };
 
-/// Why a [`LightClient`] or a [`CertifiedLog`](crate::CertifiedLog) does not take what it is shown. It is
-/// left as it was.
+/// Why a [`LightClient`] or a [`CertifiedLog`](crate::CertifiedLog) rejects its input. A rejected input leaves it
+/// unchanged.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 #[non_exhaustive]
 pub enum ExtendError {
@@ -61,19 +64,20 @@ pub enum ExtendError {
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
 pub enum Transition {
-    /// It closed.
+    /// The epoch closed normally.
     Closing {
-        /// That of its last checkpoint.
+        /// The certificate of the epoch's last checkpoint.
         certificate: Certificate,
-        /// What that commits to.
+        /// The succession that the checkpoint commits to.
         succession: Succession,
     },
-    /// It forked, and the chain started again.
+    /// The epoch forked, and this ruling restarted the chain.
     Recovery(Ruling),
 }
 
 impl Transition {
-    /// The epoch that it claims to open. A recovery skips a number, which a branch of the fork may have used.
+    /// The epoch that this transition claims to open. A recovery skips one number, because a branch of the fork may
+    /// have used it.
     pub fn opens(&self) -> Epoch {
         match self {
             Self::Closing { certificate, .. } => certificate.checkpoint().epoch.next(),
@@ -81,7 +85,7 @@ impl Transition {
         }
     }
 
-    /// Checks that this ended `epoch`. Gives the epoch that it opens, and what governs that.
+    /// Checks that this transition ended `epoch`. Returns the epoch that it opens, and that epoch's succession.
     pub fn verify(
         &self,
         epoch: &EpochCommittee,
@@ -102,27 +106,34 @@ impl Transition {
     }
 }
 
-/// Knows what is final from the genesis and one closing certificate an epoch, with no entries. It keeps
-/// each epoch's committee, so that it can judge evidence.
+/// A client that knows what is final from the genesis and one closing certificate for each epoch, without any entries.
+/// It keeps each epoch's committee, so that it can verify evidence.
 #[derive(Clone, Debug)]
 pub struct LightClient {
     /// The epochs that lead to the current one, which is last.
     epochs: Vec<Opening>,
-    last: (Sequence, Head),
+    last: Tip,
+}
+
+/// The end of a log: its last checkpoint's number, and its head.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+struct Tip {
+    sequence: Sequence,
+    head: Head,
 }
 
 #[derive(Clone, Debug)]
 struct Opening {
     epoch: EpochCommittee,
-    /// The log that it opened on.
-    on: (Sequence, Head),
+    /// The checkpoint and the log on which the epoch opened.
+    on: Tip,
     by_ruling: bool,
 }
 
 impl LightClient {
     /// A client of the chain with this [first](EpochCommittee::first) epoch.
     pub fn new(first: EpochCommittee) -> Self {
-        let last = (Sequence(0), Head::empty());
+        let last = Tip { sequence: Sequence(0), head: Head::empty() };
         Self { epochs: vec![Opening { epoch: first, on: last, by_ruling: false }], last }
     }
 
@@ -138,8 +149,8 @@ impl LightClient {
         self.advance(certificate, succession, |head| Ok(proof.verify(&last, head)?))
     }
 
-    /// Moves past the end of the current epoch. It takes no proof that the log was extended, since correct
-    /// members sign nothing else.
+    /// Moves past the end of the current epoch. No proof that the log was extended is needed, since correct members
+    /// sign only extensions of it.
     pub fn follow(&mut self, transition: &Transition) -> Result<(), ExtendError> {
         match transition {
             Transition::Closing { certificate, succession } => {
@@ -180,7 +191,7 @@ impl LightClient {
             return Err(ExtendError::Stale { last: self.sequence(), found: checkpoint.sequence });
         }
         extends(&checkpoint.head)?;
-        let on = (checkpoint.sequence, checkpoint.head);
+        let on = Tip { sequence: checkpoint.sequence, head: checkpoint.head };
         if checkpoint.completed() {
             let next = succession
                 .and_then(|succession| self.epoch().next_unverified(checkpoint, succession));
@@ -196,8 +207,8 @@ impl LightClient {
         Ok(())
     }
 
-    /// Follows a ruling on the current epoch or the one that closed before it. A restart takes the head
-    /// *back* to where that epoch opened, and what was final since then no longer is.
+    /// Follows a ruling on the current epoch or the one that closed before it. A restart takes the head *back* to where
+    /// the forked epoch opened, so the entries after that point are no longer final.
     pub fn recover(&mut self, ruling: &Ruling) -> Result<RulingOutcome, ExtendError> {
         let recoverable = if self.current().by_ruling { 1 } else { 2 };
         let mut latest = self.epochs.iter().enumerate().rev().take(recoverable);
@@ -219,7 +230,8 @@ impl LightClient {
         proof.verify(id, &self.head())
     }
 
-    /// Checks evidence about any epoch so far. Gives the offence, and the epoch whose members it names.
+    /// Checks evidence about any epoch so far. Returns the conflict, and the committee of the epoch whose members it
+    /// accuses.
     pub fn verify_evidence(
         &self,
         evidence: &Evidence,
@@ -231,12 +243,12 @@ impl LightClient {
 
     /// The last head known to be final.
     pub fn head(&self) -> Head {
-        self.last.1
+        self.last.head
     }
 
-    /// The number of its checkpoint.
+    /// The number of the last checkpoint known to be final.
     pub fn sequence(&self) -> Sequence {
-        self.last.0
+        self.last.sequence
     }
 
     /// The epoch that must certify the next checkpoint.
@@ -256,7 +268,7 @@ impl LightClient {
 
     /// The paper's `ep_prefix`: the log that closed `epoch`, if it has closed.
     pub fn ep_prefix(&self, epoch: Epoch) -> Option<Head> {
-        self.opening(epoch.next()).filter(|next| !next.by_ruling).map(|next| next.on.1)
+        self.opening(epoch.next()).filter(|next| !next.by_ruling).map(|next| next.on.head)
     }
 
     fn opening(&self, epoch: Epoch) -> Option<&Opening> {

@@ -1,4 +1,7 @@
 //! A committee together with its keys.
+//!
+//! The `stake` crate's [`Committee`] has only ids and weights. [`Members`] adds the public keys, and an
+//! [`EpochCommittee`](crate::EpochCommittee) ties that to one epoch.
 
 use alloc::vec::Vec;
 
@@ -12,7 +15,7 @@ use crate::{PublicKey, ValidatorId};
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct MemberKeys {
-    /// Checks its votes, its FINISH entries and its messages in the inner protocol.
+    /// The key that verifies the validator's votes, its FINISH entries and its messages in the inner protocol.
     pub signing: PublicKey,
     /// Room for a key of the inner protocol's own, such as a BLS key. Usually empty.
     #[serde(with = "log_core::bytes")]
@@ -74,7 +77,7 @@ impl Members {
         self.keys.get(member.index())
     }
 
-    /// The same committee, in which each member that `next_key` gives a key for signs with that.
+    /// The same committee, with a new signing key for each member for which `next_key` returns one.
     pub fn rekeyed(mut self, next_key: impl Fn(&ValidatorId) -> Option<PublicKey>) -> Self {
         for ((_, id, _), keys) in self.committee.members().zip(&mut self.keys) {
             keys.signing = next_key(id).unwrap_or(keys.signing);
@@ -82,7 +85,7 @@ impl Members {
         self
     }
 
-    /// A digest of everything here.
+    /// A digest of the committee and all its keys.
     pub fn digest(&self) -> Digest {
         let (numerator, denominator) = self.committee.thresholds().resilience().fraction();
         let mut hasher = Hasher::new("members");

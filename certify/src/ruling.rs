@@ -1,4 +1,7 @@
 //! The result of a recovery from a fork.
+//!
+//! The members of a forked epoch agree on a [`Verdict`], which names the guilty and says whether the chain restarts.
+//! With the signatures of a majority it is a [`Ruling`], which a light client can verify and follow.
 
 use alloc::{collections::BTreeSet, vec::Vec};
 
@@ -10,22 +13,22 @@ use crate::{
     Epoch, EpochCommittee, EpochId, EvidenceError, Fork, Purpose, Signature, Signed, Succession,
 };
 
-/// Why a ruling does not bind.
+/// Why a ruling is invalid.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 #[non_exhaustive]
 pub enum RulingError {
-    /// The chain has no recoveries: it does not confirm.
+    /// The chain does not recover from forks: its final round is not [`Round::Confirm`](crate::Round::Confirm).
     #[error("this chain does not recover from forks")]
     NoRecoveries,
-    /// It is about another epoch. Check it against that epoch's committee.
+    /// The ruling is about another epoch. Check it against that epoch's committee.
     #[error("the ruling is about epoch {found}, not {expected}")]
     WrongEpoch {
         /// The committee's epoch.
         expected: Epoch,
-        /// The verdict's.
+        /// The verdict's epoch.
         found: Epoch,
     },
-    /// It carries no proof, or one that names nobody new.
+    /// The verdict has no proof, or has a proof that accuses nobody new.
     #[error("a ruling needs proofs, each of which adds to the guilty")]
     Proofs,
     /// A proof is invalid.
@@ -44,9 +47,9 @@ pub enum RulingError {
 pub struct Verdict {
     /// The epoch that forked.
     pub epoch: Epoch,
-    /// The proofs against the guilty. Even one names a weight of T − 2f.
+    /// The proofs against the guilty. Even a single proof accuses a weight of at least T − 2f.
     pub proofs: Vec<Fork>,
-    /// What governs the chain as it starts again, from the log on which that epoch opened. `None` is a
+    /// The succession with which the chain restarts, from the log on which the forked epoch opened. `None` is a
     /// dismissal: the chain goes on as it is.
     pub restart: Option<Succession>,
 }
@@ -71,7 +74,7 @@ impl Verdict {
         epoch.signed_bytes(Purpose::Verdict, &[&digest.0])
     }
 
-    /// Whether those of `members` who are not guilty have more than half of the weight that is not.
+    /// Whether `members` hold more than half of the committee's weight, when the guilty are left out of both.
     ///
     /// While faulty weight is under two thirds, the correct members are such a majority and the faulty
     /// ones are not.
@@ -110,7 +113,7 @@ pub enum RulingOutcome {
 }
 
 impl Ruling {
-    /// Checks it against the epoch that forked.
+    /// Checks the ruling against the epoch that forked.
     pub fn verify(&self, epoch: &EpochCommittee) -> Result<(), RulingError> {
         if epoch.final_round() != crate::Round::Confirm {
             return Err(RulingError::NoRecoveries);

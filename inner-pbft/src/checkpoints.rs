@@ -1,4 +1,7 @@
-//! Checkpoints, which set the watermarks.
+//! PBFT's checkpoints, which set the watermarks. They are unrelated to the compiler's checkpoints.
+//!
+//! A checkpoint is *stable* once a quorum has signed the same log digest for it. The last stable one is the low
+//! watermark, and the replica takes part only in the `WINDOW` sequence numbers after it.
 
 use std::collections::BTreeMap;
 
@@ -55,7 +58,8 @@ impl Stable {
     }
 
     pub(crate) fn is_proven(&self, referee: &Referee) -> bool {
-        // Junk in an unchecked first checkpoint would be copied into a new view, and make it too large.
+        // The checkpoint at zero has no votes to check, so it must equal the default exactly. Otherwise a faulty
+        // replica could pad it with junk, which would be copied into a new view and make that message too large.
         *self == Self::default()
             || referee.check(&self.quorum, Self::topic(self.sequence), self.log)
     }

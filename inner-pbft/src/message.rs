@@ -39,9 +39,9 @@ pub struct Place {
 /// The two kinds of vote on a block.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Phase {
-    /// The first.
+    /// The first vote on a block.
     Prepare,
-    /// The second.
+    /// The second vote on a block.
     Commit,
 }
 
@@ -55,7 +55,7 @@ impl Phase {
 /// A block with a quorum of votes. An empty block is the null request.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Certified {
-    /// Where the votes put it.
+    /// The view and sequence number of the votes.
     pub place: Place,
     /// The block.
     pub block: Block,
@@ -91,7 +91,7 @@ pub struct History {
 }
 
 impl History {
-    /// What this claims, without the proofs.
+    /// What this history claims, without the blocks and the proofs.
     pub fn summary(&self) -> Summary {
         let prepared = self.prepared.iter().map(|prepared| prepared.place).collect();
         Summary { stable: self.stable.sequence, prepared }
@@ -116,12 +116,12 @@ impl Summary {
     }
 }
 
-/// A replica's word to the primary of the view that it moves to.
+/// What a replica sends to the primary of the view that it moves to.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct ViewChange {
-    /// That view.
+    /// The view that the replica moves to.
     pub view: u64,
-    /// What it has prepared.
+    /// The replica's stable checkpoint, and what it has prepared since.
     pub history: History,
     /// Its signature on the history's summary.
     pub signature: Signature,
@@ -134,8 +134,8 @@ pub struct NewView {
     pub view: u64,
     /// The signed summaries of a quorum.
     pub summaries: Vec<(PermissionedId, Summary, Signature)>,
-    /// A history that is at least as late as each of them. The view proposes its blocks again, and
-    /// the null request in its gaps.
+    /// A history that is at least as recent as each summary, at every sequence number. The new view proposes this
+    /// history's blocks again, and the null request in its gaps.
     pub history: History,
 }
 

@@ -1,8 +1,9 @@
 //! Making and checking the message that starts a view.
 //!
-//! If a block was committed in view `v`, a quorum prepared it there, so any later quorum of summaries
-//! holds a correct one that shows its sequence number prepared in `v` or later, or under a checkpoint.
-//! A new view must then prove a certificate at least that late, and all those are for the same block.
+//! Why this is safe: if a block was committed in view `v`, a quorum prepared it in `v`. So any later quorum of
+//! summaries includes one from a correct replica that shows the block's sequence number either as prepared in `v` or
+//! later, or as covered by a stable checkpoint. A new view must then hold a prepared certificate from `v` or later, and
+//! all such certificates are for the same block.
 
 use std::collections::BTreeMap;
 
@@ -81,7 +82,7 @@ impl History {
         self.prepared.iter().find(|prepared| prepared.place.sequence == sequence)
     }
 
-    /// Whether this is at least as late as `summary` at every sequence number.
+    /// Whether this history is at least as recent as `summary` at every sequence number.
     fn covers(&self, summary: &Summary) -> bool {
         summary.stable <= self.stable.sequence
             && summary.prepared.len() as u64 <= WINDOW

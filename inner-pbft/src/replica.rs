@@ -1,4 +1,5 @@
-//! One replica: it routes each message to its part, executes what is committed, and proposes.
+//! The [`Protocol`] implementation for one replica. It routes each message to the slots, the checkpoints or the view
+//! change, executes what is committed, and proposes when it is the primary.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
@@ -9,11 +10,11 @@ use quit_enhance::{
 };
 
 use crate::checkpoints::Checkpoints;
-use crate::config::{CHECKPOINT_PERIOD, Config, MAX_IDS, PIPELINE};
+use crate::config::{CHECKPOINT_PERIOD, Config, MAX_BLOCKS_IN_FLIGHT, MAX_IDS};
 use crate::message::{Certified, History, Message, NewView, Phase, Place, Stable, ViewChange};
 use crate::{new_view::ViewChanges, slot::Slot, view::View};
 
-const PATIENCE: Timer = Timer(0);
+const VIEW_TIMEOUT: Timer = Timer(0);
 const HERALD: Timer = Timer(1);
 
 type Cx = Context<Message>;
@@ -28,14 +29,15 @@ pub struct Pbft {
     view: View,
     view_changes: ViewChanges,
     checkpoints: Checkpoints,
-    /// Between the watermarks.
+    /// The state of each sequence number between the watermarks.
     slots: BTreeMap<u64, Slot>,
     executed: u64,
     /// A digest of the executed blocks.
     log: Digest,
-    /// The last sequence number that this view has given a block, as far as its primary knows.
+    /// The last sequence number that has been given a block in this view. Only the primary keeps it up to date.
     assigned: u64,
-    /// The unexecuted batches in those blocks.
+    /// The batches in this view's blocks that have not been executed yet, so that the primary does not propose them
+    /// twice.
     in_flight: BTreeSet<Digest>,
 }
 
@@ -70,7 +72,9 @@ impl Protocol for Pbft {
         match input {
             Input::Batch { batch, .. } => self.backlog.push(batch, cx.now()),
             Input::Message { from, message } => self.receive(from, message, cx),
-            Input::Timer(PATIENCE) => self.change_view(self.view.number().saturating_add(1), cx),
+            Input::Timer(VIEW_TIMEOUT) => {
+                self.change_view(self.view.number().saturating_add(1), cx)
+            }
             Input::Timer(HERALD) => self.herald.on_timer(cx),
             _ => {}
         }
@@ -81,8 +85,8 @@ impl Protocol for Pbft {
         }
         self.propose(cx);
         match self.view.deadline(self.backlog.oldest(), &self.config, self.setup.delta) {
-            Some(deadline) => cx.set_timer(PATIENCE, deadline.saturating_sub(cx.now())),
-            None => cx.cancel_timer(PATIENCE),
+            Some(deadline) => cx.set_timer(VIEW_TIMEOUT, deadline.saturating_sub(cx.now())),
+            None => cx.cancel_timer(VIEW_TIMEOUT),
         }
     }
 
@@ -101,7 +105,8 @@ impl Pbft {
                     self.accept(place, block, cx);
                 }
             }
-            // The notices of those who moved that far will bring this replica along.
+            // Pausing cannot block this replica: the `Leave` messages of the replicas that are in that view were sent
+            // earlier, and will move it there.
             Message::Vote(_, place, ..) if place.view > view.saturating_add(1) => {
                 cx.pause(from, message)
             }
@@ -156,7 +161,8 @@ impl Pbft {
             return;
         }
         self.assigned = self.assigned.max(self.executed).max(self.checkpoints.stable().sequence);
-        while self.assigned - self.executed < PIPELINE && self.checkpoints.admits(self.assigned + 1)
+        while self.assigned - self.executed < MAX_BLOCKS_IN_FLIGHT
+            && self.checkpoints.admits(self.assigned + 1)
         {
             let block =
                 Block::fill(self.backlog.iter().filter(|b| !self.in_flight.contains(&b.digest())));
@@ -191,7 +197,7 @@ impl Pbft {
         cx.decide(batches.clone());
         cx.broadcast(Message::Executed(self.executed));
         self.herald.keep(self.executed, Message::Decision(decision), cx);
-        self.collect_decisions(cx);
+        self.forward_old_decisions(cx);
         if self.executed.is_multiple_of(CHECKPOINT_PERIOD) {
             let signature = self.referee.sign(Stable::topic(self.executed), Some(self.log));
             cx.broadcast(Message::Checkpoint(self.executed, self.log, signature));
@@ -203,11 +209,12 @@ impl Pbft {
         self.slots.retain(|sequence, _| *sequence > stable.sequence);
         cx.broadcast(Message::Stable(stable.clone()));
         self.checkpoints.advance(stable);
-        self.collect_decisions(cx);
+        self.forward_old_decisions(cx);
     }
 
-    /// Keeps decisions for one period under the low watermark, so that reports have time to arrive.
-    fn collect_decisions(&mut self, cx: &mut Cx) {
+    /// Forwards and forgets the decisions that are over one checkpoint period below the low watermark. Waiting that
+    /// long gives the other replicas' `Executed` reports time to arrive.
+    fn forward_old_decisions(&mut self, cx: &mut Cx) {
         self.herald.flush(self.checkpoints.stable().sequence.saturating_sub(CHECKPOINT_PERIOD), cx);
     }
 

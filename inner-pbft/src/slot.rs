@@ -1,4 +1,6 @@
-//! The normal case, for one sequence number.
+//! PBFT's normal case for one sequence number: pre-prepare, prepare and commit.
+//!
+//! The [`replica`](crate::replica) keeps a [`Slot`] for each sequence number between the watermarks.
 
 use std::collections::BTreeMap;
 
@@ -10,9 +12,9 @@ use crate::message::{Certified, Message, Phase, Place};
 /// What is known of one sequence number.
 #[derive(Default)]
 pub(crate) struct Slot {
-    /// By view: the current one and the next.
+    /// The proposal and votes of each view. Only the current view and the next have any.
     attempts: BTreeMap<u64, Attempt>,
-    /// From the latest view in which this replica prepared.
+    /// The prepared certificate from the latest view in which this replica prepared a block here.
     pub prepared: Option<Certified>,
     pub committed: Option<Certified>,
 }
@@ -53,7 +55,8 @@ impl Slot {
         referee.add(votes, from, Some(digest), signature);
     }
 
-    /// Commits once the accepted block is prepared, and notes when it is committed.
+    /// Sends a commit vote once the accepted block has a quorum of prepares, and sets `committed` once it has a quorum
+    /// of commits.
     pub fn advance(&mut self, place: Place, referee: &mut Referee, cx: &mut Context<Message>) {
         let Some(attempt) = self.attempts.get_mut(&place.view) else { return };
         let Some((block, digest)) = &attempt.block else { return };

@@ -1,4 +1,7 @@
 //! Which view a replica is in, and when it gives up on it.
+//!
+//! This module only tracks the views and computes the timeout. The [`replica`](crate::replica) sends the view changes,
+//! and [`new_view`](crate::new_view) checks them.
 
 use std::{cmp::Reverse, time::Duration};
 
@@ -11,14 +14,16 @@ pub(crate) struct View {
     stage: Stage,
     /// The view that each replica has said it moved to.
     reached: Vec<u64>,
-    fruitless: u32,
+    /// How many view changes there have been since this replica last executed a block. The timeouts grow with it.
+    fruitless_views: u32,
 }
 
 #[derive(Clone, Copy)]
 enum Stage {
-    /// Too few have moved here for a timer to run, so a replica that is alone does not run ahead.
+    /// Less than a quorum has moved to this view. No timer runs yet, so that a replica on its own does not race through
+    /// views.
     Waiting,
-    /// A quorum has moved here since this time, and the new view is awaited.
+    /// A quorum had moved to this view at this time, and the primary's new-view message has not arrived yet.
     Gathered(Duration),
     /// The view started at this time.
     Active(Duration),
@@ -27,7 +32,7 @@ enum Stage {
 impl View {
     pub fn new(setup: &Setup) -> Self {
         let reached = vec![0; setup.roster.size()];
-        Self { number: 0, stage: Stage::Active(Duration::ZERO), reached, fruitless: 0 }
+        Self { number: 0, stage: Stage::Active(Duration::ZERO), reached, fruitless_views: 0 }
     }
 
     pub fn number(&self) -> u64 {
@@ -38,14 +43,15 @@ impl View {
         matches!(self.stage, Stage::Active(_))
     }
 
-    /// Whether `view` could still be started here.
+    /// Whether this replica could still start `view`.
     pub fn awaits(&self, view: u64) -> bool {
         view > self.number || (view == self.number && !self.is_active())
     }
 
     pub fn move_to(&mut self, view: u64) {
-        (self.number, self.stage) = (view, Stage::Waiting);
-        self.fruitless = self.fruitless.saturating_add(1);
+        self.number = view;
+        self.stage = Stage::Waiting;
+        self.fruitless_views = self.fruitless_views.saturating_add(1);
     }
 
     pub fn activate(&mut self, now: Duration) {
@@ -53,10 +59,11 @@ impl View {
     }
 
     pub fn note_progress(&mut self) {
-        self.fruitless = 0;
+        self.fruitless_views = 0;
     }
 
-    /// Notes that `from` moved to `view`. Returns a later view that a correct replica has reached.
+    /// Notes that `from` moved to `view`. Returns a later view to join, if more than f of the weight, and so some
+    /// correct replica, has reached one.
     pub fn hear(
         &mut self,
         from: PermissionedId,
@@ -100,6 +107,10 @@ impl View {
             Stage::Gathered(since) => (since, NEW_VIEW_TIMEOUT),
             Stage::Active(since) => (since.max(oldest?), REQUEST_TIMEOUT),
         };
-        Some(since.saturating_add(delta.saturating_mul(delays * config.slowdown(self.fruitless))))
+        Some(
+            since.saturating_add(
+                delta.saturating_mul(delays * config.slowdown(self.fruitless_views)),
+            ),
+        )
     }
 }

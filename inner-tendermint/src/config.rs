@@ -9,8 +9,8 @@ use serde::{Deserialize, Serialize};
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct Config {
-    /// How many times their first length the timeouts may grow to; 2 by default. More copes with a
-    /// network that is slower than its bound, and makes ℓ longer.
+    /// The largest factor by which the timeouts may grow; 2 by default. A larger factor copes with a network that is
+    /// slower than its bound, but makes the liveness bound ℓ longer.
     pub max_slowdown: NonZeroU8,
 }
 
@@ -38,7 +38,7 @@ impl Timeout {
         Timer(self as u64)
     }
 
-    /// Its first length, in message delays.
+    /// The timeout's length in round zero, in message delays.
     fn delays(self) -> u32 {
         match self {
             Self::Propose | Self::Prevote => 3,
@@ -53,7 +53,7 @@ impl Config {
         delta.saturating_mul(timeout.delays() * quarters as u32) / 4
     }
 
-    /// Derived in the crate's docs.
+    /// The liveness bound ℓ, which the crate's docs derive.
     pub(crate) fn liveness_bound(&self, roster: &Roster, delta: Duration) -> Duration {
         let streak = u128::from(roster.faulty_streak());
         let rounds = streak + 4 + streak * (streak + 3) / 2;

@@ -1,4 +1,7 @@
-//! Consensus on one block: the rules of the algorithm, each with its line number.
+//! Consensus on one block: the rules of the Tendermint paper's Algorithm 1, each marked with its line numbers there.
+//!
+//! [`Tendermint`](crate::Tendermint) runs one [`Height`] at a time. A *polka* is a quorum of prevotes for one block in
+//! one round.
 
 use std::collections::BTreeMap;
 
@@ -9,13 +12,13 @@ use crate::config::{Config, Timeout};
 use crate::message::{Body, Certified, Message, Phase};
 use crate::round::{Proposal, Round};
 
-/// How many rounds are kept on each side of the current one. A decision in an older round is not
-/// lost: whoever makes it forwards it, and if nobody does, a later round decides.
+/// How many rounds are kept on each side of the current one. Forgetting an older round loses no decision: an id that
+/// decides in that round forwards the proof, and if no id does, a later round decides.
 const ROUNDS_KEPT: u64 = 4;
 
 type Cx = Context<Message>;
 
-/// What outlasts a height.
+/// The state that is kept from one height to the next.
 pub(crate) struct Shared {
     pub config: Config,
     pub setup: Setup,
@@ -33,7 +36,7 @@ pub(crate) struct Height {
     pub number: u64,
     pub round: u64,
     step: Step,
-    done: Done,
+    progress: RoundProgress,
     locked: Option<(u64, Digest)>,
     valid: Option<Certified>,
     rounds: BTreeMap<u64, Round>,
@@ -46,10 +49,11 @@ enum Step {
     Precommit,
 }
 
-/// What happens at most once a round.
+/// What this id has done in the current round, of the things that it does at most once in a round.
 #[derive(Default)]
-struct Done {
+struct RoundProgress {
     proposed: bool,
+    /// Whether each [`Timeout`] has been started.
     timeouts: [bool; 3],
     /// This round's lock, until it has been forwarded.
     unshared_lock: Option<(Block, Quorum)>,
@@ -57,16 +61,19 @@ struct Done {
 
 impl Height {
     pub fn new(number: u64, cx: &mut Cx) -> Self {
-        let (step, done, rounds) = (Step::Propose, Done::default(), BTreeMap::new());
-        let mut height = Self { number, round: 0, step, done, locked: None, valid: None, rounds };
+        let (step, progress, rounds) = (Step::Propose, RoundProgress::default(), BTreeMap::new());
+        let mut height =
+            Self { number, round: 0, step, progress, locked: None, valid: None, rounds };
         height.start_round(0, cx);
         height
     }
 
-    /// Line 11.
+    /// Line 11: starts a round.
     fn start_round(&mut self, round: u64, cx: &mut Cx) {
         self.share_lock(cx);
-        (self.round, self.step, self.done) = (round, Step::Propose, Done::default());
+        self.round = round;
+        self.step = Step::Propose;
+        self.progress = RoundProgress::default();
         self.rounds = self.rounds.split_off(&round.saturating_sub(ROUNDS_KEPT));
         Timeout::ALL.into_iter().for_each(|timeout| cx.cancel_timer(timeout.timer()));
         cx.resume_all();
@@ -121,7 +128,7 @@ impl Height {
         let state = self.at(round, shared);
         state.proposal = state.proposal.take().or(proposal);
         state.senders.add(roster, from);
-        // Line 55.
+        // Line 55: skip to a later round once more than f of the weight has sent a message in it.
         if round > current && state.senders.weight() > roster.thresholds().faulty() {
             self.start_round(round, cx);
         }
@@ -129,7 +136,7 @@ impl Height {
 
     /// Whether `polka` is a quorum of prevotes. If it is the latest, it becomes the valid value.
     fn learn_or_check(&mut self, polka: Certified, shared: &Shared, cx: &mut Cx) -> bool {
-        if self.is_news(&polka) {
+        if self.is_newer_than_valid(&polka) {
             self.learn(polka, shared, cx)
         } else {
             self.is_polka(&polka, shared)
@@ -138,7 +145,7 @@ impl Height {
 
     /// Takes `polka` as the valid value, if it is genuine and the latest.
     fn learn(&mut self, polka: Certified, shared: &Shared, cx: &mut Cx) -> bool {
-        let taken = self.is_news(&polka) && self.is_polka(&polka, shared);
+        let taken = self.is_newer_than_valid(&polka) && self.is_polka(&polka, shared);
         if taken {
             if polka.round > self.round {
                 self.start_round(polka.round, cx);
@@ -148,7 +155,7 @@ impl Height {
         taken
     }
 
-    fn is_news(&self, polka: &Certified) -> bool {
+    fn is_newer_than_valid(&self, polka: &Certified) -> bool {
         self.valid.as_ref().is_none_or(|valid| valid.round < polka.round)
     }
 
@@ -157,7 +164,8 @@ impl Height {
         shared.referee.check(&polka.quorum, topic, polka.block.digest())
     }
 
-    /// Lines 55 and 47, on forwarded precommits.
+    /// Lines 55 and 47, for a forwarded quorum of precommits: skips to its round if that is later, and starts to end
+    /// it.
     fn receive_ending(&mut self, round: u64, quorum: Quorum, shared: &Shared, cx: &mut Cx) {
         let news = round > self.round || (round == self.round && !self.is_ending());
         if news && shared.referee.check_any(&quorum, Phase::Precommit.topic(self.number, round)) {
@@ -205,13 +213,13 @@ impl Height {
         }
     }
 
-    /// Lines 14 to 21.
+    /// Lines 14 to 21: starts the propose timeout once a batch is waiting, and proposes if this id leads the round.
     fn propose(&mut self, shared: &Shared, cx: &mut Cx) {
         let busy = !shared.backlog.is_empty();
         if busy {
             self.schedule(Timeout::Propose, shared, cx);
         }
-        if self.done.proposed || shared.leader(self.number, self.round) != shared.setup.id {
+        if self.progress.proposed || shared.leader(self.number, self.round) != shared.setup.id {
             return;
         }
         let body = match &self.valid {
@@ -219,11 +227,11 @@ impl Height {
             None if busy => Body::Propose(Block::fill(shared.backlog.iter())),
             _ => return,
         };
-        self.done.proposed = true;
-        self.say(body, cx);
+        self.progress.proposed = true;
+        self.broadcast(body, cx);
     }
 
-    /// Lines 22 and 28.
+    /// Lines 22 and 28: prevotes for the proposal if it is valid and this id's lock allows it, and otherwise for nil.
     fn prevote(&mut self, shared: &Shared, cx: &mut Cx) {
         let value = match self.rounds.get(&self.round).and_then(|state| state.proposal.as_ref()) {
             None => return,
@@ -247,13 +255,14 @@ impl Height {
         }
     }
 
-    /// Lines 37 to 41, 44 and 34.
+    /// Lines 37 to 41, 44 and 34: on a polka, locks and precommits the block. On a quorum of nil prevotes, precommits
+    /// nil. On any other quorum of prevotes, starts the prevote timeout.
     fn precommit(&mut self, shared: &Shared, cx: &mut Cx) {
         let quorum = shared.setup.roster.thresholds().quorum();
         if let Some(valid) = self.valid.clone().filter(|valid| valid.round == self.round) {
             let digest = valid.block.digest();
             self.locked = Some((self.round, digest));
-            self.done.unshared_lock = Some((valid.block, valid.quorum));
+            self.progress.unshared_lock = Some((valid.block, valid.quorum));
             self.vote(Phase::Precommit, Some(digest), shared, cx);
         } else if self.at(self.round, shared).prevotes.weight(None) >= quorum {
             self.vote(Phase::Precommit, None, shared, cx);
@@ -262,15 +271,16 @@ impl Height {
         }
     }
 
-    /// Line 47.
+    /// Line 47: on any quorum of precommits, starts the precommit timeout. It also starts the prevote timeout and
+    /// forwards the precommits and this id's lock, as the crate's docs explain.
     fn end_round(&mut self, precommits: Quorum, shared: &Shared, cx: &mut Cx) {
         self.schedule(Timeout::Precommit, shared, cx);
         self.schedule(Timeout::Prevote, shared, cx);
-        self.say(Body::Ending(precommits), cx);
+        self.broadcast(Body::Ending(precommits), cx);
         self.share_lock(cx);
     }
 
-    /// Lines 57, 61 and 65.
+    /// Lines 57, 61 and 65: casts the missing votes as nil, or after the precommit timeout starts the next round.
     pub fn time_out(&mut self, timeout: Timeout, shared: &Shared, cx: &mut Cx) {
         if timeout == Timeout::Precommit {
             return self.start_round(self.round.saturating_add(1), cx);
@@ -285,18 +295,18 @@ impl Height {
 
     fn vote(&mut self, phase: Phase, value: Option<Digest>, shared: &Shared, cx: &mut Cx) {
         let signature = shared.referee.sign(phase.topic(self.number, self.round), value);
-        self.say(Body::Vote(phase, value, signature), cx);
+        self.broadcast(Body::Vote(phase, value, signature), cx);
         self.step = if phase == Phase::Prevote { Step::Prevote } else { Step::Precommit };
     }
 
     fn share_lock(&mut self, cx: &mut Cx) {
-        if let Some((block, quorum)) = self.done.unshared_lock.take() {
-            self.say(Body::Lock(block, quorum), cx);
+        if let Some((block, quorum)) = self.progress.unshared_lock.take() {
+            self.broadcast(Body::Lock(block, quorum), cx);
         }
     }
 
     fn schedule(&mut self, timeout: Timeout, shared: &Shared, cx: &mut Cx) {
-        if !std::mem::replace(&mut self.done.timeouts[timeout as usize], true) {
+        if !std::mem::replace(&mut self.progress.timeouts[timeout as usize], true) {
             cx.set_timer(
                 timeout.timer(),
                 shared.config.length(timeout, self.round, shared.setup.delta),
@@ -305,10 +315,10 @@ impl Height {
     }
 
     fn is_ending(&self) -> bool {
-        self.done.timeouts[Timeout::Precommit as usize]
+        self.progress.timeouts[Timeout::Precommit as usize]
     }
 
-    fn say(&self, body: Body, cx: &mut Cx) {
+    fn broadcast(&self, body: Body, cx: &mut Cx) {
         cx.broadcast(Message::Round { height: self.number, round: self.round, body });
     }
 

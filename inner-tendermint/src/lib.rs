@@ -2,7 +2,7 @@
 #![forbid(unsafe_code)]
 
 mod config;
-mod early;
+mod future_heights;
 mod height;
 mod machine;
 pub mod message;

@@ -1,4 +1,7 @@
-//! One height after another.
+//! The [`Protocol`] implementation, which runs one [`Height`] after another.
+//!
+//! It routes each message to the current height or buffers it for a later one, and forwards each decision to the ids
+//! that missed it.
 
 use std::time::Duration;
 
@@ -6,19 +9,20 @@ use quit_enhance::parts::{Backlog, Herald, Referee};
 use quit_enhance::{Batch, Context, Input, PermissionedId, Protocol, Roster, Setup, Spec};
 
 use crate::config::{Config, HERALD, Timeout};
-use crate::early::Early;
+use crate::future_heights::FutureHeights;
 use crate::height::{Height, Shared};
 use crate::message::{Certified, Message, Phase};
 
-/// For how many later heights the first round's messages are kept. Anything further ahead pauses its
-/// sender, so a sender forwards a decision before it says anything that far past it.
-const HEIGHTS_AHEAD: u64 = 3;
+/// First-round messages are buffered for this many heights after the current one. A message from further ahead pauses
+/// its sender. So an id must forward the proof of a decision before it sends any message that is further past that
+/// height.
+const MAX_HEIGHTS_AHEAD: u64 = 3;
 
 /// One id of the protocol.
 pub struct Tendermint {
     shared: Shared,
     height: Height,
-    early: Early,
+    future_heights: FutureHeights,
     herald: Herald<Message>,
 }
 
@@ -34,7 +38,12 @@ impl Protocol for Tendermint {
     fn start(config: &Config, setup: Setup, cx: &mut Context<Message>) -> Self {
         let (herald, referee) = (Herald::new(&setup, HERALD), Referee::new(&setup));
         let shared = Shared { config: *config, setup, referee, backlog: Backlog::default() };
-        Self { shared, height: Height::new(1, cx), early: Early::default(), herald }
+        Self {
+            shared,
+            height: Height::new(1, cx),
+            future_heights: FutureHeights::default(),
+            herald,
+        }
     }
 
     fn step(&mut self, input: Input<Message>, cx: &mut Context<Message>) {
@@ -85,31 +94,32 @@ impl Tendermint {
             }
             Message::Round { height, .. } if height < current => {}
             Message::Round { height, round, body } if height == current => {
-                // A forwarded ending is passed on at once, which must not overtake a decision.
+                // Handling this message may broadcast an `Ending` at once. Forward the pending decisions first, since
+                // an id that lacks them would pause that message and never see them.
                 if round > 0 {
                     self.herald.flush(current, cx);
                 }
                 self.height.receive(from, round, body, &self.shared, cx);
                 return self.height.decision(round, &mut self.shared);
             }
-            Message::Round { height, round: 0, body } if height - current <= HEIGHTS_AHEAD => {
-                self.early.keep(from, height, body, &self.shared);
+            Message::Round { height, round: 0, body } if height - current <= MAX_HEIGHTS_AHEAD => {
+                self.future_heights.keep(from, height, body, &self.shared);
             }
             Message::Round { .. } => cx.pause(from, message),
         }
         None
     }
 
-    /// Lines 51 to 54.
+    /// Lines 51 to 54: decides the block and starts the next height.
     fn decide(&mut self, proof: Certified, cx: &mut Context<Message>) {
         let height = self.height.number;
         self.shared.backlog.remove(&proof.block.0);
         cx.decide(proof.block.0.clone());
         cx.broadcast(Message::Decided(height));
         self.herald.keep(height, Message::Decision { height, proof }, cx);
-        self.herald.flush(height.saturating_sub(HEIGHTS_AHEAD), cx);
+        self.herald.flush(height.saturating_sub(MAX_HEIGHTS_AHEAD), cx);
         self.height = Height::new(height + 1, cx);
-        for (from, body) in self.early.take(height + 1) {
+        for (from, body) in self.future_heights.take(height + 1) {
             self.height.receive(from, 0, body, &self.shared, cx);
         }
     }

@@ -30,7 +30,7 @@ pub enum Message {
 /// What is said in a round.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Body {
-    /// The leader proposes a new block: the algorithm's valid round of −1.
+    /// The leader proposes a new block. In the algorithm this is a proposal with a valid round of −1.
     Propose(Block),
     /// The leader proposes its valid value, with the prevotes of an earlier round.
     Repropose(Certified),
@@ -45,9 +45,9 @@ pub enum Body {
 /// The two kinds of vote.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Phase {
-    /// The first.
+    /// The first vote of a round.
     Prevote,
-    /// The second.
+    /// The second vote of a round.
     Precommit,
 }
 

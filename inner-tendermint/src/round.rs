@@ -1,4 +1,5 @@
-//! What has been received in one round.
+//! The proposal and votes received in one round. A [`Height`](crate::height::Height) keeps one for each round near its
+//! own.
 
 use quit_enhance::parts::{Block, Votes};
 use quit_enhance::{Digest, PermissionedId, Roster, Tally};
@@ -9,14 +10,14 @@ pub(crate) struct Round {
     pub proposal: Option<Proposal>,
     pub prevotes: Votes,
     pub precommits: Votes,
-    /// Who has sent anything, for skipping to this round.
+    /// The ids that have sent any message in this round. Once they weigh more than f, this id skips to the round.
     pub senders: Tally<PermissionedId>,
 }
 
 /// The leader's first proposal.
 pub(crate) enum Proposal {
     Invalid,
-    /// With the round in which a quorum prevoted for it, if the leader showed one.
+    /// A valid block. `valid_round` is the earlier round in which a quorum prevoted for it, if the leader proved one.
     Valid {
         block: Block,
         digest: Digest,

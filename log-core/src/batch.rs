@@ -1,4 +1,7 @@
 //! Batches: the unit that a consensus protocol orders.
+//!
+//! A [`BatchBuilder`] collects transactions and seals them into a [`Batch`]. The batch keeps its encoding and its
+//! entries' ids, so it can be sent, stored and appended to a log without being hashed again.
 
 use alloc::{sync::Arc, vec::Vec};
 use core::fmt;
@@ -8,14 +11,14 @@ use serde::{Deserialize, Deserializer, Serialize, Serializer};
 use crate::{Digest, Entry, Hashed, Hasher, Kind, entry::ids_of};
 
 const VERSION: u8 = 1;
-/// Version, kind and anchor.
-const HEADER: usize = 10;
-/// The length in front of each payload.
-const PREFIX: usize = 4;
+/// The header holds the version, the kind and the anchor.
+const HEADER_SIZE: usize = 10;
+/// Each payload is preceded by its length.
+const LENGTH_PREFIX_SIZE: usize = 4;
 /// What a batch costs in memory besides its entries, rounded up.
 const BATCH_OVERHEAD: usize = 128;
 /// What an entry costs besides its payload: its length and its id.
-const ENTRY_OVERHEAD: usize = PREFIX + size_of::<Digest>();
+const ENTRY_OVERHEAD: usize = LENGTH_PREFIX_SIZE + size_of::<Digest>();
 
 /// Why bytes cannot be, or be added to, a batch.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
@@ -27,7 +30,7 @@ pub enum BatchError {
     /// The bytes come from another version of the format.
     #[error("batch format version {0} is unknown")]
     Version(u8),
-    /// The bytes are no batch.
+    /// The bytes are not a valid batch.
     #[error("malformed batch: {0}")]
     Malformed(&'static str),
 }
@@ -45,7 +48,8 @@ struct Contents {
     anchor: u64,
     digest: Digest,
     ids: Vec<Digest>,
-    /// Of each payload. Reading them from `encoded` would wait for memory at every entry.
+    /// The length of each payload. They are kept here because reading them from `encoded` would cost a cache miss for
+    /// every entry.
     lengths: Vec<u32>,
     encoded: Arc<[u8]>,
 }
@@ -71,7 +75,7 @@ impl Batch {
     /// A batch of one system entry.
     pub fn of_system_entry(payload: &[u8]) -> Result<Self, BatchError> {
         let mut builder = BatchBuilder { kind: Kind::System, ..BatchBuilder::new() };
-        grown(builder.size(), payload)?;
+        checked_size_with(builder.size(), payload)?;
         builder.append(Entry::system(payload).id(), payload);
         Ok(builder.seal(0))
     }
@@ -82,7 +86,9 @@ impl Batch {
             return Ok(Self::default());
         }
         let (&[version, tag, anchor @ ..], mut rest) =
-            encoded.split_first_chunk::<HEADER>().ok_or(BatchError::Malformed("short header"))?;
+            encoded
+                .split_first_chunk::<HEADER_SIZE>()
+                .ok_or(BatchError::Malformed("short header"))?;
         if version != VERSION {
             return Err(BatchError::Version(version));
         }
@@ -90,7 +96,7 @@ impl Batch {
         let (mut payloads, mut size) = (Vec::new(), BATCH_OVERHEAD);
         while !rest.is_empty() {
             let payload = take_payload(&mut rest).ok_or(BatchError::Malformed("short entry"))?;
-            size = grown(size, payload)?;
+            size = checked_size_with(size, payload)?;
             payloads.push(payload);
         }
         if payloads.is_empty() || (kind == Kind::System && payloads.len() > 1) {
@@ -116,7 +122,8 @@ impl Batch {
         self.0.as_ref().map_or_else(Arc::default, |contents| contents.encoded.clone())
     }
 
-    /// The batch's name, which covers its anchor and its entries. All zeros for the empty batch.
+    /// The digest that identifies the batch. It covers the anchor and the entries, and is all zeros for the empty
+    /// batch.
     pub fn digest(&self) -> Digest {
         self.0.as_ref().map_or_else(Digest::default, |contents| contents.digest)
     }
@@ -126,8 +133,8 @@ impl Batch {
         self.0.as_ref().map_or(Kind::Client, |contents| contents.kind)
     }
 
-    /// The length of the log in which the sealer found none of these transactions. It tells a
-    /// filter with a limited memory how far back it must look for repeats.
+    /// The length of the log when this batch was sealed. The sealer checked that none of the batch's transactions was
+    /// in that log, so a filter with limited memory needs to look for repeats only after this position.
     pub fn anchor(&self) -> u64 {
         self.0.as_ref().map_or(0, |contents| contents.anchor)
     }
@@ -158,7 +165,7 @@ impl Batch {
         let lengths = self.0.as_ref().map_or(&[][..], |contents| &contents.lengths);
         lengths.iter().map(move |len| {
             let payload;
-            (payload, rest) = rest[PREFIX..].split_at(*len as usize);
+            (payload, rest) = rest[LENGTH_PREFIX_SIZE..].split_at(*len as usize);
             Entry { kind, payload }
         })
     }
@@ -179,18 +186,18 @@ impl Batch {
     }
 
     fn body(&self) -> &[u8] {
-        self.0.as_ref().map_or(&[], |contents| &contents.encoded[HEADER..])
+        self.0.as_ref().map_or(&[], |contents| &contents.encoded[HEADER_SIZE..])
     }
 }
 
 fn take_payload<'a>(rest: &mut &'a [u8]) -> Option<&'a [u8]> {
-    let (len, tail) = rest.split_first_chunk::<PREFIX>()?;
+    let (len, tail) = rest.split_first_chunk::<LENGTH_PREFIX_SIZE>()?;
     let (payload, tail) = tail.split_at_checked(u32::from_be_bytes(*len) as usize)?;
     *rest = tail;
     Some(payload)
 }
 
-fn grown(size: usize, payload: &[u8]) -> Result<usize, BatchError> {
+fn checked_size_with(size: usize, payload: &[u8]) -> Result<usize, BatchError> {
     let size = size + ENTRY_OVERHEAD + payload.len();
     if size <= Batch::MAX_SIZE { Ok(size) } else { Err(BatchError::TooLarge(size)) }
 }
@@ -243,13 +250,13 @@ impl BatchBuilder {
             kind: Kind::Client,
             ids: Vec::new(),
             lengths: Vec::new(),
-            encoded: alloc::vec![0; HEADER],
+            encoded: alloc::vec![0; HEADER_SIZE],
         }
     }
 
     /// Adds a transaction. On an error nothing changes.
     pub fn push(&mut self, transaction: Hashed<'_>) -> Result<(), BatchError> {
-        grown(self.size(), transaction.payload())?;
+        checked_size_with(self.size(), transaction.payload())?;
         self.append(transaction.id(), transaction.payload());
         Ok(())
     }
@@ -268,7 +275,7 @@ impl BatchBuilder {
 
     /// The [`Batch::size`] of what has been added.
     pub fn size(&self) -> usize {
-        BATCH_OVERHEAD + self.encoded.len() - HEADER + size_of_val(self.ids.as_slice())
+        BATCH_OVERHEAD + self.encoded.len() - HEADER_SIZE + size_of_val(self.ids.as_slice())
     }
 
     /// Makes the batch and leaves the builder empty, with its buffers kept for the next.
@@ -277,9 +284,9 @@ impl BatchBuilder {
             return Batch::default();
         }
         self.encoded[..2].copy_from_slice(&[VERSION, self.kind as u8]);
-        self.encoded[2..HEADER].copy_from_slice(&anchor.to_be_bytes());
+        self.encoded[2..HEADER_SIZE].copy_from_slice(&anchor.to_be_bytes());
         let encoded = self.encoded.as_slice().into();
-        self.encoded.truncate(HEADER);
+        self.encoded.truncate(HEADER_SIZE);
         let entries = (self.ids.clone(), self.lengths.clone());
         self.ids.clear();
         self.lengths.clear();

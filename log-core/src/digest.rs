@@ -1,4 +1,7 @@
 //! SHA-256 digests, and hashing under a domain.
+//!
+//! The Merkle tree's nodes are hashed as RFC 6962 says. Other values are hashed with a [`Hasher`], whose input can
+//! never equal that of a leaf or a node.
 
 use core::fmt;
 
@@ -22,7 +25,7 @@ impl Digest {
         Self(Sha256::new_with_prefix([1]).chain_update(left).chain_update(right).finalize().into())
     }
 
-    /// The inner nodes over the first two and the last two of these.
+    /// The hashes of two inner nodes, computed together: the parent of `a` and `b`, and the parent of `c` and `d`.
     pub(crate) fn of_two_nodes([a, b, c, d]: &[Self; 4]) -> [Self; 2] {
         let (one, other) = ([a.0, b.0], [c.0, d.0]);
         twofold::hash([

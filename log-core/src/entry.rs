@@ -1,4 +1,4 @@
-//! One entry of a log.
+//! The entries of a log, and their ids. An entry's id is its leaf hash in the log's Merkle tree.
 
 use alloc::vec::Vec;
 
@@ -72,12 +72,13 @@ pub(crate) fn ids_of<T: AsRef<[u8]>>(kind: Kind, payloads: &[T]) -> Vec<Digest> 
     ids
 }
 
-/// It is not generic, so that it is compiled with this crate's settings.
+/// Hashes two entries at once. This function is not generic, so that it is compiled with this crate's optimisation
+/// level rather than the caller's.
 fn hash_pair(kind: Kind, [one, other]: [&[u8]; 2]) -> [Digest; 2] {
     twofold::hash([&Padded::new([0, kind as u8], one), &Padded::new([0, kind as u8], other)])
 }
 
-/// A client's transaction with its id, so that whoever has looked at the id need not compute it again.
+/// A client's transaction together with its id, so that the id is computed only once.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Hashed<'a> {
     payload: &'a [u8],

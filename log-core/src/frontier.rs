@@ -1,4 +1,7 @@
 //! Appending to a Merkle log in logarithmic memory.
+//!
+//! A [`Frontier`] is enough to append entries and get the log's [`Head`]. Use a [`Tree`](crate::Tree) to make proofs
+//! about any entry.
 
 use alloc::vec::Vec;
 use core::{fmt, ops::Range};
@@ -8,8 +11,8 @@ use serde::{Deserialize, Serialize};
 use crate::proof::{inclusion_path, split};
 use crate::{Digest, InclusionProof};
 
-/// `extend` holds this many ids at a time.
-const RUN: usize = 1024;
+/// `extend` appends this many ids at a time, which bounds its memory.
+const EXTEND_CHUNK: usize = 1024;
 
 /// The place of an entry in a log, from zero. (The paper counts from one.)
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
@@ -21,7 +24,7 @@ impl fmt::Display for Position {
     }
 }
 
-/// The name of a log: two logs are equal exactly when their heads are.
+/// A log's length and Merkle root, which identify it: two logs are equal exactly when their heads are.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct Head {
     /// The number of entries.
@@ -37,8 +40,8 @@ impl Head {
     }
 }
 
-/// The right edge of a Merkle tree: all it takes to append, in one hash for each set bit of the
-/// length.
+/// The right edge of a Merkle tree, which is all that is needed to append to it. It holds one hash for each set bit of
+/// the length.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(try_from = "Unchecked")]
 pub struct Frontier {
@@ -88,8 +91,8 @@ impl Frontier {
         self.len += 1;
     }
 
-    /// Appends the ids in `level` and leaves it empty. It climbs a level at a time, so that nodes are hashed in
-    /// pairs.
+    /// Appends the ids in `level` and leaves it empty. It builds the tree one level at a time, so that nodes can be
+    /// hashed two at once.
     fn append(&mut self, level: &mut Vec<Digest>) {
         let (mut before, mut lower_peaks) = (self.len, Vec::new());
         self.len += level.len() as u64;
@@ -112,8 +115,8 @@ impl Frontier {
         self.peaks.extend(lower_peaks.into_iter().rev());
     }
 
-    /// Proves the entry at `position` in the log that `ids` extend this one to. `None` unless it is
-    /// one of `ids`.
+    /// Proves the entry at `position` in the log that is this one followed by `ids`. `None` unless that entry is one of
+    /// `ids`.
     pub fn prove_inclusion(&self, ids: &[Digest], position: Position) -> Option<InclusionProof> {
         let len = self.len + ids.len() as u64;
         (self.len..len).contains(&position.0).then(|| {
@@ -122,8 +125,8 @@ impl Frontier {
         })
     }
 
-    /// The root of one of the [subtrees](crate::ConsistencyProof::subtrees) of the log that `ids` extend this one to.
-    /// `None` unless the range can be a subtree, and its last entry is one of `ids`.
+    /// The root of one of the [subtrees](crate::ConsistencyProof::subtrees) of the log that is this one followed by
+    /// `ids`. `None` unless the range can be a subtree, and its last entry is one of `ids`.
     pub fn subtree_root(&self, ids: &[Digest], subtree: Range<u64>) -> Option<Digest> {
         let width = subtree.end.checked_sub(subtree.start)?.checked_next_power_of_two()?;
         let ends_in_ids = subtree.end > self.len && subtree.end - self.len <= ids.len() as u64;
@@ -131,7 +134,8 @@ impl Frontier {
         (ends_in_ids && is_subtree).then(|| self.root(ids, subtree))
     }
 
-    /// The root of a subtree of that log. One that lies before `ids` is a peak.
+    /// The root of a subtree of the log that is this one followed by `ids`. A subtree that ends before `ids` must be
+    /// one of the peaks.
     fn root(&self, ids: &[Digest], node: Range<u64>) -> Digest {
         if node.end <= self.len {
             self.peaks[node.start.count_ones() as usize]
@@ -155,8 +159,8 @@ impl Extend<Digest> for Frontier {
     fn extend<I: IntoIterator<Item = Digest>>(&mut self, ids: I) {
         let (mut ids, mut run) = (ids.into_iter(), Vec::new());
         loop {
-            run.extend(ids.by_ref().take(RUN));
-            let last = run.len() < RUN;
+            run.extend(ids.by_ref().take(EXTEND_CHUNK));
+            let last = run.len() < EXTEND_CHUNK;
             self.append(&mut run);
             if last {
                 return;

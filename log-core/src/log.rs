@@ -1,4 +1,6 @@
-//! The paper's algebra of logs.
+//! A whole log in memory, with the paper's operations on logs: `extends`, `consistent` and prefixes.
+//!
+//! A validator does not keep one. It needs only a [`Frontier`](crate::Frontier).
 
 use alloc::{sync::Arc, vec::Vec};
 
@@ -44,7 +46,7 @@ impl Log {
         self.entries.iter().map(view)
     }
 
-    /// The log's name.
+    /// The log's length and root, which identify it.
     pub fn head(&self) -> Head {
         self.tree.head()
     }

@@ -1,4 +1,6 @@
 //! Proofs about logs that are checked against heads alone.
+//!
+//! A [`Tree`](crate::Tree) makes these proofs. Inclusion and consistency proofs follow RFC 6962.
 
 use alloc::vec::Vec;
 use core::ops::Range;
@@ -40,8 +42,8 @@ pub enum ProofError {
     SameEntry(Position),
 }
 
-/// The way down a tree of `len` leaves to the leaf at `position`, until `stop` accepts a subtree.
-/// Returns that subtree and the siblings passed, lowest first.
+/// Walks down a tree of `len` leaves towards the leaf at `position`, until `stop` accepts a subtree. Returns that
+/// subtree and the siblings that were passed, lowest first.
 fn descend(
     position: u64,
     len: u64,
@@ -123,8 +125,9 @@ pub struct ConsistencyProof {
 }
 
 impl ConsistencyProof {
-    /// The ranges of entries whose roots make the path that shows a log of `later` entries to extend its first
-    /// `earlier`. It lets a store make a proof without a whole [`Tree`](crate::Tree). `None` if `earlier` is the larger.
+    /// The subtrees, as ranges of entries, whose roots make up the proof that a log of `later` entries extends its
+    /// first `earlier` entries. With them a store can make a proof without a whole [`Tree`](crate::Tree). `None` if
+    /// `earlier` is greater than `later`.
     pub fn subtrees(earlier: u64, later: u64) -> Option<Vec<Range<u64>>> {
         if earlier == 0 || earlier > later {
             return (earlier == 0).then(Vec::new);
@@ -145,7 +148,8 @@ impl ConsistencyProof {
             return if later.len == 0 { expect_root(later.root, earlier.root) } else { Ok(()) };
         }
         let (shared, siblings) = consistency_path(earlier.len, later.len);
-        // A subtree that starts at zero is the whole earlier log, whose root the proof leaves out.
+        // The proof starts with the root of the shared subtree, so `carried` is 1. But a subtree that starts at zero is
+        // the whole earlier log, whose root the verifier has, so the proof leaves it out.
         let carried = usize::from(shared.start > 0);
         expect_length(siblings.len() + carried, self.path.len())?;
         let (first, path) = self.path.split_at(carried);

@@ -1,4 +1,7 @@
 //! A whole Merkle tree in memory, from which proofs are made.
+//!
+//! The proofs are verified by the types in [`proof`](crate::proof). A [`Frontier`](crate::Frontier) is the small
+//! alternative, for a caller that only appends.
 
 use alloc::vec::Vec;
 use core::ops::Range;
@@ -6,7 +9,7 @@ use core::ops::Range;
 use crate::proof::{inclusion_path, split};
 use crate::{ConsistencyProof, Digest, DivergenceProof, Head, InclusionProof, Position};
 
-/// An RFC 6962 tree over entry ids, in 64 bytes an entry.
+/// An RFC 6962 tree over entry ids. It takes 64 bytes for each entry.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Tree {
     /// `levels[k][i]` is the root of the `i`th perfect subtree with 2^k leaves.

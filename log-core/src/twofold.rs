@@ -1,7 +1,8 @@
 //! SHA-256 of two messages at once.
 //!
-//! Each round of one hash waits for the last, which leaves a processor's SHA unit idle much of the time. When two
-//! messages take turns block by block, it works on both.
+//! Each round of SHA-256 depends on the previous one, so hashing one message leaves the CPU's SHA unit idle much of the
+//! time. Alternating between the blocks of two messages lets it work on both. Entry ids and Merkle nodes are hashed
+//! this way wherever there are many.
 
 use core::slice;
 
@@ -22,7 +23,7 @@ const INITIAL: [u32; 8] = {
     words
 };
 
-/// A message with its padding, of which only the two ends are copied.
+/// A message with its SHA-256 padding. Only the first and last blocks are copied, and the rest is borrowed.
 pub(crate) struct Padded<'a> {
     /// The block before `middle`, and those after it.
     ends: [Block; 3],
@@ -31,7 +32,7 @@ pub(crate) struct Padded<'a> {
 }
 
 impl<'a> Padded<'a> {
-    /// The message that is `prefix`, of under a block, and then `body`.
+    /// The message made of `prefix` followed by `body`. The prefix must be shorter than a block.
     #[inline]
     pub fn new<const N: usize>(prefix: [u8; N], body: &'a [u8]) -> Self {
         let (head, rest) = body.split_at(body.len().min(BLOCK - N));

@@ -1,4 +1,7 @@
-//! What a protocol can do.
+//! What a protocol can do: send, decide, set timers and pause senders.
+//!
+//! The protocol calls these on its [`Context`], which only records them. [`Quit`](crate::Quit) owns the context, and
+//! gives the [`Effect`]s to the host.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
@@ -20,14 +23,14 @@ pub enum Effect<M> {
     Decide(Vec<Batch>),
 }
 
-/// A protocol's one way to act on the world.
+/// The only way for a protocol to act on the outside world.
 #[derive(Debug)]
 pub struct Context<M> {
     pub(crate) now: Duration,
     pub(crate) effects: Vec<Effect<M>>,
     pub(crate) timers: BTreeMap<Timer, Duration>,
     pub(crate) lanes: Lanes<M>,
-    /// The size of the message being handled, which is charged to its sender if it is handed back.
+    /// The size of the message being handled. It is charged to the sender if the protocol pauses the message.
     pub(crate) handling: usize,
 }
 
@@ -52,7 +55,7 @@ impl<M> Context<M> {
         self.effects.push(Effect::Send { to: None, message });
     }
 
-    /// Appends batches to the log, for good. Deciding no batches does nothing.
+    /// Appends batches to the log, irrevocably. Deciding no batches does nothing.
     pub fn decide(&mut self, batches: Vec<Batch>) {
         if !batches.is_empty() {
             self.effects.push(Effect::Decide(batches));
@@ -69,12 +72,12 @@ impl<M> Context<M> {
         self.timers.remove(&timer);
     }
 
-    /// Hands back a message that is too far ahead, and holds everything that its sender sends after
-    /// it. They come again, in order, after [`resume`](Self::resume). So a protocol with a limited
-    /// look-ahead never has to drop a message.
+    /// Hands back a message that is too far ahead to handle yet, and pauses its sender. That message and all later ones
+    /// from the sender are queued, and are delivered in order after [`resume`](Self::resume). So a protocol with a
+    /// limited look-ahead never has to drop a message.
     ///
-    /// Whatever it takes to catch up must not be stuck behind the message: either its sender sent
-    /// that first, or others send it.
+    /// The messages that this id needs in order to catch up must not be stuck behind the paused one. Either the same
+    /// sender must have sent them earlier, or other ids must send them.
     pub fn pause(&mut self, from: PermissionedId, message: M) {
         self.lanes.pause(from, message, self.handling);
     }
@@ -89,8 +92,8 @@ impl<M> Context<M> {
         self.lanes.resume_all();
     }
 
-    /// Runs `inner`, and takes back what it sent and decided. For a protocol that wraps another and
-    /// changes what it does, such as an attacker in a test.
+    /// Runs `inner`, and returns what it sent and decided instead of passing that to the host. This is for a protocol
+    /// that wraps another and changes what it does, such as an attacker in a test.
     pub fn intercept(&mut self, inner: impl FnOnce(&mut Self)) -> Vec<Effect<M>> {
         let before = self.effects.len();
         inner(self);

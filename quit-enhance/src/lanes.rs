@@ -1,4 +1,7 @@
-//! The messages of paused senders.
+//! The queues of messages from paused senders, one *lane* for each sender.
+//!
+//! [`Context::pause`](crate::Context::pause) starts a lane, and [`Quit`](crate::Quit) delivers from it once the
+//! protocol resumes that sender.
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 
@@ -6,7 +9,7 @@ use crate::PermissionedId;
 
 #[derive(Debug)]
 pub(crate) struct Lanes<M> {
-    /// No lane is empty.
+    /// The lane of each sender that has messages waiting. An empty lane is removed.
     lanes: BTreeMap<PermissionedId, Lane<M>>,
     resumed: BTreeSet<PermissionedId>,
 }
@@ -39,7 +42,7 @@ impl<M> Lanes<M> {
         self.resumed.extend(self.lanes.keys());
     }
 
-    /// Gives the message back if nothing from its sender is waiting, and otherwise queues it.
+    /// Returns the message for delivery if nothing from its sender is waiting, and otherwise queues it.
     pub fn admit(&mut self, from: PermissionedId, message: M, size: usize) -> Option<M> {
         let Some(lane) = self.lanes.get_mut(&from) else { return Some(message) };
         lane.messages.push_back((message, size));

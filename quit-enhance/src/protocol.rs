@@ -1,4 +1,7 @@
 //! The trait that a permissioned protocol implements.
+//!
+//! [`Protocol`] is the contract between the protocol and its *host*, which is the compiler or a test network that runs
+//! it.
 
 use std::time::Duration;
 
@@ -14,8 +17,8 @@ use crate::{Batch, Context, PermissionedId, Resilience, Roster, Setup, Weight};
 ///   but the seeds in [`Setup`], no iteration in hash order. Crash recovery replays the inputs.
 /// - **Consistency.** While faulty weight is at most `f`, correct ids make the same
 ///   [`decide`](Context::decide) calls, with the same boundaries, in the same order.
-/// - **Liveness.** After GST, a batch given to one correct id is decided by all of them within
-///   [`liveness_bound`](Self::liveness_bound), as long as the load is under capacity.
+/// - **Liveness.** After the global stabilization time (GST), a batch given to one correct id is decided by all of
+///   them within [`liveness_bound`](Self::liveness_bound), as long as the load is under capacity.
 /// - **Robustness.** No message causes a panic or unbounded memory.
 ///
 /// # What the host promises
@@ -28,17 +31,18 @@ use crate::{Batch, Context, PermissionedId, Resilience, Roster, Setup, Weight};
 /// - Messages are never relayed. A protocol that assumes gossip forwards its own certificates.
 /// - Any batch may be decided, even twice, and even if the host never saw it: the host filters.
 ///
-/// A protocol that needs a key set-up, such as a DKG, runs it as its first messages.
+/// A protocol that needs a key set-up, such as distributed key generation, runs it as its first messages.
 pub trait Protocol: Sized + Send + 'static {
     /// Settings that are the same at every id.
     type Config: Serialize + DeserializeOwned + Send + Sync;
-    /// What ids send each other. Without the batches that [`visit_batches`](Self::visit_batches)
-    /// shows, one may take 4 MiB; it may show 16,384 batches, of 128 MiB in all.
+    /// What ids send each other. A message may encode to at most 4 MiB, not counting the batches that
+    /// [`visit_batches`](Self::visit_batches) visits. It may have up to 16,384 of those batches, with 128 MiB in all.
     type Message: Serialize + DeserializeOwned + Clone + Send + 'static;
     /// The protocol's name and limits.
     const SPEC: Spec;
 
-    /// The paper's ℓ, for this roster and this bound on a message's delay.
+    /// The paper's ℓ: the longest that the protocol takes to decide a batch after GST, for this roster and this bound
+    /// on a message's delay.
     fn liveness_bound(config: &Self::Config, roster: &Roster, delta: Duration) -> Duration;
 
     /// Starts an instance.
@@ -64,11 +68,10 @@ pub enum Input<M> {
         batch: Batch,
         /// Whether this id should propose it, in a protocol in which everyone proposes.
         ///
-        /// A batch given to one correct id comes with this flag to *at least one* correct id, after
-        /// GST within twice [`Setup::delta`], unless that id has decided it by then. No more is
-        /// promised. The flag may come on a later delivery than the first, it may come to several
-        /// ids, and an id may never see it: a process sets it for only one of its ids, at once for
-        /// its own batches, and for any other that is overdue.
+        /// A batch given to one correct id comes with this flag to *at least one* correct id, after GST within twice
+        /// [`Setup::delta`], unless that id has decided it by then. No more is promised. The flag may come on a later
+        /// delivery than the first, it may come to several ids, and an id may never see it. A process sets it for only
+        /// one of its ids: at once for the batches that it sealed, and later for any other batch that is overdue.
         yours: bool,
     },
     /// A message.
@@ -103,7 +106,7 @@ pub struct Spec {
     pub max_ids: u32,
     /// Whether every id must weigh one.
     pub unit_weights: bool,
-    /// Whether it waits on no timer when all are correct.
+    /// Whether it is optimistically responsive: when all ids are correct, it never waits for a timer.
     pub responsive: bool,
     /// Whether its liveness bound holds only with high probability.
     pub probabilistic: bool,

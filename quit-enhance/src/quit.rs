@@ -1,4 +1,7 @@
 //! The paper's quit-enhanced protocol.
+//!
+//! [`Quit`] wraps any [`Protocol`] so that an epoch can start it late and stop it at any time. Hosts run a protocol
+//! only through this wrapper.
 
 use std::{mem, sync::Arc, time::Duration};
 
@@ -10,9 +13,9 @@ use crate::{Batch, Context, Digest, Effect, Hasher, Input, PermissionedId, Proto
 /// [`quit`](Self::quit) its log is frozen and it sends nothing. To the other ids that looks like a
 /// slow network, so quitting cannot break the consistency of `P`, however many ids do it.
 ///
-/// It also keeps the protocol's timers and paused messages. A host gives it inputs, calls
-/// [`fire`](Self::fire) at the [`deadline`](Self::deadline), and carries out the
-/// [effects](Self::take_effects). Each `now` is by one clock of the host's choosing.
+/// It also keeps the protocol's timers and paused messages. A host gives it inputs, calls [`fire`](Self::fire) at the
+/// [`deadline`](Self::deadline), and carries out the [effects](Self::take_effects). The host may use any clock for
+/// `now`, but must use the same one in every call.
 pub struct Quit<P: Protocol> {
     state: State<P>,
     cx: Context<P::Message>,
@@ -50,7 +53,8 @@ impl<P: Protocol> Quit<P> {
 
     /// Stops for good. Effects that were not yet taken are dropped.
     pub fn quit(&mut self) {
-        (self.state, self.cx) = (State::Quit, Context::new());
+        self.state = State::Quit;
+        self.cx = Context::new();
     }
 
     /// Gives the protocol a batch to order.

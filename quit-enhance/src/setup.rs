@@ -1,4 +1,7 @@
 //! What an instance is told when it starts.
+//!
+//! The host builds a [`Setup`] for each id and passes it to [`Protocol::start`](crate::Protocol::start). The id's
+//! [`Keys`] sign through the host's [`Authenticator`], so the protocol never holds a signing key.
 
 use std::{fmt, sync::Arc, time::Duration};
 
@@ -18,10 +21,10 @@ pub struct Setup {
     pub roster: Arc<Roster>,
     /// The log that this instance continues.
     pub genesis: Head,
-    /// The longest that a message takes after GST. It is three times the chain's Δ, since a batch that a message
-    /// names may have to be fetched.
+    /// The longest that a message takes after the global stabilization time (GST). It is three times the chain's bound
+    /// Δ on a packet's delay, since a batch that a message names may have to be fetched.
     pub delta: Duration,
-    /// The same at every id, and different in every instance. Faulty ids may have biased it.
+    /// A random seed that is the same at every id, and different in every instance. Faulty ids may have biased it.
     pub public_seed: Digest,
     /// Signs and verifies for this instance alone.
     pub keys: Keys,
@@ -42,7 +45,8 @@ impl Setup {
         Self { id, roster, genesis, delta, public_seed, keys, secret_seed }
     }
 
-    /// Known to this id's process alone, and the same after a restart. It is wiped when the setup is dropped.
+    /// A random seed that only this id's process knows, and that is the same after a restart. It is wiped when the
+    /// setup is dropped.
     pub fn secret_seed(&self) -> &[u8; 32] {
         &self.secret_seed
     }

@@ -58,9 +58,9 @@ pub fn batch(number: u64) -> Batch {
 pub enum Fate {
     /// It arrives after [`DELAY`].
     Deliver,
-    /// It waits, with all that follows it on its link, until the rule changes.
+    /// The message, and all that follow it on its link, wait until the rule changes.
     Hold,
-    /// It was never sent, which only a faulty sender can arrange.
+    /// The message is dropped, as if it was never sent. On a real host only a faulty sender can cause that.
     Drop,
 }
 
@@ -184,7 +184,7 @@ impl<P: Protocol> Cluster<P> {
         }
     }
 
-    /// Delivers what the rule lets through, after one delay. False if that is nothing.
+    /// Delivers the messages that the rule lets through, after one delay. Returns whether there were any.
     fn deliver(&mut self) -> bool {
         let mut arrivals = Vec::new();
         for (&(from, to), queue) in &mut self.links {
@@ -200,7 +200,9 @@ impl<P: Protocol> Cluster<P> {
             }
         }
         let any = !arrivals.is_empty();
-        self.now += DELAY * u32::from(any);
+        if any {
+            self.now += DELAY;
+        }
         arrivals.into_iter().for_each(|(from, to, message)| self.inject(from, to, message));
         any
     }

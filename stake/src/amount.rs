@@ -1,4 +1,7 @@
 //! Amounts of stake and of voting weight.
+//!
+//! [`Stake`] and [`Weight`] are separate types so that one cannot be used for the other. The helpers here do exact
+//! arithmetic on them without overflow.
 
 use alloc::string::String;
 use core::fmt;

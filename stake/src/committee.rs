@@ -1,4 +1,7 @@
 //! The validators of one epoch, and the permissioned ids that each runs.
+//!
+//! [`map_stake`](crate::map_stake) makes a [`Committee`] from a stake distribution. The inner protocol does not see the
+//! committee, but only the [`Roster`](crate::Roster) of its permissioned ids.
 
 use alloc::{sync::Arc, vec::Vec};
 use core::fmt;
@@ -50,7 +53,7 @@ index! {
 /// [`map_stake`](crate::map_stake).
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Committee<Id> {
-    /// The amounts are weights.
+    /// Each member's id and weight. The weights have the type `Stake`, so that a distribution's list can be shared.
     members: Listing<Id>,
     /// Member `i` runs the permissioned ids `bounds[i]..bounds[i + 1]`.
     bounds: Vec<u32>,
@@ -163,7 +166,7 @@ impl<Id> Committee<Id> {
     }
 }
 
-/// The stake that a committee tolerates. `None` if no distribution gives this `basis`.
+/// The most stake that may be faulty in a committee. `None` if no distribution could have given this `basis`.
 fn tolerated(mapping: Mapping, Stake(basis): Stake, thresholds: Thresholds) -> Option<Stake> {
     let most = match mapping {
         Mapping::Weighted => {

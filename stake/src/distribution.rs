@@ -1,10 +1,10 @@
-//! Who holds how much stake.
+//! Who holds how much stake. A [`Distribution`] is the input of [`map_stake`](crate::map_stake).
 
 use alloc::{sync::Arc, vec::Vec};
 
 use crate::Stake;
 
-/// Why a list of stakes is no distribution.
+/// Why a list of stakes is not a valid distribution.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 #[non_exhaustive]
 pub enum DistributionError {
@@ -16,8 +16,8 @@ pub enum DistributionError {
     Overflow,
 }
 
-/// Validators with an amount each, in the order of their ids. A committee whose weights are the stakes
-/// shares its distribution's list: fresh memory for a copy would cost half as much as the sort.
+/// Validators with an amount each, in the order of their ids. The list is in an `Arc` so that a committee whose weights
+/// equal the stakes can share it. Allocating a copy would cost half as much as sorting it.
 pub(crate) type Listing<Id> = Arc<Vec<(Id, Stake)>>;
 
 /// The validators with positive stake (the paper's `current_ids`), in the order of their ids.

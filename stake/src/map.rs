@@ -1,4 +1,7 @@
 //! The paper's `map_stake`: from a distribution to a committee and its permissioned ids.
+//!
+//! The [`Rules`] choose the [`Mapping`] and set the inner protocol's limits. Every process calls this with the same
+//! input when an epoch ends, and must get the same [`Committee`].
 
 use alloc::{borrow::Cow, sync::Arc, vec::Vec};
 use core::cmp::Reverse;
@@ -35,7 +38,7 @@ impl Rules {
 }
 
 impl Mapping {
-    /// Refuses a share of stake that this resilience cannot cover.
+    /// Refuses `tickets` with a share of stake that is not under the resilience.
     pub(crate) fn check(self, resilience: Resilience) -> Result<(), MapError> {
         match self {
             Self::Tickets(share) if share >= resilience => {
@@ -59,7 +62,7 @@ pub enum MapError {
     TooManyIds {
         /// The mapping that was tried.
         mapping: Mapping,
-        /// How many ids it needs. Past [`tickets::MAX_TICKETS`], a number that is sure to do.
+        /// How many ids the mapping needs. If that is over [`tickets::MAX_TICKETS`], this is an upper bound.
         needed: u128,
         /// How many are allowed.
         limit: u128,
@@ -69,13 +72,13 @@ pub enum MapError {
     ShareTooLarge {
         /// The share of stake to tolerate.
         share: Resilience,
-        /// ρ.
+        /// The resilience ρ.
         resilience: Resilience,
     },
     /// The checker refused the tickets that the search found. That is a bug in this crate.
     #[error("the tickets failed their check: {0}")]
     Unproven(tickets::CheckError),
-    /// The stakes are no distribution.
+    /// The stakes are not a valid distribution.
     #[error(transparent)]
     Distribution(#[from] DistributionError),
     /// Members are out of order or repeated, or their weights are zero or overflow.
@@ -85,10 +88,10 @@ pub enum MapError {
 
 /// Makes the committee for a distribution, in memory proportional to its validators or tickets.
 ///
-/// Under `weighted`, only the heaviest `max_ids` validators are members (of equals, the lower ids), so
-/// that nobody can prevent a committee by spreading dust. A total over the limit is scaled: every stake
-/// is divided by the same number and rounded down, and those left with nothing are not members.
-/// [`Committee::tolerated_stake`] tells what both cost.
+/// Under `weighted`, only the heaviest `max_ids` validators are members, and ties go to the lower id. So nobody can
+/// prevent a committee by spreading tiny stakes over many validators. A total over `max_weight` is scaled down: every
+/// stake is divided by the same number and rounded down, and validators left with nothing are not members.
+/// [`Committee::tolerated_stake`] tells how much faulty stake is still tolerated after both steps.
 ///
 /// Under `tickets`, the assignment has passed [`tickets::check`]. It does not depend on the limits
 /// in the rules, which only accept or refuse it.

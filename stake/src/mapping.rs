@@ -1,4 +1,6 @@
 //! The ways in which stake becomes permissioned ids, and their names.
+//!
+//! This module only names, parses and encodes a [`Mapping`]. [`map_stake`](crate::map_stake) applies it.
 
 use alloc::string::String;
 use core::{fmt, str::FromStr};
@@ -14,13 +16,13 @@ use crate::Resilience;
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Mapping {
-    /// One id a validator, with its stake as weight. For protocols that take weights.
+    /// One id for each validator, with its stake as weight. For protocols that take weights.
     #[default]
     Weighted,
     /// One id of weight one for each unit of stake, as in the paper. For small totals.
     PerUnit,
-    /// One id of weight one for each of a few [tickets](crate::tickets), such that validators with
-    /// less than this share of the stake hold less than ρ of them. The share must be under ρ. For
+    /// One id of weight one for each [ticket](crate::tickets). Tickets are assigned so that any validators with less
+    /// than this share of the stake hold less than the resilience ρ of the tickets. The share must be under ρ. For
     /// unweighted protocols on real stake.
     Tickets(Resilience),
 }
@@ -32,7 +34,7 @@ pub enum ParseMappingError {
     /// There is no mapping of this name.
     #[error("a mapping is weighted, per-unit, tickets, or tickets with a share, as in tickets:1/5")]
     Name,
-    /// What follows `tickets:` is no share.
+    /// What follows `tickets:` is not a valid share.
     #[error("the share of stake must be a fraction over 0 and under 1/3, as in tickets:1/5")]
     Share,
 }

@@ -1,4 +1,7 @@
 //! A committee as a permissioned protocol sees it.
+//!
+//! A [`Roster`] has the [`Committee`]'s permissioned ids and the leader schedule, and hides which validator runs each
+//! id.
 
 use alloc::vec::Vec;
 
@@ -55,8 +58,8 @@ impl Roster {
         self.schedule.leader(turn)
     }
 
-    /// The most turns in a row that faulty ids can lead, whichever ids of weight at most `f` they
-    /// are. It is exact for this epoch's schedule, and a protocol's ℓ follows from it.
+    /// The most turns in a row that faulty ids can lead, over all sets of ids that weigh at most `f`. It is exact for
+    /// this epoch's schedule. A protocol derives its liveness bound ℓ from it.
     pub fn faulty_streak(&self) -> u32 {
         self.schedule.faulty_streak()
     }

@@ -1,9 +1,11 @@
-//! The leader schedule.
+//! The leader schedule behind [`Roster::leader`](crate::Roster::leader): a weighted round-robin that repeats after a
+//! period.
 //!
-//! The ids lie around a circle, each on an arc as long as its weight. A period's turns are evenly
-//! spaced points on the circle, so an id gets its share of them, rounded. They are visited in strides
-//! of about 0.618 of the circle, which spreads out each id's turns. From one epoch to the next all the
-//! points rotate by the same golden fraction: nobody can grind that, and it covers the circle evenly.
+//! Picture the ids around a circle, each on an arc as long as its weight. The turns of one period are evenly spaced
+//! points on the circle, so each id gets its share of the turns, rounded. The points are visited in strides of about
+//! 0.618 of the circle (the golden fraction), which spreads out each id's turns. From one epoch to the next, all the
+//! points rotate by that same fraction. The rotation depends only on the epoch's number, so nobody can bias it, and
+//! over many epochs it covers the circle evenly.
 
 use alloc::{vec, vec::Vec};
 
@@ -11,10 +13,10 @@ use crate::{PermissionedId, Thresholds, Weight, amount::fraction_of, threshold::
 
 /// The golden ratio's fractional part, in units of 2^-64.
 const GOLDEN: u64 = 0x9e37_79b9_7f4a_7c15;
-/// Turns a period for each id, unless fewer give exact shares. With at least one for each, the ids
-/// that lead weigh more than a third, so some leader is correct.
+/// A period has this many turns for each id, unless fewer turns give every id its exact share. With at least one turn
+/// for each id, the ids that get to lead weigh more than a third, so some leader is correct.
 const TURNS_PER_ID: u64 = 4;
-const LEAST_TURNS: u64 = 256;
+const MIN_TURNS: u64 = 256;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) struct Schedule {
@@ -24,10 +26,10 @@ pub(crate) struct Schedule {
     faulty_streak: u32,
 }
 
-/// Who is at each point.
+/// Which id owns each point.
 #[derive(Clone, Debug, PartialEq, Eq)]
 enum Points {
-    /// Unit weights: one point an id, beginning with this one.
+    /// With unit weights each id has one point. They are in order, starting from this id.
     From(u64),
     Listed(Vec<PermissionedId>),
 }
@@ -88,18 +90,18 @@ impl Schedule {
 }
 
 fn period(weights: &[Weight], total: u128) -> u64 {
-    let most = (weights.len() as u64 * TURNS_PER_ID).clamp(LEAST_TURNS, u32::MAX.into());
+    let max_turns = (weights.len() as u64 * TURNS_PER_ID).clamp(MIN_TURNS, u32::MAX.into());
     let mut common = total;
     for weight in weights {
         common = gcd(common, weight.0);
-        if total / common >= most.into() {
-            return most;
+        if total / common >= max_turns.into() {
+            return max_turns;
         }
     }
     (total / common) as u64
 }
 
-/// The step nearest above the golden fraction of `period` that visits every point.
+/// The smallest stride, from the golden fraction of `period` up, that is coprime to `period` and so visits every point.
 fn stride(period: u64) -> u64 {
     let mut stride = ((u128::from(period) * u128::from(GOLDEN)) >> 64) as u64;
     while gcd(stride.into(), period.into()) != 1 {
@@ -116,7 +118,8 @@ fn points(weights: &[Weight], total: u128, period: u64, rotation: u128) -> Vec<P
         let offset = fraction_of(total, point, period).0;
         let place = offset.checked_sub(total - rotation).inspect(|_| {
             if !core::mem::replace(&mut wrapped, true) {
-                (owner, arc_end) = (0, weights[0].0);
+                owner = 0;
+                arc_end = weights[0].0;
             }
         });
         let place = place.unwrap_or_else(|| rotation + offset);

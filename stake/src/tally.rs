@@ -1,13 +1,15 @@
 //! Adding up the weight of distinct voters.
+//!
+//! Compare a [`Tally`]'s weight with the [`Thresholds`](crate::Thresholds) to see whether the voters are a quorum.
 
 use alloc::{vec, vec::Vec};
 use core::marker::PhantomData;
 
 use crate::{Committee, MemberIndex, PermissionedId, Roster, Weight};
 
-/// A set of voters and their total weight. Nobody counts twice, and only making one allocates.
+/// A set of voters and their total weight. No voter counts twice, and adding one never allocates.
 ///
-/// Make one with [`Committee::tally`] or [`Roster::tally`], and keep to that committee or roster.
+/// Make one with [`Committee::tally`] or [`Roster::tally`], and use it only with that committee or roster.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Tally<Voter> {
     bits: Vec<u64>,

@@ -1,4 +1,6 @@
 //! How much weight may be faulty, and how much is a quorum.
+//!
+//! A protocol states its [`Resilience`], and each committee derives its [`Thresholds`] from that and its total weight.
 
 use alloc::string::String;
 use core::{
@@ -20,7 +22,7 @@ pub struct Resilience {
     denominator: u32,
 }
 
-/// The value is no [`Resilience`].
+/// The value is not a valid [`Resilience`].
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 #[error("resilience must be a fraction over 0 and at most 1/3, such as 1/4")]
 pub struct ResilienceError;
@@ -126,7 +128,7 @@ impl Thresholds {
         self.total
     }
 
-    /// `f`, the most weight that may be faulty. Any more includes someone correct.
+    /// `f`, the most weight that may be faulty. Any set with more weight includes a correct member.
     pub fn faulty(&self) -> Weight {
         self.faulty
     }
@@ -136,8 +138,8 @@ impl Thresholds {
         Weight(self.total.0 - self.faulty.0)
     }
 
-    /// The fewest of `votes` that are a quorum: the heaviest, and of equals the lower voters. `None`
-    /// if all of them together are not.
+    /// The smallest subset of `votes` that is a quorum: the heaviest votes, with ties going to the lower voter. `None`
+    /// if all the votes together are not a quorum.
     ///
     /// `describe` gives a vote's voter and weight. No voter may appear twice. The votes are sorted in
     /// place, and nothing is allocated.
@@ -158,7 +160,7 @@ impl Thresholds {
         Some(&mut votes[..=last])
     }
 
-    /// ρ.
+    /// The resilience ρ, from which these thresholds were derived.
     pub fn resilience(&self) -> Resilience {
         self.resilience
     }

@@ -1,4 +1,6 @@
 //! The batches that are waiting to be decided.
+//!
+//! A protocol pushes each batch that it is given, fills its proposals from the front, and removes what it decides.
 
 use std::collections::{BTreeMap, btree_map::Entry};
 use std::time::Duration;

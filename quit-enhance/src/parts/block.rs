@@ -1,4 +1,4 @@
-//! A list of batches that is proposed and decided as one.
+//! Blocks: what a leader proposes, usually filled from its [`Backlog`](super::Backlog).
 
 use serde::{Deserialize, Serialize};
 
@@ -11,10 +11,10 @@ pub struct Block(pub Vec<Batch>);
 impl Block {
     /// The most batches in a block.
     pub const MAX_BATCHES: usize = 512;
-    /// The most that their [`Batch::size`] adds up to.
+    /// The limit on the total [`Batch::size`] of a block's batches.
     pub const MAX_SIZE: usize = 4 * Batch::MAX_SIZE;
 
-    /// The longest start of `batches` that fits.
+    /// The block with the longest prefix of `batches` that fits the limits.
     pub fn fill<'a>(batches: impl IntoIterator<Item = &'a Batch>) -> Self {
         let mut size = 0;
         let fitting = batches.into_iter().take(Self::MAX_BATCHES).take_while(|batch| {
@@ -24,7 +24,7 @@ impl Block {
         Self(fitting.cloned().collect())
     }
 
-    /// Whether it is within the limits, as an empty block is.
+    /// Whether the block is within the limits. An empty block is.
     #[must_use]
     pub fn fits(&self) -> bool {
         self.0.len() <= Self::MAX_BATCHES
@@ -37,14 +37,14 @@ impl Block {
         !self.0.is_empty() && self.fits()
     }
 
-    /// The block's name. It costs one hash of the batches' digests.
+    /// The digest that identifies the block. Each call hashes the batches' digests.
     pub fn digest(&self) -> Digest {
         let mut hasher = Hasher::new("block");
         self.0.iter().for_each(|batch| _ = hasher.digest(&batch.digest()));
         hasher.finish()
     }
 
-    /// For [`Protocol::visit_batches`](crate::Protocol::visit_batches).
+    /// Calls `visit` on each batch. Use it to implement [`Protocol::visit_batches`](crate::Protocol::visit_batches).
     pub fn visit(&mut self, visit: &mut dyn FnMut(&mut Batch)) {
         self.0.iter_mut().for_each(visit);
     }

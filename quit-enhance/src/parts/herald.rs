@@ -1,4 +1,7 @@
 //! Forwarding decisions to the ids that may have missed them.
+//!
+//! The host relays no messages, so a protocol that assumes gossip can use a [`Herald`] to make sure that all ids
+//! decide.
 
 use std::{collections::VecDeque, time::Duration};
 
@@ -7,16 +10,17 @@ use crate::{Context, PermissionedId, Setup, Timer};
 /// Forwards the proof of each decision, after half a message delay, to every id that has not
 /// reported that decision by then.
 ///
-/// A faulty id can send the last vote to some ids only, so the others need the proof; but when all
-/// is well nobody does, and a report is far smaller. An id gets a correct sender's proofs in order,
-/// beginning with the first that it has not reported, so it can drop any that is not its next.
+/// A faulty id can send the vote that completes a quorum to only some ids, and then the others need the proof. When all
+/// is well nobody needs it, so each id first sends a report of its decision, which is far smaller. An id gets a correct
+/// sender's proofs in order, starting with the first that it has not reported, so it can drop any proof that is not for
+/// its next decision.
 ///
 /// # Ordering
 ///
-/// What an id sends while a proof waits here goes ahead of that proof on the link. If a receiver that
-/// lacks the decision [pauses](Context::pause) such a message, the proof is held behind it, and may be
-/// the only one that would have let it resume. So call [`flush`](Self::flush) before sending anything
-/// that an id without the decision would pause or drop.
+/// A message that an id sends while a proof is waiting here gets onto the link before that proof. If a receiver that
+/// lacks the decision [pauses](Context::pause) the message, the proof is stuck behind it, and that proof may be the
+/// only thing that would let the receiver resume. So call [`flush`](Self::flush) before sending anything that an id
+/// without the decision would pause or drop.
 #[derive(Debug)]
 pub struct Herald<M> {
     id: PermissionedId,
@@ -24,8 +28,15 @@ pub struct Herald<M> {
     delay: Duration,
     /// How many decisions each id has reported.
     reported: Vec<u64>,
-    /// The number of each decision, when it is due, and its proof.
-    kept: VecDeque<(u64, Duration, M)>,
+    kept: VecDeque<KeptProof<M>>,
+}
+
+/// The proof of a decision that has not been forwarded yet.
+#[derive(Debug)]
+struct KeptProof<M> {
+    number: u64,
+    due: Duration,
+    proof: M,
 }
 
 impl<M: Clone> Herald<M> {
@@ -37,7 +48,7 @@ impl<M: Clone> Herald<M> {
 
     /// Keeps the proof of this id's decision with this `number`, counted from one.
     pub fn keep(&mut self, number: u64, proof: M, cx: &mut Context<M>) {
-        self.kept.push_back((number, cx.now().saturating_add(self.delay), proof));
+        self.kept.push_back(KeptProof { number, due: cx.now().saturating_add(self.delay), proof });
         self.arm(cx);
     }
 
@@ -50,8 +61,8 @@ impl<M: Clone> Herald<M> {
 
     /// Forwards the decisions up to `number` now, and forgets them.
     pub fn flush(&mut self, number: u64, cx: &mut Context<M>) {
-        let count = self.kept.partition_point(|(kept, ..)| *kept <= number);
-        for (number, _, proof) in self.kept.drain(..count) {
+        let count = self.kept.partition_point(|kept| kept.number <= number);
+        for KeptProof { number, proof, .. } in self.kept.drain(..count) {
             let ids = (0..).map(PermissionedId).zip(&self.reported);
             let behind = ids.filter(|(id, reported)| *id != self.id && **reported < number);
             behind.for_each(|(id, _)| cx.send(id, proof.clone()));
@@ -61,13 +72,13 @@ impl<M: Clone> Herald<M> {
 
     /// Forwards the decisions that are due.
     pub fn on_timer(&mut self, cx: &mut Context<M>) {
-        let due = self.kept.iter().take_while(|(_, due, _)| *due <= cx.now()).last();
-        self.flush(due.map_or(0, |(number, ..)| *number), cx);
+        let due = self.kept.iter().take_while(|kept| kept.due <= cx.now()).last();
+        self.flush(due.map_or(0, |kept| kept.number), cx);
     }
 
     fn arm(&self, cx: &mut Context<M>) {
         match self.kept.front() {
-            Some((_, due, _)) => cx.set_timer(self.timer, due.saturating_sub(cx.now())),
+            Some(KeptProof { due, .. }) => cx.set_timer(self.timer, due.saturating_sub(cx.now())),
             None => cx.cancel_timer(self.timer),
         }
     }

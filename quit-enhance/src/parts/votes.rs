@@ -1,4 +1,7 @@
 //! Signed votes, and the quorums made of them.
+//!
+//! A protocol keeps one [`Votes`] for each [`Topic`]. Its [`Referee`] signs its own votes, adds those of others, and
+//! turns them into a [`Quorum`] that can be forwarded as proof.
 
 use std::{collections::BTreeMap, sync::Arc};
 
@@ -12,7 +15,7 @@ use crate::{Digest, Keys, PermissionedId, Roster, Setup, Signature, Signed, Tall
 pub struct Topic(pub u8, pub u64, pub u64);
 
 impl Topic {
-    /// The bytes that a vote for `value` signs. `None` is a vote for nothing.
+    /// The bytes that a vote for `value` signs. `None` is a nil vote.
     pub fn statement(self, value: Option<Digest>) -> Vec<u8> {
         let value = value.as_ref().map_or(&[][..], Digest::as_ref);
         [&[self.0][..], &self.1.to_be_bytes(), &self.2.to_be_bytes(), value].concat()
@@ -53,7 +56,7 @@ impl Votes {
         self.total
     }
 
-    /// What `id` voted for, unless it has not voted or voted for nothing.
+    /// What `id` voted for. `None` if it has not voted, or voted nil.
     pub fn value_of(&self, id: PermissionedId) -> Option<Digest> {
         self.ballots.get(&id)?.value
     }
@@ -72,8 +75,8 @@ pub struct Quorum(pub BTreeMap<Option<Digest>, Vec<(PermissionedId, Signature)>>
 
 /// Signs votes, makes quorums of them, and checks the quorums that others forward.
 ///
-/// Signatures are checked only when they add up to a quorum, and then in one batch. An id whose vote
-/// has an invalid signature is ignored from then on, so it spoils one batch at most.
+/// Signatures are checked only when the votes add up to a quorum, and then all at once. An id whose vote has an invalid
+/// signature is ignored from then on, so it can make at most one such check fail.
 #[derive(Debug)]
 pub struct Referee {
     roster: Arc<Roster>,
@@ -112,13 +115,13 @@ impl Referee {
         }
     }
 
-    /// A quorum for `value`, if there is one. Cheap when there is not.
+    /// A quorum of votes for `value`, if there is one. The call is cheap while there are too few votes.
     pub fn quorum(&mut self, votes: &mut Votes, value: Digest) -> Option<Quorum> {
         let enough = votes.weight(Some(value)) >= self.roster.thresholds().quorum();
         enough.then(|| self.gather(votes, |ballot| ballot.value == Some(value)))?
     }
 
-    /// A quorum that has voted, for whatever values. Cheap when there is none.
+    /// A quorum of votes for any mix of values, if there is one. The call is cheap while there are too few votes.
     pub fn any_quorum(&mut self, votes: &mut Votes) -> Option<Quorum> {
         (votes.total >= self.roster.thresholds().quorum()).then(|| self.gather(votes, |_| true))?
     }
@@ -166,7 +169,7 @@ impl Referee {
         }
     }
 
-    /// The fewest voters of the wanted kind that are a quorum.
+    /// The smallest quorum among the voters whose ballots are `wanted`.
     fn heaviest(
         &self,
         votes: &Votes,

@@ -1,4 +1,4 @@
-//! The proof that an assignment is valid.
+//! Checking that an assignment of tickets is valid, independently of the search that found it.
 
 use alloc::vec::Vec;
 
@@ -9,7 +9,7 @@ use crate::{Resilience, Stake, Weight};
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 #[non_exhaustive]
 pub enum CheckError {
-    /// It is invalid: some set of validators has too many tickets for its stake.
+    /// The assignment is invalid: some set of validators has too many tickets for its stake.
     #[error("validators with a stake of {stake} hold {tickets} tickets, and {faulty} is the limit")]
     Invalid {
         /// The set's stake, which is under the share.
@@ -25,8 +25,8 @@ pub enum CheckError {
     /// The total stake does not fit a `u128`, or the total of tickets a `u64`.
     #[error("the total stake is over 2^128 - 1, or there are over 2^64 - 1 tickets")]
     Overflow,
-    /// An exact answer would take too much memory. It never does with up to 786,432 tickets, or
-    /// with up to 18 holders. Use fewer tickets.
+    /// An exact answer would take too much memory. That never happens with up to 786,432 tickets, or with up to 18
+    /// holders. Use fewer tickets.
     #[error("there are too many tickets to check")]
     Undecided,
 }

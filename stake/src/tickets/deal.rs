@@ -1,16 +1,18 @@
 //! Handing out tickets one at a time, in proportion to stake.
+//!
+//! This is the *deal* of the [parent module](super)'s algorithm. The search uses it to make candidate assignments.
 
 use alloc::{collections::BinaryHeap, vec::Vec};
 use core::cmp::Ordering;
 
 use crate::amount::product;
 
-/// The assignments ⌊s · stake + offset⌋ as s grows. Each is the one before and one more ticket.
+/// The assignments ⌊s · stake + offset⌋ as the scale s grows. Each assignment is the previous one plus one ticket.
 pub(super) struct Deal<'a> {
     stakes: &'a [u128],
     /// The offset's denominator.
     step: u64,
-    /// What a first ticket is due at: 1 − offset, times `step`.
+    /// The `due` of each validator's first ticket, which is (1 − offset) · `step`.
     first: u64,
     /// The next ticket of every holder, and of the heaviest validator that has none.
     claims: BinaryHeap<Claim>,
@@ -27,7 +29,7 @@ struct Claim {
 }
 
 impl Ord for Claim {
-    /// The earlier claim is the greater.
+    /// The claim that is due earlier compares as greater, so that the max-heap yields it first.
     fn cmp(&self, other: &Self) -> Ordering {
         let sooner = product(self.stake, other.due).cmp(&product(other.stake, self.due));
         sooner.then(other.rank.cmp(&self.rank))
@@ -41,7 +43,7 @@ impl PartialOrd for Claim {
 }
 
 impl<'a> Deal<'a> {
-    /// For positive `stakes`, heaviest first, and an offset that is a fraction under one.
+    /// Starts a deal. `stakes` must be positive and heaviest first, and the offset is a fraction under one.
     pub fn new(stakes: &'a [u128], (numerator, denominator): (u64, u64)) -> Self {
         let first = denominator - numerator;
         let claim = stakes.first().map(|stake| Claim { stake: *stake, due: first, rank: 0 });
@@ -49,7 +51,7 @@ impl<'a> Deal<'a> {
         Self { stakes, step: denominator, first, claims, dealt: Vec::new() }
     }
 
-    /// The tickets of each holder, by rank, once `total` are out.
+    /// How many tickets each holder has, by rank, once `total` tickets have been dealt.
     pub fn tickets(&mut self, total: u32) -> Vec<u32> {
         while self.dealt.len() < total as usize
             && let Some(claim) = self.claims.pop()

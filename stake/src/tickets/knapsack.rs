@@ -1,4 +1,7 @@
-//! The adversary's problem: to gather more than `f` tickets with the stake that is tolerated.
+//! The adversary's knapsack problem: to corrupt validators that hold more than `f` tickets, with at most the tolerated
+//! stake.
+//!
+//! An assignment is valid exactly when that is impossible. Both the search and the final check use this.
 
 use alloc::{vec, vec::Vec};
 use core::cmp::Reverse;
@@ -26,14 +29,15 @@ impl Holding {
 pub(super) enum Verdict {
     /// No tolerated set has more than `f` tickets.
     Safe,
-    /// This one has.
+    /// A tolerated set with this stake and these tickets has more than `f`.
     Broken(Holding),
     /// There were more than [`MAX_SETS`] sets to remember.
     Undecided,
 }
 
 pub(super) struct Knapsack {
-    /// The validators worth corrupting, by falling tickets per stake. Equals keep their order.
+    /// The validators that have tickets and at most the tolerated stake, by falling tickets per stake. Ties keep their
+    /// order.
     items: Vec<Holding>,
     /// `sums[i]` is the sum of `items[..i]`.
     sums: Vec<Holding>,
@@ -62,9 +66,11 @@ impl Knapsack {
         matches!(self.solve(), Verdict::Safe)
     }
 
-    /// Whether `set`, drawn from `items[..next]`, is tolerated and could pass `f` with the other
-    /// items if validators were divisible. Then the best buy is the items in order, and a part of
-    /// the first that does not fit. Whole validators can do no better.
+    /// Whether `set`, drawn from `items[..next]`, is tolerated and might still grow to more than `f` tickets with the
+    /// remaining items.
+    ///
+    /// It uses the fractional bound: if validators could be split, the best choice would be the remaining items in
+    /// order, and a part of the first that does not fit. A choice of whole validators can do no better.
     pub fn promising(&self, set: Holding, next: usize) -> bool {
         let Some(room) = self.tolerated.checked_sub(set.stake) else { return false };
         let (start, later) = (self.sums[next], &self.sums[next + 1..]);
@@ -77,8 +83,8 @@ impl Knapsack {
             })
     }
 
-    /// Takes the items in turn, and extends every set so far with and without each. It forgets only
-    /// a set that is not promising, or that has no less stake and no more tickets than another.
+    /// Solves the problem exactly. For each item in turn, every set so far is kept both with and without that item. A
+    /// set is dropped only if it is not promising, or if another set has at least as many tickets for no more stake.
     pub fn solve(&self) -> Verdict {
         let mut sets = vec![Holding::default()];
         for (index, item) in self.items.iter().enumerate() {
@@ -89,7 +95,7 @@ impl Knapsack {
                 }
                 sets.push(with);
             }
-            // The halves are in order already, so this is one merge.
+            // The old sets and the new ones are each in order already, so this sort is a single merge.
             sets.sort_by_key(|set| (set.stake, Reverse(set.tickets)));
             let mut to_beat = None;
             sets.retain(|set| {

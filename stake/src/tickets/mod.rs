@@ -18,9 +18,9 @@
 //! Only validity is promised, and not proportion. If the heaviest validator has a share of w or
 //! more, it is assumed to be correct, and gets the only ticket.
 //!
-//! Dust gets no tickets, but it counts towards the total, so w of the total is a larger part of what
-//! the holders have. Where no holder is large, T climbs as dust nears a share of 1 − w/ρ (a quarter,
-//! by default), and past that the dust itself needs tickets. The remedy is a minimum stake.
+//! Tiny stakes ("dust") get no tickets, but they count towards the total, so w of the total is a larger part of what
+//! the ticket holders have. Where no holder is large, T climbs as dust nears a share of 1 − w/ρ (a quarter, by
+//! default), and past that the dust itself needs tickets. The remedy is a minimum stake.
 //!
 //! # The algorithm
 //!
@@ -54,7 +54,8 @@
 //!    plainly invalid is decided exactly, if the budget can pay holders × `f` more, and becomes the
 //!    best if it is valid. Return the best.
 //!
-//! The prices are formulas and not counts of steps, so a faster implementation gives the same result.
+//! The prices are formulas rather than counts of the steps really taken, so that a faster implementation gives the same
+//! result.
 
 mod check;
 mod deal;

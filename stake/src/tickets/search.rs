@@ -10,21 +10,21 @@ use super::{
 use crate::Resilience;
 
 /// Every assignment of up to this many tickets is tried.
-const EXHAUSTIVE: u32 = 24;
-/// The climb to a safe `f` adds one part in this many at each step.
-const GROWTH: u32 = 8;
-/// The offsets of the scan are the multiples of one over this.
+const MAX_ENUMERATED_TICKETS: u32 = 24;
+/// Each step of the climb raises `f` by one, plus `f` divided by this.
+const CLIMB_DIVISOR: u32 = 8;
+/// The scan tries the offsets k / `OFFSETS`, for every k under `OFFSETS`.
 const OFFSETS: u64 = 32;
 /// A scan gives up on an offset after this many failures in a row.
-const PATIENCE: u32 = 32;
-/// What a scan may spend in all.
-const BUDGET: u64 = 1 << 25;
+const MAX_FAILURES_PER_OFFSET: u32 = 32;
+/// The limit on the work of a whole scan, in the units of the prices.
+const SCAN_BUDGET: u64 = 1 << 25;
 /// The price of dealing and sorting, for each ticket of a candidate.
-const PRICE: u64 = 4;
+const PRICE_PER_TICKET: u64 = 4;
 
-/// One instance of the problem. Assignments list the tickets of holders, by rank.
+/// One instance of the problem. An assignment is a list of each holder's number of tickets, by rank.
 pub(super) struct Search<'a> {
-    /// Heaviest first.
+    /// The validators' stakes, heaviest first.
     pub stakes: &'a [u128],
     pub tolerated: u128,
     pub share: Resilience,
@@ -33,7 +33,7 @@ pub(super) struct Search<'a> {
 
 impl Search<'_> {
     pub fn run(&self) -> Option<Vec<u32>> {
-        let untried = self.most_faulty(EXHAUSTIVE) + 1;
+        let untried = self.most_faulty(MAX_ENUMERATED_TICKETS) + 1;
         let smallest = (0..untried).find_map(|faulty| {
             let (mut tickets, total) = (Vec::new(), self.total(faulty));
             self.complete(&mut tickets, total, faulty).then_some(tickets)
@@ -41,7 +41,8 @@ impl Search<'_> {
         smallest.or_else(|| Some(self.scan(self.bisect()?, untried)))
     }
 
-    /// Gives `left` more tickets to the next ranks in every way, until the whole is valid.
+    /// Step 1, enumerate: tries every way to give `left` more tickets to the next ranks. Returns whether one is valid,
+    /// and if so leaves it in `tickets`.
     fn complete(&self, tickets: &mut Vec<u32>, left: u32, faulty: u32) -> bool {
         if left == 0 {
             return self.knapsack(tickets, faulty).is_safe();
@@ -58,9 +59,9 @@ impl Search<'_> {
         })
     }
 
-    /// Looks below the `best` f at other offsets, but not below `least`.
+    /// Step 4, scan: looks at other offsets for a valid assignment whose `f` is below `best`, and not below `least`.
     fn scan(&self, (mut best, mut tickets): (u32, Vec<u32>), least: u32) -> Vec<u32> {
-        let mut budget = BUDGET;
+        let mut budget = SCAN_BUDGET;
         let mut spend = |cost| budget.checked_sub(cost).map(|left| budget = left).is_some();
         let (numerator, denominator) = self.share.fraction();
         let centre = OFFSETS * u64::from(numerator) / u64::from(denominator);
@@ -70,7 +71,9 @@ impl Search<'_> {
             let mut deal = Deal::new(self.stakes, (offset, OFFSETS));
             for faulty in (least..best).rev() {
                 let total = self.total(faulty);
-                if best - faulty > PATIENCE || !spend(PRICE * u64::from(total)) {
+                if best - faulty > MAX_FAILURES_PER_OFFSET
+                    || !spend(PRICE_PER_TICKET * u64::from(total))
+                {
                     break;
                 }
                 let candidate = deal.tickets(total);
@@ -86,7 +89,7 @@ impl Search<'_> {
         tickets
     }
 
-    /// The tickets of an adversary that takes, in the knapsack's order, whoever it can afford.
+    /// How many tickets an adversary gets by taking, in the knapsack's order, each validator that it can still afford.
     fn greedy(&self, knapsack: &Knapsack) -> u64 {
         let take = |set: Holding, item: &Holding| {
             Some(set.plus(*item)).filter(|set| set.stake <= self.tolerated).unwrap_or(set)
@@ -94,7 +97,7 @@ impl Search<'_> {
         knapsack.items().iter().fold(Holding::default(), take).tickets
     }
 
-    /// An `f`, with its assignment at offset w, that is safe even if validators are divisible.
+    /// Steps 2 and 3, climb and bisect: finds an `f` whose deal at offset w is plainly valid, and returns both.
     fn bisect(&self) -> Option<(u32, Vec<u32>)> {
         let (numerator, denominator) = self.share.fraction();
         let mut deal = Deal::new(self.stakes, (numerator.into(), denominator.into()));
@@ -109,7 +112,7 @@ impl Search<'_> {
             match attempt(high) {
                 Some(tickets) => break tickets,
                 None if high == most => return None,
-                None => (low, high) = (high + 1, most.min(high + 1 + high / GROWTH)),
+                None => (low, high) = (high + 1, most.min(high + 1 + high / CLIMB_DIVISOR)),
             }
         };
         while low < high {
@@ -122,7 +125,7 @@ impl Search<'_> {
         Some((high, best))
     }
 
-    /// The fewest tickets of which `faulty` may be faulty.
+    /// T(f): the smallest total of tickets for which `f` is `faulty`.
     fn total(&self, faulty: u32) -> u32 {
         let (numerator, denominator) = self.resilience.fraction();
         (u64::from(faulty) * u64::from(denominator) / u64::from(numerator)) as u32 + 1

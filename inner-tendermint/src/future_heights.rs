@@ -1,4 +1,7 @@
-//! First-round messages of the next few heights.
+//! A buffer for the first-round messages of the next few heights.
+//!
+//! Faster ids may start a height before this one does. Their messages are kept here, within a fixed limit, and given to
+//! the [`Height`](crate::height::Height) when it starts.
 
 use std::collections::BTreeMap;
 
@@ -7,9 +10,10 @@ use quit_enhance::PermissionedId;
 use crate::height::Shared;
 use crate::message::{Body, Phase};
 
-/// For each height: the leader's proposal, two votes an id, and one checked lock and ending.
+/// For each height it keeps at most the leader's proposal, two votes from each id, one verified lock and one verified
+/// ending.
 #[derive(Default)]
-pub(crate) struct Early(BTreeMap<u64, BTreeMap<Slot, (PermissionedId, Body)>>);
+pub(crate) struct FutureHeights(BTreeMap<u64, BTreeMap<Slot, (PermissionedId, Body)>>);
 
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 enum Slot {
@@ -19,7 +23,7 @@ enum Slot {
     Ending,
 }
 
-impl Early {
+impl FutureHeights {
     pub fn keep(&mut self, from: PermissionedId, height: u64, body: Body, shared: &Shared) {
         let slot = match &body {
             Body::Propose(_) | Body::Repropose(_) => Slot::Proposal,
@@ -62,16 +66,17 @@ mod tests {
         let setup = setup(PermissionedId(0), &[1; 4]);
         let (config, referee, backlog) =
             (Config::default(), Referee::new(&setup), Backlog::default());
-        let (shared, mut early) = (Shared { config, setup, referee, backlog }, Early::default());
+        let (shared, mut buffer) =
+            (Shared { config, setup, referee, backlog }, FutureHeights::default());
         let (block, oversized) =
             (Block(vec![batch(0)]), Block(vec![batch(0); Block::MAX_BATCHES + 1]));
         for from in shared.setup.roster.ids() {
-            early.keep(from, 2, Body::Lock(block.clone(), Quorum::default()), &shared);
-            early.keep(from, 2, Body::Ending(Quorum::default()), &shared);
+            buffer.keep(from, 2, Body::Lock(block.clone(), Quorum::default()), &shared);
+            buffer.keep(from, 2, Body::Ending(Quorum::default()), &shared);
             for block in [&oversized, &block, &Block(vec![batch(1)])] {
-                early.keep(from, 2, Body::Propose(block.clone()), &shared);
+                buffer.keep(from, 2, Body::Propose(block.clone()), &shared);
             }
         }
-        assert!(early.take(2).eq([(shared.leader(2, 0), Body::Propose(block))]));
+        assert!(buffer.take(2).eq([(shared.leader(2, 0), Body::Propose(block))]));
     }
 }
