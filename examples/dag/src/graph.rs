@@ -1,4 +1,7 @@
 //! The certified vertices that one id holds.
+//!
+//! The [`rules`](crate::rules) read the graph to commit or skip leaders, and [`order`](crate::order) prunes it. A round
+//! is *full* once its vertices weigh a quorum, and the *floor* is the lowest round that is kept.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
@@ -7,7 +10,7 @@ use quit_enhance::{PermissionedId, Roster, Weight};
 
 use crate::message::{Slot, Vertex};
 
-/// Valid vertices from the floor up. Each comes with all its ancestors, down to the floor.
+/// The certified vertices from the floor up. A vertex is here only if all its ancestors are, down to the floor.
 pub(crate) struct Graph {
     pub roster: Arc<Roster>,
     rounds: BTreeMap<u64, BTreeMap<PermissionedId, Vertex>>,
@@ -25,7 +28,7 @@ impl Graph {
         self.floor
     }
 
-    /// The highest round whose vertices weigh a quorum, or zero. Every vertex is at most one higher.
+    /// The highest round whose vertices weigh a quorum, or zero. No vertex is more than one round above it.
     pub fn full(&self) -> u64 {
         self.full
     }
@@ -49,7 +52,8 @@ impl Graph {
         vertex.parents.iter().all(|&author| self.get(Slot { round, author }).is_some())
     }
 
-    /// Whether `vertex` lacks no ancestor that would be kept.
+    /// Whether `vertex` can be inserted: its parents are here, or it is in the floor's round, whose parents are not
+    /// kept.
     pub fn admits(&self, vertex: &Vertex) -> bool {
         vertex.slot.round == self.floor || self.has_parents_of(vertex)
     }

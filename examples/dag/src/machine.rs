@@ -1,4 +1,5 @@
-//! One id: it certifies vertices, adds them to its graph, decides, and proposes the next.
+//! The [`Protocol`] implementation for one id. It gets its own vertices certified, adds everyone's to its [`Graph`],
+//! decides what [`Order`] commits, and proposes when [`Pace`] says so.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
@@ -10,7 +11,7 @@ use crate::graph::Graph;
 use crate::message::{Message, Slot, Vertex};
 use crate::order::Order;
 use crate::pace::{self, Pace};
-use crate::relay::{AHEAD, FORWARD, REPORT, Relay};
+use crate::relay::{FORWARD, MAX_ROUNDS_AHEAD, REPORT, Relay};
 use crate::rules;
 use crate::witness::Witness;
 
@@ -18,9 +19,10 @@ use crate::witness::Witness;
 pub struct Dag {
     id: PermissionedId,
     referee: Referee,
-    /// Every undecided batch. One leaves only when it is decided, so no dropped vertex can lose it.
+    /// Every undecided batch. A batch is removed only when it is decided, so it is not lost if the vertex that carried
+    /// it is dropped.
     backlog: Backlog,
-    /// Those of them that are this id's to propose.
+    /// The undecided batches that are this id's to propose.
     own: Backlog,
     proposal: Option<Proposal>,
     /// Certified vertices that wait for a parent.
@@ -78,7 +80,7 @@ impl Protocol for Dag {
             _ => {}
         }
         if self.backlog.is_empty() {
-            self.pace.rest(cx);
+            self.pace.stop_waiting(cx);
         } else if let Some(round) = self.pace.due(&self.graph, cx) {
             self.propose(round, cx);
         }
@@ -95,7 +97,7 @@ impl Dag {
     fn receive(&mut self, from: PermissionedId, message: Message, cx: &mut Context<Message>) {
         match message {
             Message::Propose(ref vertex) | Message::Certified(ref vertex, _)
-                if vertex.slot.round > self.graph.full() + AHEAD =>
+                if vertex.slot.round > self.graph.full() + MAX_ROUNDS_AHEAD =>
             {
                 cx.pause(from, message);
             }
@@ -135,7 +137,8 @@ impl Dag {
             && !self.orphans.contains_key(&slot)
     }
 
-    /// Takes a certified vertex, and does all that follows from it.
+    /// Adds a certified vertex, and any orphans that were waiting for it. Then decides, forwards and acknowledges
+    /// whatever that allows.
     fn add(&mut self, vertex: Vertex, quorum: Quorum, cx: &mut Context<Message>) {
         let full = self.graph.full();
         self.orphans.insert(vertex.slot, (vertex, quorum));
@@ -162,7 +165,8 @@ impl Dag {
         admitted.next().map(|(_, orphan)| orphan)
     }
 
-    /// Proposes this id's own batches, or as the leader all, less those that its ancestors carry.
+    /// Proposes a vertex with this id's own batches, or with all waiting batches if it is the leader. Batches that the
+    /// vertex's ancestors already carry are left out.
     fn propose(&mut self, round: u64, cx: &mut Context<Message>) {
         let slot = Slot { round, author: self.id };
         let parents = self.graph.round(round - 1).map(|parent| parent.slot.author).collect();

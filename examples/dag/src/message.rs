@@ -9,8 +9,8 @@ use serde::{Deserialize, Serialize};
 pub enum Message {
     /// The sender asks everyone to acknowledge its vertex.
     Propose(Vertex),
-    /// To the author of the vertex with this digest: the sender holds its parents, and will sign no
-    /// other for its slot.
+    /// Acknowledges the vertex with this digest, to its author. The sender holds the vertex's parents, and will sign no
+    /// other vertex for that slot.
     Ack(Digest, Signature),
     /// A vertex with a quorum of acknowledgements, from its author or forwarded.
     Certified(Vertex, Quorum),
@@ -23,7 +23,7 @@ pub enum Message {
 pub struct Slot {
     /// The round, counted from one.
     pub round: u64,
-    /// Whose it is.
+    /// The id that proposes the vertex.
     pub author: PermissionedId,
 }
 
@@ -52,7 +52,7 @@ pub struct Vertex {
 }
 
 impl Vertex {
-    /// What acknowledgements are for. It covers every field.
+    /// The digest that acknowledgements sign. It covers every field.
     pub fn digest(&self) -> Digest {
         let mut hasher = Hasher::new("vertex");
         hasher.number(self.slot.round).number(self.slot.author.0.into());

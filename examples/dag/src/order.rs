@@ -1,4 +1,4 @@
-//! From committed leaders to decisions.
+//! Turns each leader that the [`rules`] commit into one decision, and prunes the graph behind it.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -8,29 +8,30 @@ use crate::graph::Graph;
 use crate::message::Vertex;
 use crate::rules::{self, Verdict};
 
-/// How many rounds below its own a leader orders. It counts from the leader and not from what an id
-/// happens to keep, so all order the same.
-const DEPTH: u64 = 8;
+/// A committed leader orders its ancestors from this many rounds below its own. The depth is counted from the leader,
+/// and does not depend on what an id happens to keep, so all ids order the same vertices.
+const ORDERING_DEPTH: u64 = 8;
 
 #[derive(Default)]
 pub(crate) struct Order {
     /// The round of the last leader that was committed or skipped.
-    settled: u64,
-    /// The batches decided by leaders above the floor, each with the round of the last to do so.
+    last_resolved: u64,
+    /// The batches that leaders above the floor have decided, each with the round of the last leader that decided it.
     decided: BTreeMap<Digest, u64>,
 }
 
 impl Order {
-    /// One decision for each newly committed leader. Drops from `graph` what no later one can order.
+    /// Returns one decision for each newly committed leader, and drops from `graph` the rounds that no later leader can
+    /// order.
     pub fn advance(&mut self, graph: &mut Graph) -> Vec<Vec<Batch>> {
         let mut decisions = Vec::new();
-        for (slot, verdict) in rules::verdicts(graph, self.settled) {
-            self.settled = slot.round;
+        for (slot, verdict) in rules::verdicts(graph, self.last_resolved) {
+            self.last_resolved = slot.round;
             if let Some(leader) = graph.get(slot).filter(|_| verdict == Verdict::Commit) {
                 let batches = self.batches(graph, leader);
                 self.decided.extend(batches.iter().map(|batch| (batch.digest(), slot.round)));
                 decisions.push(batches);
-                graph.raise_floor(slot.round.saturating_sub(DEPTH));
+                graph.raise_floor(slot.round.saturating_sub(ORDERING_DEPTH));
                 self.decided.retain(|_, round| *round >= graph.floor());
             }
         }
@@ -40,11 +41,12 @@ impl Order {
     /// What `vertex` would decide as the next committed leader: its ancestors' batches and its own,
     /// each once.
     ///
-    /// A batch is left out of any vertex that is no higher than a leader that decided it. That covers
-    /// all that earlier leaders ordered, and lets a batch that comes again be decided again.
+    /// A batch in a vertex is left out if a leader of that vertex's round or a later one has decided it. That leaves
+    /// out all that earlier leaders have ordered. A batch that is proposed again in a later round is decided again, as
+    /// the host requires.
     pub fn batches(&self, graph: &Graph, vertex: &Vertex) -> Vec<Batch> {
         let mut seen = BTreeSet::new();
-        let ancestors = graph.ancestors(vertex, vertex.slot.round.saturating_sub(DEPTH));
+        let ancestors = graph.ancestors(vertex, vertex.slot.round.saturating_sub(ORDERING_DEPTH));
         let fresh =
             ancestors.into_iter().chain([vertex]).flat_map(|Vertex { slot, block, .. }| {
                 block.0.iter().filter(|batch| self.decided.get(&batch.digest()) < Some(&slot.round))
@@ -72,6 +74,6 @@ mod tests {
             order.advance(&mut graph);
         }
         let kept = (1..=100).flat_map(|round| graph.round(round)).count();
-        assert_eq!((order.settled, kept, order.decided.len()), (99, 10, 10));
+        assert_eq!((order.last_resolved, kept, order.decided.len()), (99, 10, 10));
     }
 }

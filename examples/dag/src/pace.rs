@@ -1,4 +1,7 @@
 //! When to propose, and the liveness bound that follows from it.
+//!
+//! An id leaves a full round once the round's leader, or the votes on the last leader, are in its [`Graph`], or after a
+//! timeout.
 
 use std::time::Duration;
 
@@ -8,39 +11,40 @@ use crate::graph::Graph;
 use crate::message::Message;
 use crate::rules;
 
-/// Ends the wait for a leader or its votes. It only has to cause a step.
-const PATIENCE: Timer = Timer(0);
-/// Its length, in message delays.
-const PATIENCE_DELAYS: u32 = 7;
+/// The timer that ends the wait for a leader or its votes. It needs no handler, because every step checks whether the
+/// wait is over.
+const ROUND_TIMEOUT: Timer = Timer(0);
+/// The length of that wait, in message delays.
+const ROUND_TIMEOUT_DELAYS: u32 = 7;
 
-/// Derived in the crate's docs.
+/// The liveness bound ℓ, which the crate's docs derive.
 pub(crate) fn liveness_bound(roster: &Roster, delta: Duration) -> Duration {
     let rounds = 2 * u64::from(roster.faulty_streak()) + 4;
-    let delays = 3 + rounds * u64::from(PATIENCE_DELAYS + 6) + 8;
+    let delays = 3 + rounds * u64::from(ROUND_TIMEOUT_DELAYS + 6) + 8;
     u32::try_from(delays).map_or(Duration::MAX, |delays| delta.saturating_mul(delays))
 }
 
 pub(crate) struct Pace {
-    patience: Duration,
+    timeout: Duration,
     /// The last round in which this id proposed.
     proposed: u64,
-    /// The full round that it is waiting to leave, and until when.
+    /// The full round that this id is waiting to leave, and when the wait ends.
     waiting: Option<(u64, Duration)>,
 }
 
 impl Pace {
     pub fn new(delta: Duration) -> Self {
-        Self { patience: delta.saturating_mul(PATIENCE_DELAYS), proposed: 0, waiting: None }
+        Self { timeout: delta.saturating_mul(ROUND_TIMEOUT_DELAYS), proposed: 0, waiting: None }
     }
 
     /// The round in which an id with batches waiting must propose now, if any.
     ///
-    /// One that has fallen behind jumps, but never over a round that it would wait in: the others may
-    /// be waiting there for its vertex, as the leader's or as a vote.
+    /// An id that has fallen behind skips rounds, but it always proposes in a round in which it would wait. The others
+    /// may be waiting in that round for its vertex, either as the leader's or as a vote.
     pub fn due(&mut self, graph: &Graph, cx: &mut Context<Message>) -> Option<u64> {
         let full = graph.full();
         let round = if self.proposed > full || is_complete(graph) || self.has_waited(full, cx) {
-            self.rest(cx);
+            self.stop_waiting(cx);
             full + 1
         } else {
             full
@@ -52,22 +56,23 @@ impl Pace {
     }
 
     /// Stops waiting.
-    pub fn rest(&mut self, cx: &mut Context<Message>) {
+    pub fn stop_waiting(&mut self, cx: &mut Context<Message>) {
         self.waiting = None;
-        cx.cancel_timer(PATIENCE);
+        cx.cancel_timer(ROUND_TIMEOUT);
     }
 
     fn has_waited(&mut self, full: u64, cx: &mut Context<Message>) -> bool {
         if let Some((_, until)) = self.waiting.filter(|(round, _)| *round == full) {
             return cx.now() >= until;
         }
-        self.waiting = Some((full, cx.now().saturating_add(self.patience)));
-        cx.set_timer(PATIENCE, self.patience);
+        self.waiting = Some((full, cx.now().saturating_add(self.timeout)));
+        cx.set_timer(ROUND_TIMEOUT, self.timeout);
         false
     }
 }
 
-/// Whether the highest full round has what is worth waiting for: its leader, or the votes that decide one.
+/// Whether there is nothing more to wait for in the highest full round. In a leader's round that takes the leader's
+/// vertex. In a voting round it takes enough votes to commit or skip the leader directly.
 fn is_complete(graph: &Graph) -> bool {
     let full = graph.full();
     match rules::leader(&graph.roster, full) {

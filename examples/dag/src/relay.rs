@@ -1,7 +1,7 @@
-//! Getting every vertex in one correct graph into all the others.
+//! Makes sure that every vertex in one correct id's graph reaches the graphs of all the others.
 //!
-//! A faulty author can show its certificate to some ids only. So each id reports what it adds, and
-//! forwards it to whoever has not reported it in time. Nobody ever has to ask, so nothing has to be
+//! A faulty author can send its certificate to only some ids. So each id reports the vertices that it adds, and
+//! forwards each to the ids that have not reported it in time. No id ever has to ask for a vertex, so nothing has to be
 //! kept for an id that is far behind.
 
 use std::collections::BTreeMap;
@@ -15,11 +15,11 @@ use crate::message::{Message, Slot, Vertex};
 pub(crate) const REPORT: Timer = Timer(1);
 pub(crate) const FORWARD: Timer = Timer(2);
 
-/// A vertex this many rounds below the highest full one is forwarded without waiting for its time.
-const BEHIND: u64 = 8;
-/// A message more than this many rounds above the highest full one pauses its sender. If that sender
-/// is correct, it has already forwarded the next full round.
-pub(crate) const AHEAD: u64 = BEHIND + 1;
+/// A vertex this many rounds below the highest full round is forwarded at once, even if it is not due yet.
+const MAX_ROUNDS_BEHIND: u64 = 8;
+/// A message more than this many rounds above the highest full round pauses its sender. That cannot block this id: a
+/// correct sender has already forwarded the vertices that fill this id's next round.
+pub(crate) const MAX_ROUNDS_AHEAD: u64 = MAX_ROUNDS_BEHIND + 1;
 
 pub(crate) struct Relay {
     id: PermissionedId,
@@ -28,7 +28,7 @@ pub(crate) struct Relay {
     unreported: Vec<Slot>,
     /// For each slot, whether each id has reported it.
     holders: BTreeMap<Slot, Vec<bool>>,
-    /// What is yet to be forwarded, and when.
+    /// The vertices that are yet to be forwarded, each with the time at which it is due.
     kept: BTreeMap<Slot, (Duration, Message)>,
 }
 
@@ -68,17 +68,19 @@ impl Relay {
         }
     }
 
-    /// Takes a report, as far as it is about slots near the `full` round.
+    /// Records which slots `from` has. Slots far from the `full` round are ignored, which bounds the memory.
     pub fn hear(&mut self, from: PermissionedId, slots: &[Slot], full: u64) {
-        let (near, size) = (full.saturating_sub(BEHIND)..=full + AHEAD, self.roster.size());
+        let (near, size) =
+            (full.saturating_sub(MAX_ROUNDS_BEHIND)..=full + MAX_ROUNDS_AHEAD, self.roster.size());
         for slot in slots.iter().filter(|s| near.contains(&s.round) && s.author.index() < size) {
             self.holders.entry(*slot).or_insert_with(|| vec![false; size])[from.index()] = true;
         }
     }
 
-    /// Forwards and forgets what is far behind the `full` round. Call it before saying anything new.
+    /// Forwards and forgets the vertices that are far behind the `full` round. Call it before sending anything about a
+    /// new round.
     pub fn flush(&mut self, full: u64, cx: &mut Context<Message>) {
-        let near = Slot::first_of((full + 1).saturating_sub(BEHIND));
+        let near = Slot::first_of((full + 1).saturating_sub(MAX_ROUNDS_BEHIND));
         self.forward(|slot, _| slot < near, cx);
         self.holders = self.holders.split_off(&near);
     }
@@ -92,7 +94,8 @@ impl Relay {
         }
     }
 
-    /// In the order of rounds, so parents go first.
+    /// Forwards the `chosen` vertices to the ids that have not reported them. It goes by round, so parents are sent
+    /// first.
     fn forward(&mut self, chosen: impl Fn(Slot, Duration) -> bool, cx: &mut Context<Message>) {
         for (slot, (_, message)) in self.kept.extract_if(.., |slot, (due, _)| chosen(*slot, *due)) {
             let holders = self.holders.get(&slot);
@@ -116,6 +119,6 @@ mod tests {
             (0..50).map(move |author| Slot { round, author: PermissionedId(author) })
         });
         relay.hear(PermissionedId(1), &slots.collect::<Vec<_>>(), 100);
-        assert_eq!(relay.holders.len() as u64, 4 * (BEHIND + 1 + AHEAD));
+        assert_eq!(relay.holders.len() as u64, 4 * (MAX_ROUNDS_BEHIND + 1 + MAX_ROUNDS_AHEAD));
     }
 }

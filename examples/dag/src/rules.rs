@@ -19,7 +19,7 @@ pub(crate) fn leader(roster: &Roster, round: u64) -> Option<Slot> {
     (round % 2 == 1).then(|| Slot { round, author: roster.leader(round / 2) })
 }
 
-/// Commit if a quorum votes, and skip if a quorum does not.
+/// The direct rule: commit the leader if a quorum votes for it, and skip it if a quorum does not.
 pub(crate) fn direct(graph: &Graph, leader: Slot) -> Option<Verdict> {
     [(true, Verdict::Commit), (false, Verdict::Skip)].into_iter().find_map(|(votes, verdict)| {
         let side = graph.round(leader.round + 1).filter(|v| v.has_parent(leader.author) == votes);
@@ -27,11 +27,12 @@ pub(crate) fn direct(graph: &Graph, leader: Slot) -> Option<Verdict> {
     })
 }
 
-/// Commit if the votes among the ancestors of `anchor`, the next committed leader, weigh more than `f`.
+/// The indirect rule: commit the leader if the votes for it among the ancestors of `anchor`, the next committed leader,
+/// weigh more than `f`. Otherwise skip it.
 ///
-/// Those ancestors include a quorum of the voting round. It shares more than `f` with any quorum that
-/// votes, and if a quorum does not vote there are no more than `f` votes at all. So this agrees with
-/// whatever another id decided directly.
+/// This agrees with any verdict that another id reached directly. The ancestors include a quorum of the voting round.
+/// If a quorum voted, the two quorums share a weight of more than `f`. If a quorum did not vote, all the votes together
+/// weigh at most `f`.
 fn indirect(graph: &Graph, leader: Slot, anchor: &Vertex) -> Verdict {
     let voting = leader.round + 1;
     let ancestors = graph.ancestors(anchor, voting).into_iter();
@@ -43,11 +44,13 @@ fn indirect(graph: &Graph, leader: Slot, anchor: &Vertex) -> Verdict {
     }
 }
 
-/// The verdicts on the leaders after round `settled`, up to the first that has none yet.
-pub(crate) fn verdicts(graph: &Graph, settled: u64) -> Vec<(Slot, Verdict)> {
+/// The verdicts on the leaders after round `last_resolved`, up to the first that has none yet.
+pub(crate) fn verdicts(graph: &Graph, last_resolved: u64) -> Vec<(Slot, Verdict)> {
     let (mut found, mut anchor) = (Vec::new(), None);
-    for slot in (settled + 1..graph.full()).rev().filter_map(|round| leader(&graph.roster, round)) {
-        // From the top down. Below the first commit every leader has an anchor, and so a verdict.
+    for slot in
+        (last_resolved + 1..graph.full()).rev().filter_map(|round| leader(&graph.roster, round))
+    {
+        // Go from the highest round down. Below the first commit every leader has an anchor, and so has a verdict.
         match direct(graph, slot).or_else(|| Some(indirect(graph, slot, anchor?))) {
             Some(verdict) => {
                 found.push((slot, verdict));

@@ -1,4 +1,7 @@
 //! Acknowledging proposals, at most one for each slot.
+//!
+//! A quorum of acknowledgements certifies a vertex. Since a correct id gives only one for each slot, an author that
+//! equivocates gets at most one vertex certified.
 
 use std::collections::BTreeMap;
 
@@ -8,7 +11,8 @@ use quit_enhance::{Context, PermissionedId};
 use crate::graph::Graph;
 use crate::message::{Message, Vertex};
 
-/// Keeps a round and at most one vertex for each author, whatever that author sends.
+/// The proposals to acknowledge. It holds one round number and at most one vertex for each author, whatever that author
+/// sends.
 #[derive(Default)]
 pub(crate) struct Witness {
     /// The round of each author's latest proposal.
@@ -18,7 +22,8 @@ pub(crate) struct Witness {
 }
 
 impl Witness {
-    /// Takes a valid proposal that its author sent, unless it has sent one as high.
+    /// Takes a valid proposal from its author, unless that author has already proposed in the same round or a later
+    /// one.
     pub fn hear(&mut self, vertex: Vertex) {
         let latest = self.latest.entry(vertex.slot.author).or_default();
         if vertex.slot.round > *latest {

@@ -1,4 +1,7 @@
 //! The blocks that are not committed yet, and the rule that commits them.
+//!
+//! [`HotStuff`](crate::HotStuff) adds certificates and blocks to the [`Chain`] as they arrive, and decides what it
+//! commits.
 
 use std::collections::BTreeMap;
 
@@ -7,9 +10,9 @@ use quit_enhance::Digest;
 use crate::{Block, View};
 
 pub struct Chain {
-    /// The block of each certified view, from the last committed one on.
+    /// The digest of the block of each certified view, from the last committed view on.
     certified: BTreeMap<View, Digest>,
-    /// Those blocks, as far as they have come, and the ones that this id has voted for.
+    /// The certified blocks that have arrived, and the blocks that this id has voted for.
     blocks: BTreeMap<Digest, Block>,
     committed: View,
 }
@@ -35,7 +38,7 @@ impl Chain {
         self.certified.insert(view, digest);
     }
 
-    /// Keeps a block, unless it could be its own ancestor.
+    /// Keeps a block if its parent is from an earlier view. Any other block could be its own ancestor.
     pub fn keep(&mut self, block: Block) {
         if block.parent < block.view {
             self.blocks.insert(block.digest(), block);

@@ -13,10 +13,11 @@ pub use message::{Block, Message, View, topic};
 
 type Context = quit_enhance::Context<Message>;
 
-/// Gives up on a view. It runs only while a batch is waiting, so an idle chain is silent.
+/// The timer that gives up on a view. It runs only while a batch is waiting, so an idle chain is silent.
 const TIMEOUT: Timer = Timer(0);
 const TIMEOUT_DELAYS: u32 = 9;
-/// After a view that failed, holds the leader back until it has heard of every correct id's lock.
+/// The timer that a leader waits for after a failed view, so that it hears of every correct id's lock before it
+/// proposes.
 const LISTENING: Timer = Timer(1);
 const LISTENING_DELAYS: u32 = 3;
 
@@ -28,8 +29,9 @@ pub struct HotStuff {
     chain: Chain,
     /// The parent of the last block that this id voted for. It votes for none with an older parent.
     lock: View,
-    /// The highest view that each id has wished for, and that this one has.
+    /// The highest view that each id has wished to move to.
     wishes: Vec<View>,
+    /// The highest view that this id has wished to move to.
     wished: View,
     current: Current,
 }
@@ -128,7 +130,8 @@ impl HotStuff {
         }
     }
 
-    /// As the leader, extends the highest certified block with the batches that its chain lacks.
+    /// If this id leads, proposes a child of the highest certified block, with the waiting batches that its ancestors
+    /// lack.
     fn propose(&mut self, cx: &mut Context) {
         let (view, parent) = (self.current.view, self.chain.highest());
         let informed = parent == view - 1 || self.current.listened;
@@ -154,7 +157,8 @@ impl HotStuff {
             && block.parent >= self.lock
             && block.payload.fits()
         {
-            (self.lock, self.current.voted) = (block.parent, true);
+            self.lock = block.parent;
+            self.current.voted = true;
             let signature = self.referee.sign(topic(view), Some(block.digest()));
             cx.send(
                 self.setup.roster.leader(view.saturating_add(1)),
@@ -164,15 +168,17 @@ impl HotStuff {
         }
     }
 
-    /// Takes in a new, valid certificate. The host relays nothing, so this passes it on: it reaches the
-    /// correct ids that voted for the block, and they pass it on with the block.
+    /// Takes in a new, valid certificate, and broadcasts it because the host relays nothing. So it reaches the correct
+    /// ids that voted for the block, and they broadcast it together with the block.
     fn certify(&mut self, view: View, digest: Digest, quorum: Quorum, cx: &mut Context) {
         self.chain.certify(view, digest);
         cx.broadcast(Message::Certified(view, digest, quorum, self.chain.block(view).cloned()));
         self.enter(view.saturating_add(1), cx);
     }
 
-    /// Joins a wish that some correct id has, and follows one that a quorum has. Each id weighs one.
+    /// Counts a wish. This id wishes for a view too once more than f ids, and so some correct id, wish for it or a
+    /// later one. It enters the view once a quorum does. Each id weighs one, so the thresholds can index the sorted
+    /// wishes.
     fn count_wish(&mut self, from: PermissionedId, view: View, cx: &mut Context) {
         self.wishes[from.index()] = view.max(self.wishes[from.index()]);
         let (mut wishes, thresholds) = (self.wishes.clone(), self.setup.roster.thresholds());

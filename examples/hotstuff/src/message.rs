@@ -1,4 +1,4 @@
-//! What ids send each other.
+//! What ids send each other, and the blocks that they agree on.
 
 use quit_enhance::parts::{self, Quorum, Topic};
 use quit_enhance::{Digest, Hasher, Signature};
@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 /// Each view has one leader, and certifies one block at most. View 0 stands for the start of the log.
 pub type View = u64;
 
-/// A link of the chain.
+/// A block of the chain.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Block {
     /// The view that it was proposed in.
@@ -19,7 +19,7 @@ pub struct Block {
 }
 
 impl Block {
-    /// What votes name it by.
+    /// The digest by which votes name the block.
     pub fn digest(&self) -> Digest {
         let mut hasher = Hasher::new("hotstuff block");
         hasher.number(self.view).number(self.parent).digest(&self.payload.digest()).finish()
@@ -34,11 +34,11 @@ pub fn topic(view: View) -> Topic {
 /// A message of the protocol.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Message {
-    /// From a view's leader, who has sent the parent's certificate before.
+    /// A proposal from the view's leader, which has sent the parent's certificate before it.
     Propose(Block),
-    /// To the next view's leader.
+    /// A vote, sent to the next view's leader.
     Vote(View, Digest, Signature),
-    /// A certificate, with the block if the sender has it. Everyone passes each on once.
+    /// A certificate, with the block if the sender has it. Every id broadcasts each certificate once.
     Certified(View, Digest, Quorum, Option<Block>),
     /// The sender wants to move on to this view, with no certificate for the one before.
     Wish(View),

@@ -1,4 +1,4 @@
-//! From the host's inputs to Malachite's.
+//! The [`Protocol`] implementation. It translates the host's inputs into Malachite's, and gives them to the [`Engine`].
 
 use std::time::Duration;
 
@@ -28,7 +28,7 @@ impl Protocol for Malachite {
     const SPEC: Spec = Spec::new("malachite", 2)
         // Malachite multiplies weights by three in a `u64`, and panics if that overflows.
         .max_weight(Weight(u64::MAX as u128 / 3))
-        // A ballot from each must fit in one message.
+        // A ballot from every id must fit in one message.
         .max_ids(1 << 15)
         .responsive()
         .quiet_when_idle();
@@ -58,7 +58,7 @@ impl Protocol for Malachite {
             }
             _ => {}
         }
-        self.0.settle(cx);
+        self.0.finish_step(cx);
     }
 
     fn visit_batches(message: &mut Message, visit: &mut dyn FnMut(&mut Batch)) {
@@ -66,8 +66,8 @@ impl Protocol for Malachite {
     }
 }
 
-/// Malachite sees to signatures, leaders and repeats. Each of these gives `None` for what it must not
-/// be shown at all.
+/// These methods translate messages. Malachite itself checks signatures, leaders and duplicates, so they return `None`
+/// only for a message that it must not be given at all.
 impl Malachite {
     fn translate(&mut self, from: PermissionedId, message: Message, cx: &mut Cx) -> Option<Feed> {
         let current = self.0.height().0;
@@ -80,7 +80,8 @@ impl Malachite {
             Message::Round { height, round, body } if height == current => {
                 self.in_round(from, round, body, cx)
             }
-            // Earlier heights are over, and only faulty ids are heard from later ones: see `Engine::say`.
+            // Earlier heights are over, and only a faulty id's message can arrive from a later one: see
+            // `Engine::broadcast`.
             Message::Decision { .. } | Message::Round { .. } => None,
         }
     }
@@ -94,10 +95,11 @@ impl Malachite {
     ) -> Option<Feed> {
         let round = Round::new(round);
         match body {
-            // Malachite would overflow on counting past it.
+            // Malachite would overflow when it computed the next round.
             _ if round == Round::new(u32::MAX) => None,
             Body::Lock(polka) => self.polka(polka),
-            // If anyone decided that long ago it forwards the proof, and otherwise a later round decides.
+            // Old rounds can be ignored. An id that decided in one forwards the proof, and if none did, a later round
+            // decides.
             _ if round < self.0.oldest_round() => None,
             Body::Ending(ballots) => {
                 self.certificate(RoundCertificateType::Precommit, round, ballots)
@@ -151,7 +153,8 @@ impl Malachite {
         Some(Feed::PolkaCertificate(PolkaCertificate::new(self.0.height(), round, value.0, votes)))
     }
 
-    /// The block stays here and no peer is ever blamed, so the response names neither.
+    /// Presents a forwarded decision to Malachite as a response of its sync service. The adapter keeps the block and
+    /// never penalises a peer, so the response has empty bytes and a placeholder peer id.
     fn decision(&mut self, proof: Certified) -> Option<Feed> {
         let (round, value, votes) = self.open(proof, Phase::Precommit)?;
         let commit = ExtendedCommitCertificate::from_votes(self.0.height(), round, value.0, votes);
@@ -159,7 +162,7 @@ impl Malachite {
         Some(Feed::SyncValueResponse(ValueResponse::new(nobody, Default::default(), commit)))
     }
 
-    /// Keeps the block, and gives the votes that are claimed for it.
+    /// Keeps the proof's block, and returns its round, its value and its votes, which are not verified yet.
     fn open(
         &mut self,
         proof: Certified,
@@ -170,8 +173,8 @@ impl Malachite {
         Some((round, Value(digest), self.votes(round, proof.signatures.into_iter().map(ballot))?))
     }
 
-    /// Malachite searches even a certificate that it has no use for, vote by vote, for equivocations. So
-    /// it gets none that is longer than the roster.
+    /// Converts ballots to votes, unless there are more of them than ids. Malachite searches every certificate vote by
+    /// vote for equivocations, even one that it has no use for, so an overlong one would waste its time.
     fn votes(
         &self,
         round: Round,

@@ -1,4 +1,6 @@
-//! Malachite's effect loop, and the carrying out of what it asks for.
+//! Runs Malachite's effect loop, and carries out its effects through the host's [`Context`].
+//!
+//! The [`adapter`](crate::adapter) supplies the inputs, and the [`notary`] answers the effects that sign or verify.
 
 use std::{collections::BTreeMap, convert::Infallible, mem};
 
@@ -31,7 +33,8 @@ pub(crate) struct Engine {
 
 #[derive(Default)]
 struct ThisHeight {
-    /// Between steps, only those of the proposals that Malachite has taken, from the oldest round on.
+    /// Blocks by digest. Between steps it holds only the blocks of proposals that Malachite has accepted, from
+    /// [`oldest_round`](Engine::oldest_round) on.
     blocks: BTreeMap<Digest, Block>,
     /// The latest block known to have a quorum of prevotes. Malachite's valid value can be older,
     /// because it takes none from a round that it has left.
@@ -60,7 +63,7 @@ impl Engine {
             value_payload: ValuePayload::ProposalOnly,
             enabled: true,
         };
-        // It is told nothing of later heights, so it needs no queue for them.
+        // Malachite is given no message of a later height, so its queue for those has size zero.
         let state = State::new(app.clone(), Number::INITIAL, app, params, 0, 0);
         let (herald, (backlog, this, now)) = (Herald::new(&setup, HERALD), Default::default());
         let mut engine = Self { setup, backlog, herald, state, this, now };
@@ -95,7 +98,7 @@ impl Engine {
             input: input,
             state: &mut self.state,
             metrics: &(),
-            with: effect => Ok::<_, Infallible>(notary::answer(setup, updated(effect, latest), &mut requests))
+            with: effect => Ok::<_, Infallible>(notary::answer(setup, with_latest_value(effect, latest), &mut requests))
         );
         debug_assert!(result.is_ok(), "only a wrong answer to an effect is an error: {result:?}");
         requests.into_iter().for_each(|request| self.carry_out(request, cx));
@@ -104,7 +107,7 @@ impl Engine {
     }
 
     /// Ends a step: proposes, decides, and forgets what is no longer needed.
-    pub fn settle(&mut self, cx: &mut Cx) {
+    pub fn finish_step(&mut self, cx: &mut Cx) {
         self.offer_work(cx);
         while let Some(proof) = self.decision() {
             let height = self.height();
@@ -143,22 +146,22 @@ impl Engine {
                 TimeoutKind::Propose => self.now.wants_timeout = true,
                 TimeoutKind::Prevote => Alarm::Prevote.set(self.setup.delta, cx),
                 TimeoutKind::Precommit => self.end_round(timeout.round, cx),
-                // Links lose nothing, and there is no target time.
+                // Neither timer is needed: the host's links lose nothing, and the height has no target time.
                 TimeoutKind::Rebroadcast | TimeoutKind::FinalizeHeight(_) => {}
             },
             Effect::PublishConsensusMsg(SignedConsensusMsg::Vote(vote), _) => {
                 let Ballot { phase, value, signature, .. } = Ballot::of(&vote);
-                self.say(vote.round, Body::Vote(phase, value, signature), cx);
+                self.broadcast(vote.round, Body::Vote(phase, value, signature), cx);
             }
             Effect::PublishConsensusMsg(SignedConsensusMsg::Proposal(proposal), _) => {
                 self.publish(&proposal, cx);
             }
-            // The other kind has gone out already, in `end_round`.
+            // Only skip certificates are sent here. `end_round` has already sent the precommit kind.
             Effect::PublishLivenessMsg(LivenessMsg::SkipRoundCertificate(skip), _)
                 if skip.cert_type == RoundCertificateType::Skip =>
             {
                 let ballots = skip.votes(&self.state.ctx).map(|vote| Ballot::of(&vote)).collect();
-                self.say(skip.round, Body::Skip(ballots), cx);
+                self.broadcast(skip.round, Body::Skip(ballots), cx);
             }
             Effect::CertVerifiedSyncValue(response, proposer, _) => {
                 let (height, commit) = (self.height(), response.certificate);
@@ -168,8 +171,9 @@ impl Engine {
                 self.feed(Input::ProposedValue(value, ValueOrigin::Sync), cx);
             }
             Effect::Decide(commit, ..) => self.this.decision = Some(commit),
-            // The host keeps the journal and the evidence. Prevotes travel with their block, in a
-            // proposal or a lock. A timeout that is not cancelled finds its step over.
+            // The other effects need no action. The host keeps the journal and the evidence. Prevotes are forwarded
+            // with their block, in a proposal or a lock. A timeout need not be cancelled, because Malachite ignores one
+            // whose step is over.
             _ => {}
         }
     }
@@ -188,7 +192,8 @@ impl Engine {
             return;
         }
         if let Some(latest) = latest {
-            // Malachite would propose it as new. This way it hears of it as every other id does.
+            // Given this block, Malachite would propose it as a new value, without its prevotes. So the adapter
+            // broadcasts the proposal itself, and Malachite receives it as every other id does.
             let (value, pol_round) = (Value(latest.block.digest()), latest.round.into());
             let proposal =
                 Proposal { height, round, value, pol_round, leader: Address(self.setup.id) };
@@ -198,8 +203,8 @@ impl Engine {
         }
     }
 
-    /// Sends a proposal with its block. In late rounds Malachite also passes on those of others, which
-    /// `forward_lock` makes needless.
+    /// Broadcasts this id's proposal with its block. In late rounds Malachite also asks to pass on other ids'
+    /// proposals. Those are not sent, because `forward_lock` does the same job.
     fn publish(&mut self, proposal: &SignedProposal<App>, cx: &mut Cx) {
         let signature = Signature(proposal.signature);
         let body = match proposal.pol_round.as_u32() {
@@ -215,10 +220,11 @@ impl Engine {
                 })
             }
         };
-        body.into_iter().for_each(|body| self.say(proposal.round, body, cx));
+        body.into_iter().for_each(|body| self.broadcast(proposal.round, body, cx));
     }
 
-    /// A quorum has precommitted. Faulty ids may have let only this id see that, so it tells all.
+    /// Starts to end the round, now that a quorum has precommitted. Faulty ids may have sent their precommits to this
+    /// id alone, so it broadcasts them all.
     fn end_round(&mut self, round: Round, cx: &mut Cx) {
         self.now.ending = true;
         Alarm::Precommit.set(self.setup.delta, cx);
@@ -226,7 +232,7 @@ impl Engine {
         let votes = self.state.driver.votes().per_round(round);
         let votes = votes.into_iter().flat_map(|votes| votes.received_votes());
         let precommits = votes.filter(|vote| vote.kind == VoteType::Precommit).map(Ballot::of);
-        self.say(round, Body::Ending(precommits.collect()), cx);
+        self.broadcast(round, Body::Ending(precommits.collect()), cx);
     }
 
     fn find_latest(&mut self) {
@@ -241,14 +247,15 @@ impl Engine {
         }
     }
 
-    /// A locked id prevotes for no other block unless it is shown later prevotes, so leaders must know.
+    /// Broadcasts the latest block with a quorum of prevotes, once the round of this id's lock is ending. Leaders need
+    /// it, because a locked id prevotes for no other block unless it is shown later prevotes.
     fn forward_lock(&mut self, cx: &mut Cx) {
         if let Some(locked) = &self.state.driver.round_state().locked
             && (self.now.ending || locked.round < self.round())
             && self.this.forwarded.replace(locked.round) < Some(locked.round)
             && let Some(latest) = self.this.latest.clone()
         {
-            self.say(self.round(), Body::Lock(latest), cx);
+            self.broadcast(self.round(), Body::Lock(latest), cx);
         }
     }
 
@@ -258,7 +265,7 @@ impl Engine {
         self.certified(commit.round, commit.value_id, votes)
     }
 
-    /// The block with this digest, if it is here, and these votes.
+    /// Pairs the block with this digest with these votes. `None` if the block is not here.
     fn certified(
         &self,
         round: Round,
@@ -270,22 +277,23 @@ impl Engine {
         Some(Certified { round: number(round), block, signatures })
     }
 
-    /// Says nothing at a height before it has forwarded the earlier decisions to whoever may lack them.
-    /// Links keep their order, so no correct id is heard from a height that its hearer has not reached.
-    fn say(&mut self, round: Round, body: Body, cx: &mut Cx) {
+    /// Broadcasts a message of this height, after forwarding the earlier decisions to the ids that may lack them. Links
+    /// keep their order, so no id gets a correct id's message for a height that it has not reached.
+    fn broadcast(&mut self, round: Round, body: Body, cx: &mut Cx) {
         let height = self.height().0;
         self.herald.flush(height - 1, cx);
         cx.broadcast(Message::Round { height, round: number(round), body });
     }
 }
 
-/// Where Malachite would sign a proposal of its valid value, puts the `latest` in its place. A leader
-/// may propose what it likes, so this bears only on liveness.
-fn updated(mut effect: Effect<App>, latest: &Option<Certified>) -> Effect<App> {
+/// If `effect` asks to sign a proposal of Malachite's valid value, substitutes the `latest` block with a quorum of
+/// prevotes. A leader may propose what it likes, so this affects only liveness.
+fn with_latest_value(mut effect: Effect<App>, latest: &Option<Certified>) -> Effect<App> {
     if let (Effect::SignProposal(proposal, _), Some(latest)) = (&mut effect, latest)
         && proposal.pol_round.is_defined()
     {
-        (proposal.value, proposal.pol_round) = (Value(latest.block.digest()), latest.round.into());
+        proposal.value = Value(latest.block.digest());
+        proposal.pol_round = latest.round.into();
     }
     effect
 }

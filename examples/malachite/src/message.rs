@@ -47,9 +47,9 @@ pub enum Body {
 /// The two kinds of vote.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Phase {
-    /// The first. Malachite calls a quorum of them a polka.
+    /// The first vote of a round. Malachite calls a quorum of prevotes a polka.
     Prevote,
-    /// The second.
+    /// The second vote of a round.
     Precommit,
 }
 

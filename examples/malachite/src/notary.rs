@@ -1,4 +1,5 @@
-//! Signing and checking what Malachite asks, and the way between its votes and the wire's.
+//! Signs and verifies for Malachite with the host's keys, and converts between Malachite's votes and the wire's
+//! ballots.
 
 use malachite::{ConsensusMsg, Effect, Resumable, Resume};
 use malachite_types::{
@@ -32,15 +33,15 @@ pub(crate) fn answer(
             resume.resume_with(setup.keys.verify(signer, &statement, &Signature(signed.signature)))
         }
         Effect::VerifyPolkaCertificate(polka, app, needs, resume) => {
-            resume.resume_with(verdict(suffice(setup, polka.votes(&app), needs.quorum)))
+            resume.resume_with(verdict(meet_threshold(setup, polka.votes(&app), needs.quorum)))
         }
         Effect::VerifyRoundCertificate(certificate, app, needs, resume) => {
             let votes = || certificate.votes(&app);
             resume.resume_with(verdict(match certificate.cert_type {
-                RoundCertificateType::Skip => suffice(setup, votes(), needs.honest),
+                RoundCertificateType::Skip => meet_threshold(setup, votes(), needs.honest),
                 RoundCertificateType::Precommit => {
                     votes().all(|vote| vote.kind == VoteType::Precommit)
-                        && suffice(setup, votes(), needs.quorum)
+                        && meet_threshold(setup, votes(), needs.quorum)
                 }
             }))
         }
@@ -50,9 +51,10 @@ pub(crate) fn answer(
                 let vote = app.new_precommit(commit.height, commit.round, value, signed.address);
                 SignedMessage::new(vote, signed.signature)
             });
-            resume.resume_with(verdict(suffice(setup, votes, needs.quorum)))
+            resume.resume_with(verdict(meet_threshold(setup, votes, needs.quorum)))
         }
-        // Malachite asks this only of a certificate that it has made, from votes that it has had checked.
+        // Malachite asks this only about a certificate that it built itself, from votes that have been verified
+        // already.
         Effect::VerifyCommitCertificate(.., resume) => resume.resume_with(Ok(())),
         request => {
             requests.push(request);
@@ -63,7 +65,7 @@ pub(crate) fn answer(
 
 /// Whether these are genuine votes of distinct ids, with enough weight. The threshold is Malachite's,
 /// which is not the roster's when the chain's resilience is under a third.
-fn suffice(
+fn meet_threshold(
     setup: &Setup,
     votes: impl Iterator<Item = SignedVote<App>>,
     threshold: ThresholdParam,
@@ -81,12 +83,12 @@ fn suffice(
         message,
         signature,
     });
-    // Both fit: the total is at most `max_weight`.
+    // Both weights fit a `u64`, since the total is at most `max_weight`.
     threshold.is_met(tally.weight().0 as u64, roster.thresholds().total().0 as u64)
         && setup.keys.verify_all(&claims.collect::<Vec<_>>())
 }
 
-/// A round as the wire has it. Nothing is said in the nil round.
+/// A round's number on the wire. No message is sent in the nil round.
 pub(crate) fn number(round: Round) -> u32 {
     round.as_u32().unwrap_or_default()
 }

@@ -11,8 +11,8 @@ pub(crate) enum Alarm {
     Propose,
     Prevote,
     Precommit,
-    /// Starts with the precommit timeout and fires the other two, so that no lock is made too late to
-    /// reach the next leader.
+    /// Starts together with the precommit timeout, and fires the propose and prevote timeouts when it runs out. So
+    /// every id has cast its votes early enough for any lock to reach the next leader.
     LastCall,
 }
 
@@ -26,7 +26,7 @@ impl Alarm {
         Timer(self as u64)
     }
 
-    /// Malachite's timeouts that run out with it.
+    /// Malachite's timeouts that elapse when this timer fires.
     pub fn timeouts(self) -> &'static [TimeoutKind] {
         match self {
             Self::Propose => &[TimeoutKind::Propose],
@@ -40,7 +40,7 @@ impl Alarm {
         cx.set_timer(self.timer(), delta.saturating_mul(self.delays()));
     }
 
-    /// Its length, in message delays.
+    /// The timer's length, in message delays.
     fn delays(self) -> u32 {
         if self == Self::Precommit { 6 } else { 3 }
     }

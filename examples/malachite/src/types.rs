@@ -1,4 +1,4 @@
-//! The types that Malachite asks of an application. Nothing here decides anything.
+//! The types that Malachite requires an application to define. They hold data only, and make no consensus decisions.
 
 use std::{array::TryFromSliceError, fmt, sync::Arc};
 
@@ -134,7 +134,8 @@ impl fmt::Display for Number {
     }
 }
 
-/// The digest of a block. Malachite keeps every proposal until the height ends, so it gets no more.
+/// The value that Malachite orders, which is only the digest of a block. Malachite keeps every proposal until the
+/// height ends, so giving it whole blocks would take too much memory.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) struct Value(pub Digest);
 
@@ -231,7 +232,7 @@ impl mal::Vote<App> for Vote {
     }
 }
 
-/// The host holds the keys, and knows each by its id.
+/// The signing scheme. The host holds the real keys, so a public key here is just a permissioned id.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) struct HostKeys;
 

@@ -8,7 +8,7 @@ use epoch_compiler::{Candidate, ChainId, StakeFunction};
 use serde::{Deserialize, Serialize};
 use stake::Stake;
 
-/// The reference ledger, of whose validators only the heaviest sit, and none with more than a cap.
+/// The reference ledger with two more rules: only the heaviest validators are members, and each one's stake is capped.
 ///
 /// The rules are fields, so they are part of the genesis and of the state that each closing certifies.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -17,7 +17,7 @@ pub struct Capped {
     pub ledger: Ledger,
     /// The most members of a committee.
     pub seats: u16,
-    /// The most stake that counts for one of them.
+    /// The most stake that counts for one member.
     pub cap: Stake,
 }
 
@@ -26,7 +26,7 @@ impl StakeFunction for Capped {
 
     fn candidates(&self) -> Vec<Candidate> {
         let mut candidates = self.ledger.candidates();
-        // Every process must pick the same ones, so the id settles ties.
+        // Every process must pick the same members, so ties are broken by id.
         candidates.sort_by_key(|candidate| (Reverse(candidate.stake), candidate.id));
         candidates.truncate(self.seats.into());
         candidates.iter_mut().for_each(|candidate| candidate.stake = candidate.stake.min(self.cap));
