@@ -73,9 +73,9 @@ pub struct Params {
     /// memory for each of those entries.
     pub window: NonZeroU64,
     /// Setting this turns on EAAC ("expensive to attack in the absence of collapse"), in which the chain recovers from
-    /// forks by itself; `None` by default. The value is Δ′: even before GST and across restarts, a certificate and the
+    /// forks by itself; `None` by default. The value is Δ′: even before GST and across reboots, a certificate and the
     /// data behind it must reach every correct process within this time. Epochs then last over 4Δ′, and each process's
-    /// clock must keep true time through restarts.
+    /// clock must keep true time through reboots.
     pub eaac: Option<Duration>,
     /// Whether members sign with a fresh key in each epoch and erase the old; not by default.
     pub key_erasure: bool,

@@ -76,7 +76,7 @@ impl Options {
     }
 }
 
-/// Budgets, in bytes unless stated. A *guest* is a peer outside the current committee.
+/// Budgets, in bytes unless stated. A *guest* is a peer outside the current committee and the one before it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Limits {
@@ -86,7 +86,8 @@ pub struct Limits {
     /// How many guests are remembered; 1,024 by default.
     pub guests: usize,
     /// How much of the log and of batches is served to one peer each second; 128 MiB by default. All guests together
-    /// get eight times as much. The same rate limits what one member's messages make this process store or read.
+    /// get eight times as much. The same rate also limits, each on its own, what one member's messages make this
+    /// process store or read, and each kind of work that a peer can cause by what it says about forks.
     pub serving: usize,
 }
 

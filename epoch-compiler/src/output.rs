@@ -48,13 +48,13 @@ pub struct Output {
     /// Submitted transactions that will now be finalized, whatever happens to this process, as long as
     /// it comes back.
     pub accepted: Vec<Batch>,
-    /// The one way that the log can shrink. It comes before what this step `finalized`.
+    /// A recovery from a fork, which is the only way that the log can shrink. Apply it before `finalized`.
     pub recovered: Option<Box<Recovery>>,
     /// What the log has grown by, in order.
     pub finalized: Vec<Finalized>,
-    /// The epoch that this process has entered. One that it passed through by sync is left out.
+    /// The epoch that this process has entered. An epoch that it only passed through while catching up is left out.
     pub entered: Vec<EpochStart>,
-    /// Valid evidence that this process has come to hold. A proof that halts it is given again after a restart.
+    /// Valid evidence that this process has come to hold. A proof that halts it is given again after a reboot.
     pub accusations: Vec<Accusation>,
     /// What an operator should hear of.
     pub warnings: Vec<Warning>,
@@ -82,7 +82,7 @@ impl Output {
 pub struct Finalized {
     /// The position of its first entry.
     pub start: Position,
-    /// Its entries and their certificate.
+    /// The new entries and their certificate.
     pub segment: Segment,
     /// If it closes an epoch, what governs the next.
     pub succession: Option<Succession>,
@@ -102,11 +102,11 @@ pub struct Accusation {
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct Recovery {
-    /// Why, and who is slashed.
+    /// The ruling that ordered the restart. It names who is slashed.
     pub ruling: Ruling,
     /// The last checkpoint that stays final. Later numbers will be used again.
     pub sequence: Sequence,
-    /// Its head.
+    /// The head of the log at that checkpoint.
     pub head: Head,
 }
 
@@ -114,7 +114,7 @@ pub struct Recovery {
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct EpochStart {
-    /// Its number and members.
+    /// The epoch's number and members.
     pub epoch: EpochCommittee,
     /// Whether this process runs the protocol in it.
     pub validating: bool,
@@ -143,7 +143,7 @@ pub enum Warning {
     CommitteeKept {
         /// The epoch that has the old committee.
         epoch: Epoch,
-        /// Why.
+        /// Why the candidates make no committee.
         cause: MapError,
     },
     /// A quorum has voted for a protocol that the chain cannot change to.
@@ -151,7 +151,7 @@ pub enum Warning {
     ProtocolKept {
         /// The epoch that has the old protocol.
         epoch: Epoch,
-        /// Why.
+        /// Why the chain cannot change to the protocol.
         reason: String,
     },
     /// This process cannot run the epoch's protocol. If it is a member, it counts as a fault until it is
@@ -160,7 +160,7 @@ pub enum Warning {
     CannotRun {
         /// The epoch.
         epoch: Epoch,
-        /// Why.
+        /// Why the registry cannot load the protocol.
         cause: ProtocolError,
     },
     /// The genesis asks for epochs shorter than ℓ + Δ. Given once.
@@ -174,12 +174,12 @@ pub enum Warning {
         full: Duration,
     },
     /// This process cannot tell what it has signed. Its journal is left as it is until the epoch
-    /// ends, so mending the cause and restarting undoes this.
+    /// ends, so mending the cause and rebooting undoes this.
     #[error("signing nothing in epoch {epoch}, which counts as a fault: {cause}")]
     NotSigning {
         /// The epoch that it sits out.
         epoch: Epoch,
-        /// Why.
+        /// What keeps the process from knowing what it has signed.
         cause: Damage,
     },
     /// This process holds the proof of a fork. Without EAAC it never finalizes again, unless it turns out to have been
@@ -248,9 +248,9 @@ pub enum Warning {
         "Δ′ is {delta_prime:?}, but making up for one lost packet can take {least:?}, so a fork may end in a halt and not in a recovery"
     )]
     ShortDeltaPrime {
-        /// That of the genesis.
+        /// The Δ′ that the genesis sets.
         delta_prime: Duration,
-        /// 20Δ.
+        /// The shortest Δ′ that gets no warning, which is 20Δ.
         least: Duration,
     },
     /// The epoch has over 7,000 members, or keys that take more room than 1 KiB for each of that many.

@@ -13,7 +13,7 @@ pub(super) struct FinishTimer {
     length: Duration,
     /// This process's members that will issue it then.
     ready: Vec<Identity>,
-    /// Those that must first see their next key become final.
+    /// This process's members that wait for their next key to be final before they issue FINISH.
     awaiting_keys: Vec<Identity>,
 }
 

@@ -1,6 +1,6 @@
 //! The journal of one epoch's inputs to the inner protocol, and the signer's record that shows whether it is complete.
 //!
-//! A restart replays the journal to rebuild the protocol's state. If the journal had lost records, the rebuilt protocol
+//! A reboot replays the journal to rebuild the protocol's state. If the journal had lost records, the rebuilt protocol
 //! could contradict what it has already signed. So the signer's record notes the journal's length, and a process whose
 //! journal is shorter than that sits out the epoch.
 

@@ -5,7 +5,7 @@
 //! | module | its job |
 //! | --- | --- |
 //! | [`instance`] | Gives the protocol its inputs, journals them, and sends what it says |
-//! | [`journal`], [`replay`] | Rebuild the instance after a restart, so that it never contradicts itself |
+//! | [`journal`], [`replay`] | Rebuild the instance after a reboot, so that it never contradicts itself |
 //! | [`keys`] | The keys and seeds that the protocol gets |
 //! | [`finish`] | When each of this process's members asks to end the epoch |
 //! | [`certifier`] | Signs checkpoints, and collects the others' signatures |
@@ -82,14 +82,14 @@ impl StartingEpoch {
         self.replay.next(batches, io)
     }
 
-    /// Checks that the replay has drafted all that this process may have signed before the restart.
-    pub fn finish<S: StakeFunction>(
+    /// Ends the replay and lets the epoch run, unless the replay has not drafted all that this process may have signed.
+    pub fn activate<S: StakeFunction>(
         self,
         chain: &Chain<S>,
         io: &mut Io,
     ) -> Result<Result<ActiveEpoch, Damage>, Error> {
         let members = self.seats.iter().map(|(_, identity)| identity.clone()).collect();
-        Ok(self.replay.finish(chain, &mut io.disk)?.map(|instance| ActiveEpoch {
+        Ok(self.replay.into_instance(chain, &mut io.disk)?.map(|instance| ActiveEpoch {
             instance,
             certifier: Certifier::new(&chain.epoch, self.seats, chain.sequence()),
             finish: FinishTimer::new(self.length, members),
@@ -156,7 +156,7 @@ impl ActiveEpoch {
 
     /// Journals the protocol's inputs and sends its messages, and only then votes for each new draft. So the signer's
     /// record covers every vote.
-    pub fn vote<S: StakeFunction>(
+    pub fn journal_and_vote<S: StakeFunction>(
         &mut self,
         chain: &Chain<S>,
         peers: &Peers,

@@ -72,7 +72,7 @@ impl Replay {
     }
 
     /// Gives the instance, if the journal was whole and has led to every checkpoint that this process may have signed.
-    pub fn finish<S: StakeFunction>(
+    pub fn into_instance<S: StakeFunction>(
         self,
         chain: &Chain<S>,
         disk: &mut Disk,

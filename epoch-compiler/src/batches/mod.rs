@@ -52,7 +52,7 @@ pub(crate) struct Feed {
 }
 
 impl BatchStore {
-    /// The store, with the batches that this process accepted before a restart. Its clients may have `limit` bytes pending.
+    /// The store, with the batches that this process accepted before a reboot. Its clients may have `limit` bytes pending.
     pub fn restore(limit: usize, io: &mut Io) -> Result<Self, Error> {
         Ok(Self { intake: Intake::default(), pool: Pool::restore(limit, io)?, cache: None })
     }
@@ -62,7 +62,7 @@ impl BatchStore {
         self.pool.own().filter(|batch| batch.kind() == Kind::Client).map(Batch::anchor).min()
     }
 
-    /// Drops what the log made final just before a restart. The window must reach back to the oldest anchor.
+    /// Drops what the log made final just before a reboot. The window must reach back to the oldest anchor.
     pub fn reconcile_restored<S: StakeFunction>(
         &mut self,
         window: WideWindow<S>,
@@ -127,7 +127,7 @@ impl BatchStore {
         self.pool.add_own(batch, io)
     }
 
-    /// This process's own batches that must survive a restart: its clients' transactions, and evidence.
+    /// This process's own batches that must survive a reboot: its clients' transactions, and evidence.
     pub fn own(&self) -> impl Iterator<Item = &Batch> {
         self.pool.own()
     }
@@ -142,7 +142,7 @@ impl BatchStore {
         self.pool.is_fed(digest)
     }
 
-    /// Notes that the protocol was given a batch before a restart.
+    /// Notes that the protocol was given a batch before a reboot.
     pub fn mark_fed(&mut self, feed: Feed, clock: Clock) {
         self.pool.mark_fed(feed, clock);
     }
@@ -160,7 +160,8 @@ impl BatchStore {
         peers: &Peers,
         io: &mut Io,
     ) -> Result<(), Error> {
-        // What is in the intake was checked against the log before this segment, so it needs the same care.
+        // Transactions in the intake were checked only against the log before this segment. Sealing them with that
+        // log's length as their anchor lets the pool check them against the segment, like every other batch.
         self.accept_all(committed.finalized.start.0, peers, io)?;
         for resealed in self.pool.reconcile(committed.sources.as_deref(), &window, io)? {
             gossip::send_to_members(&resealed, peers, io);

@@ -88,7 +88,7 @@ impl<S: StakeFunction> Chain<S> {
         (draft, Some(handover))
     }
 
-    /// Puts the chain at the start of `epoch`, in memory. A closing, a recovery, a restart of the process and a join all
+    /// Puts the chain at the start of `epoch`, in memory. A closing, a recovery, a reboot and a join all
     /// come through here.
     pub(super) fn begin_epoch(&mut self, epoch: EpochCommittee, opening: Snapshot<S>) {
         assert!(self.drafts.is_empty(), "nothing is drafted past the end of an epoch");

@@ -8,7 +8,7 @@ use crate::storage::{Beginning, Disk, archive};
 use crate::{Error, ProtocolChoice, StakeFunction};
 
 impl<S: StakeFunction> Chain<S> {
-    /// After the certified log.
+    /// The register as the certified log leaves it, without the effect of any draft.
     pub fn register(&self) -> &Register {
         &self.certified.register
     }
@@ -18,7 +18,7 @@ impl<S: StakeFunction> Chain<S> {
         self.register().recoveries.len() as u32
     }
 
-    /// What this epoch runs.
+    /// The inner protocol that the current epoch runs.
     pub fn protocol(&self) -> &ProtocolChoice {
         self.register().protocol.as_ref().unwrap_or(&self.params.protocol)
     }
@@ -28,8 +28,8 @@ impl<S: StakeFunction> Chain<S> {
         self.past.back().filter(|past| past.number().next() == self.epoch.number())
     }
 
-    /// The epoch with this number, if a recovery could still go back to its start. A process that has joined from a
-    /// snapshot was shown that none goes back past that.
+    /// The epoch with this number, if a recovery could still go back to its start. An epoch before the snapshot that
+    /// this process joined from is left out: joining proved that no recovery will go back that far.
     pub fn recoverable(&self, number: Epoch) -> Option<&EpochCommittee> {
         let is_stored = matches!(self.beginning, Beginning::At(first, _) if first <= number);
         let mut recent = self.previous().into_iter().chain([&self.epoch]);
@@ -72,7 +72,7 @@ impl<S: StakeFunction> Chain<S> {
             || self.is_abandoned(number)
     }
 
-    /// Any epoch on the way to this one.
+    /// The committee of the current epoch or of any earlier one, unless a recovery has skipped that epoch.
     pub fn committee(&self, number: Epoch, disk: &Disk) -> Result<Option<EpochCommittee>, Error> {
         if self.is_abandoned(number) || number > self.epoch.number() {
             return Ok(None);

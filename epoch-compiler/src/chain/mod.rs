@@ -1,7 +1,8 @@
 //! The log of one process, and what follows from it: the epoch, its committee and the stake.
 //!
 //! The certified log is followed by *drafts*: what this process's protocol has decided and no quorum
-//! has signed yet. Drafts reach neither the stake function's state nor the output.
+//! has signed yet. Drafts are never output, and do not change the stake function's state. To draft a closing, which
+//! must name the next committee, the drafts are applied to a copy of that state.
 
 mod commit;
 mod filter;
@@ -44,11 +45,11 @@ pub(crate) struct Chain<S> {
     pub entered: Duration,
     /// The epochs whose offences can still be slashed, and at least the one before this.
     past: VecDeque<EpochCommittee>,
-    /// After the certified log.
+    /// The stake function's state, with every certified transaction applied and no draft.
     pub state: S,
     certified: Tip,
     drafts: VecDeque<Draft<S>>,
-    /// Covers the last W certified entries, and the drafts.
+    /// The ids of the last W certified entries and of the drafts' entries, by which the filter finds repeats.
     window: Window,
 }
 
@@ -68,7 +69,7 @@ struct Tip {
     head: Head,
     /// A digest of every checkpoint of this epoch up to here.
     trail: Digest,
-    /// The paper's `finishers`.
+    /// The members whose FINISH is in this epoch's log up to here: the paper's `finishers`.
     finishers: Tally<MemberIndex>,
     register: Arc<Register>,
 }
@@ -94,18 +95,18 @@ struct Draft<S> {
     /// came from a peer.
     sources: Option<Vec<Digest>>,
     tip: Tip,
-    /// If it closes the epoch, what comes next.
+    /// If the draft closes the epoch, the committee and state that the next epoch opens with.
     next: Option<Next<S>>,
 }
 
 /// What a [`Segment`] from a peer or from disk turned out to be.
 pub(crate) enum Adopted {
-    /// Its entries do not lead to its checkpoint.
-    No,
-    /// It is now the first draft.
-    Yes,
-    /// It is now the only draft, in place of this one that conflicts with it.
-    Instead(Checkpoint),
+    /// The segment's entries do not lead to the certified head, and nothing has changed.
+    WrongEntries,
+    /// The segment is now the first draft.
+    Drafted,
+    /// The segment is now the only draft. It conflicts with this checkpoint, which was the first draft until now.
+    Replaced(Checkpoint),
 }
 
 impl<S: StakeFunction> Chain<S> {
@@ -231,13 +232,13 @@ impl<S: StakeFunction> Chain<S> {
         let certified = segment.certificate.checkpoint();
         let own = self.first_draft();
         if own.as_ref() == Some(certified) {
-            return Ok(Adopted::Yes);
+            return Ok(Adopted::Drafted);
         }
         let mut tip = self.certified.clone();
         tip.frontier.extend(segment.ids());
         let batches = segment.batches.clone();
         if tip.frontier.head() != certified.head {
-            return Ok(Adopted::No);
+            return Ok(Adopted::WrongEntries);
         }
         for entry in batches.iter().filter_map(SystemEntry::read) {
             self.enact(&mut tip, &entry);
@@ -253,7 +254,7 @@ impl<S: StakeFunction> Chain<S> {
         }
 
         self.drafts.push_back(draft);
-        Ok(own.map_or(Adopted::Yes, Adopted::Instead))
+        Ok(own.map_or(Adopted::Drafted, Adopted::Replaced))
     }
 
     pub fn drop_drafts(&mut self) {
@@ -287,7 +288,7 @@ impl<S: StakeFunction> Chain<S> {
         Ok(Draft { checkpoint, batches, sources, tip, next })
     }
 
-    /// What follows the epoch, if `last` comes after the drafts and closes it at `tip`.
+    /// The committee and state of the next epoch, if the drafts and then the batches `last` close this one at `tip`.
     fn close(&self, tip: &Tip, last: &[Batch]) -> Result<Next<S>, Error> {
         let mut state = self.state.clone();
         self.drafts.iter().for_each(|draft| apply(&mut state, &draft.batches));

@@ -16,7 +16,7 @@ use crate::{ChainId, Error, Genesis, Key, Options, StakeFunction, Table};
 /// A recovery goes back to the epoch before the current one, and a crash may tear the latest snapshot.
 const SNAPSHOTS_KEPT: u64 = 3;
 
-/// There is no epoch 0, so its key holds the chain's id.
+/// The key of the chain's id. It is the key that the snapshot of epoch 0 would have, and there is no such epoch.
 fn id_key() -> Key {
     key(Epoch(0))
 }
@@ -52,7 +52,7 @@ impl<S: StakeFunction> Chain<S> {
                 chain.remove_abandoned(disk)?;
                 break;
             }
-            if let Adopted::No = chain.adopt(&segment)? {
+            if let Adopted::WrongEntries = chain.adopt(&segment)? {
                 return Err(Error::Damaged(archive::key(segment.sequence())));
             }
             let (draft, handover) = chain.append_first_draft();
@@ -113,7 +113,8 @@ impl<S: StakeFunction> Chain<S> {
         archive::truncate(disk, self.epoch.number(), self.opened.sequence, self.opened.head.len)
     }
 
-    /// Call it between the opening of an epoch, at `now`, and its first commit.
+    /// Stores the committee and the snapshot of the epoch that was entered at `now`. The snapshot is of the chain as
+    /// it is, so no checkpoint of that epoch may have been committed yet.
     pub(super) fn save_snapshot(&mut self, disk: &mut Disk, now: Duration) -> Result<(), Error> {
         self.entered = now;
         let Tip { sequence, frontier, register, .. } = self.certified.clone();
@@ -130,7 +131,7 @@ impl<S: StakeFunction> Chain<S> {
         archive::write_committee(disk, &self.epoch, self.opened.sequence)
     }
 
-    /// Returns whether there was a snapshot.
+    /// Moves the chain to the start of the latest epoch whose snapshot is whole. Returns false if there is none.
     fn load_latest(&mut self, disk: &Disk) -> Result<bool, Error> {
         for key in disk.store().keys(Key::span(Table::Epochs, 1..=u64::MAX))?.into_iter().rev() {
             let number = Epoch(key.number);
@@ -181,7 +182,7 @@ impl<S: StakeFunction> Chain<S> {
         Ok(())
     }
 
-    /// Keeps the entries of this many closed epochs, and at least of those that a restart or a recovery needs.
+    /// Keeps the entries of this many closed epochs, and at least of those that a reboot or a recovery needs.
     fn prune(&mut self, epochs: u64, disk: &mut Disk) -> Result<(), Error> {
         let kept = Epoch(self.epoch.number().0.saturating_sub(epochs.max(SNAPSHOTS_KEPT - 1)));
         let Beginning::At(oldest, _) = self.beginning else { return Ok(()) };

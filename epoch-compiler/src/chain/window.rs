@@ -1,7 +1,7 @@
 //! The window: the ids of the latest entries of the log and the drafts, in which the filter looks for repeats.
 //!
 //! It keeps the ids in order, indexes them with a [`Lookup`], and notes in [`Runs`] which of them are transactions.
-//! After a restart it is rebuilt from the stored [`Leaves`].
+//! After a reboot it is rebuilt from the stored [`Leaves`].
 
 use std::{collections::VecDeque, hash::BuildHasher, ops::Range};
 

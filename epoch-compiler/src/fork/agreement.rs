@@ -20,12 +20,12 @@ pub(super) struct Agreement {
     pub broadcasts: Broadcasts,
     verdict: Option<Verdict>,
     assents: BTreeMap<MemberIndex, (Digest, Signature)>,
-    /// Whether the ruling has been taken out.
+    /// Whether [`take_ruling`](Self::take_ruling) has returned the ruling.
     is_ruled: bool,
 }
 
 impl Agreement {
-    /// `None` if this process has no seat.
+    /// Starts this process's part in the agreement. Returns `None` if it holds no seat in the forked epoch.
     pub fn new(
         epoch: &EpochCommittee,
         seats: Vec<(MemberIndex, Identity)>,
@@ -64,7 +64,8 @@ impl Agreement {
             && (self.broadcasts.holds(proof) || proof.verify(&self.epoch).is_ok())
     }
 
-    /// Takes a testimony that is wanted and genuine. Returns it countersigned, if a round is left to relay it in.
+    /// Adds a testimony to its sender's broadcast, after the caller has checked that it is new and validly signed.
+    /// Returns it with this process's signatures added, if a round is left to relay it in.
     pub fn take_testimony(&mut self, testimony: Testimony) -> Option<Notice> {
         let relays = self.broadcasts.take(testimony.clone());
         relays.then(|| Notice::Testimony(Box::new(self.countersign(testimony, &self.seats[0]))))
@@ -120,7 +121,7 @@ impl Agreement {
         self.assents.insert(member, (digest, signature));
     }
 
-    /// This process's verdict, the first time that a majority has assented to it.
+    /// Returns this process's verdict as a ruling once a majority has assented to it, and `None` before and after.
     pub fn take_ruling(&mut self) -> Option<Ruling> {
         let verdict = self.verdict.as_ref().filter(|_| !self.is_ruled)?;
         let digest = verdict.digest();

@@ -121,7 +121,7 @@ pub(crate) fn choose_proofs(
     struct Candidate {
         proof: Fork,
         size: usize,
-        /// Those whom it names, and no chosen proof does.
+        /// The members that this proof accuses and that no proof chosen so far accuses.
         adds: Vec<MemberIndex>,
     }
     let candidate =

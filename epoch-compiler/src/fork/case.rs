@@ -64,7 +64,7 @@ pub(super) struct ForkCase {
     expiry: Expiry,
     /// The first proof that this process held.
     pub proof: Fork,
-    /// Whether that came early enough to halt, even if it is not conclusive.
+    /// Whether the first proof came early enough to halt this process even without being conclusive.
     came_early: bool,
     pub conclusive: Option<Fork>,
     /// Everyone that the proofs so far have named.
@@ -82,7 +82,7 @@ pub(super) struct ForkCase {
 }
 
 impl ForkCase {
-    /// The case whose opening is on disk, with whatever records follow that.
+    /// Rebuilds a case from its stored opening and the records after it.
     pub fn load<S: StakeFunction>(
         epoch: EpochCommittee,
         opening: Opening,
@@ -127,7 +127,8 @@ impl ForkCase {
         Key::span(Table::Cases, epoch.0..=epoch.0)
     }
 
-    /// A crash can tear only the last record. To go on without another could lift a halt, or lead to a second verdict.
+    /// Reads one record of a case. Only the last may be unreadable, since a crash can tear that one. Damage to any other
+    /// is an error: going on without the record could lift a halt, or lead to a second verdict.
     pub fn read(epoch: Epoch, record: u64, disk: &Disk) -> Result<Option<Record>, Error> {
         let (key, next) = (Self::key(epoch, record), Self::key(epoch, record + 1));
         match disk.store().read(key)?.intact() {
@@ -255,8 +256,8 @@ impl ForkCase {
         self.record(record, &mut io.disk).map(|()| Heard::Taken)
     }
 
-    /// A member sees the agreement through even once it knows that the chain has gone on. The faulty may have shown that
-    /// to it alone, and the others then need its assent.
+    /// This process's part in agreeing on a verdict. A member keeps taking part after it has seen that the chain went
+    /// on, because the faulty may have shown that to it alone, and the other members then need its assent.
     pub fn agreement(&self) -> Option<&Agreement> {
         self.agreement.as_ref()
     }
@@ -267,7 +268,7 @@ impl ForkCase {
         !self.has_rivals() && if restarts { !self.has_gone_on() } else { self.conclusive.is_none() }
     }
 
-    /// This process's verdict, the first time that a majority has assented to it.
+    /// Returns this process's verdict as a ruling once a majority has assented to it, and `None` before and after.
     pub fn take_ruling(&mut self) -> Option<Ruling> {
         let ruling = self.agreement.as_mut()?.take_ruling()?;
         self.supports(&ruling.verdict).then_some(ruling)

@@ -28,11 +28,11 @@ pub(super) struct Comparisons {
 }
 
 struct Shown {
-    /// Whether it has the same history up to the checkpoint that this epoch opened on.
+    /// Whether the peer has the same history up to the checkpoint that this epoch opened on.
     opening: bool,
-    /// The last checkpoint at which it has the same trail.
+    /// The last checkpoint at which the peer has the same trail.
     sequence: Sequence,
-    /// Whether it has been asked in this epoch.
+    /// Whether the peer has been asked for its trails in this epoch.
     asked: bool,
     retry: Retry,
 }
@@ -165,7 +165,8 @@ fn frame<S: StakeFunction>(chain: &Chain<S>, marks: Vec<(Sequence, Digest)>, rep
     Frame::Trails(Trails { epoch: chain.epoch.number(), id: chain.epoch.id(), marks, replies })
 }
 
-/// The marks at which this log agrees, up to the first at which it differs. Those that it has no trail for are skipped.
+/// Compares a peer's `marks`, which are its trails at some checkpoints, with this log's. Returns the checkpoints that
+/// agree, up to the first that differs, and that one. A checkpoint whose trail this process lacks is skipped.
 fn compare(
     marks: &[(Sequence, Digest)],
     last: Sequence,

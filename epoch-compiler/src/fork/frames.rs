@@ -281,7 +281,8 @@ fn answer_inquiry<S: StakeFunction>(
     Ok(encoded_size(&answer) + chain.epoch.committee().size() * prices::MEMBER)
 }
 
-/// The ruling on `epoch`, or else the proof that the next has ended.
+/// What tells a peer how a fork of `epoch` came out: the ruling on it, or else the proof that the epoch after it has
+/// ended, which shows that the chain went on without a restart.
 fn outcome(epoch: Epoch, store: &dyn Records) -> Result<Option<Frame>, Error> {
     if let Some(ruling) = archive::ruling(store, epoch)? {
         return Ok(Some(Frame::Ruling(Box::new(ruling))));

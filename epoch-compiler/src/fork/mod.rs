@@ -64,11 +64,11 @@ impl StoredVotes {
 /// What came of a frame about a fork.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 enum Heard {
-    /// It need not come again.
+    /// The frame has been dealt with, so its sender need not repeat it.
     Taken,
-    /// It cannot be used yet.
+    /// The frame cannot be used yet, so its sender must repeat it.
     TooEarly,
-    /// It failed a check that no correct peer on this branch fails.
+    /// The frame failed a check that no correct peer on this branch fails.
     Forged,
 }
 

@@ -20,7 +20,7 @@ const MAX_WINDOW: usize = 4 << 20;
 pub(super) enum Audience {
     /// The members of the forked epoch.
     Members,
-    /// Those, and every other peer.
+    /// The members of the forked epoch, and every other peer.
     Everyone,
 }
 

@@ -58,7 +58,8 @@ impl ForkRecovery {
         self.restart.is_some() || self.cases.values().any(ForkCase::halts)
     }
 
-    /// Whether it is halted by something that it passes on to every peer, and that no dismissal can lift.
+    /// Whether a conclusive proof or rival rulings halt this process. It passes those on to every peer, and no
+    /// dismissal lifts them.
     pub fn halts_conclusively(&self) -> bool {
         self.cases
             .values()

@@ -16,7 +16,7 @@ use crate::{timing::HALTING, wire::MovedOn};
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Outcome {
     GoesOn,
-    /// By the verdict with this digest.
+    /// The chain restarts, as the verdict with this digest lays down.
     Restarts(Digest),
 }
 
@@ -26,8 +26,8 @@ impl Outcome {
     }
 }
 
-/// False, with a warning, for a restart that this process's stake function does not lead to. Old keys can sign one, and
-/// it must not be stored.
+/// Whether this process can carry out a ruling. It cannot, and warns, if the ruling restarts the chain with another
+/// committee or stake than its own stake function gives. Old keys can sign such a ruling, so it must not be stored.
 fn can_follow<S: StakeFunction>(
     Ruling { verdict, .. }: &Ruling,
     forked: &EpochCommittee,

@@ -31,7 +31,7 @@ struct Search {
 
 /// What a peer's answer showed.
 pub(super) enum Found {
-    /// It was not asked for.
+    /// The answer is not one that this process is waiting for.
     Nothing,
     Forged,
     /// This epoch has opened on this process's branch.

@@ -6,8 +6,8 @@ use certify::{Certificate, Checkpoint, Collector, Fork, Sequence};
 
 use crate::{Error, Key, Table, storage::Disk};
 
-/// The first valid one at each sequence. They are durable, so whoever has confirmed a checkpoint can always
-/// prove a fork if another becomes final in its place.
+/// The first valid certificate of votes for each checkpoint that is not final yet. The certificates are stored, so a
+/// member that has confirmed a checkpoint can always prove a fork if another becomes final in its place.
 pub(crate) struct UnconfirmedVotes(BTreeMap<Sequence, Certificate>);
 
 impl UnconfirmedVotes {
@@ -33,7 +33,7 @@ impl UnconfirmedVotes {
         self.0.get(&sequence)
     }
 
-    /// The fork between a valid certificate and the one that is here for its sequence and epoch.
+    /// The fork that a valid certificate makes with the stored votes for the same sequence and epoch, if they conflict.
     pub fn fork_with(&self, certificate: &Certificate) -> Option<Fork> {
         let checkpoint = certificate.checkpoint();
         let other = self.get(checkpoint.sequence)?;
@@ -62,7 +62,7 @@ impl UnconfirmedVotes {
         Ok(())
     }
 
-    /// Forgets those up to `sequence`.
+    /// Forgets the certificates of the checkpoints up to `sequence`.
     pub fn forget(&mut self, sequence: Sequence, disk: &mut Disk) -> Result<(), Error> {
         let count = self.0.extract_if(..=sequence, |_, _| true).count();
         if count > 0 { disk.remove(Key::span(Table::Unconfirmed, 0..=sequence.0)) } else { Ok(()) }

@@ -1,7 +1,9 @@
 //! Limits on the rate of work done for a peer.
 //!
 //! Each kind of work that a peer can cause, such as serving it the log, is charged to a [`Budget`]. Work for that peer
-//! waits or is skipped while the budget is used up.
+//! waits or is skipped while the budget is used up. [`Peers`](super::peers::Peers) keeps one budget for each peer and
+//! kind of work. The [streams](super::streams) keep one more for each member, for the messages that it has this
+//! process store.
 
 use std::time::Duration;
 

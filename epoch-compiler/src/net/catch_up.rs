@@ -34,7 +34,8 @@ struct Request {
     asked: Vec<ValidatorId>,
     /// This process's last checkpoint when it asked.
     from: Sequence,
-    /// The lowest checkpoint that any of the asked peers claimed to have. Reaching it completes the request.
+    /// The request is complete once the log reaches this checkpoint. It is the lowest of the asked peers' claims, so
+    /// one peer that claims too much cannot keep the request open.
     target: Sequence,
     deadline: Duration,
     /// The last peer that answered, and the total size of the segments appended for this request.

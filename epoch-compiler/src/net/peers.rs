@@ -31,7 +31,7 @@ pub(crate) enum Work {
     Comparing,
     /// Checking notices about the last epoch that turn out to be forged.
     LastEpochNotices,
-    /// The same for the current epoch.
+    /// Checking notices about the current epoch that turn out to be forged.
     ThisEpochNotices,
 }
 
@@ -48,9 +48,11 @@ pub(crate) struct Peers {
     peers: BTreeMap<ValidatorId, Peer>,
     /// The members of the current committee that are other processes.
     members: BTreeSet<ValidatorId>,
-    /// Those of the last one. They may yet have to recover it, so guests must not crowd them out.
+    /// The other members of the last committee. They may yet have to recover their epoch from a fork, so guests must
+    /// not crowd them out.
     former: BTreeSet<ValidatorId>,
-    /// Those of the next one, if a halt has kept this process from entering it. They must hear of the fork.
+    /// The other members of the next committee, if a halt has kept this process from entering their epoch. They must
+    /// hear of the fork.
     upcoming: BTreeSet<ValidatorId>,
     /// This process's last checkpoint, as it was at the last tick.
     ticked: Sequence,
@@ -61,11 +63,12 @@ pub(crate) struct Peers {
 }
 
 pub(crate) struct Peer {
-    /// Its furthest header. `None` until it has been heard from.
+    /// The header of the peer's packet that showed the most progress. `None` until the peer has been heard from.
     header: Option<Header>,
-    /// Its last checkpoint, by its own word. `None` also while it has missed a recovery.
+    /// The last checkpoint that the peer says it has. `None` until it has been heard from, and while it is on a log
+    /// that a recovery has undone.
     claimed: Option<Sequence>,
-    /// The same, as it was at the last tick.
+    /// The checkpoint that the peer had claimed at the last tick.
     ticked: Sequence,
     heard: Duration,
     heard_this_epoch: bool,

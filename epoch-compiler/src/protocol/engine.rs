@@ -1,7 +1,7 @@
 //! The engine: it runs the inner protocol for all of this process's permissioned ids, like the paper's `simulations`.
 //!
 //! The active epoch sees only the [`Engine`] trait, which erases the protocol's type. An engine's state and output
-//! depend only on the calls made on it, so the journal records those calls and a restart replays them.
+//! depend only on the calls made on it, so the journal records those calls and a reboot replays them.
 
 use std::collections::{BTreeMap, VecDeque};
 use std::{ops::RangeInclusive, sync::Arc, time::Duration};

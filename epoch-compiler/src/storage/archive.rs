@@ -150,8 +150,8 @@ pub(crate) fn evidence(store: &dyn Records, key: Key) -> Result<Option<Evidence>
     Ok(store.read_if(key, |it: &Evidence| it.epoch().0 == key.number)?.intact())
 }
 
-/// Removes what a recovery has abandoned: the committee of the epoch before `restarted`, and the log after checkpoint
-/// `last`. `len` is the length of the log at that checkpoint.
+/// Removes what a recovery has abandoned. After a fork of epoch e the chain restarts as epoch e + 2, which is
+/// `restarted`. So the committee of e + 1 goes, and so does the log after checkpoint `last`, whose length is `len`.
 pub(crate) fn truncate(
     disk: &mut Disk,
     restarted: Epoch,

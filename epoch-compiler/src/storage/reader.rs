@@ -61,7 +61,7 @@ impl<'a> Archive<'a> {
         Ok(Some(found))
     }
 
-    /// The same, with the proof that its log holds that entry.
+    /// The first certificate whose log reaches `position`, with the proof that this log holds the entry there.
     pub fn prove(
         &self,
         position: Position,

@@ -26,7 +26,7 @@ pub enum Table {
     Segments,
     /// The log's batches, by sequence and index within the segment. A recovery or pruning removes some.
     LogBatches,
-    /// Accepted transactions that are not final yet.
+    /// This process's own batches that are not final yet, in order of arrival: its clients' transactions, and evidence.
     Pool,
     /// How far this process has signed. Never restore it from a backup.
     Signer,
@@ -77,7 +77,7 @@ const TABLES: [Table; 15] = {
 pub struct Key {
     /// The kind of record.
     pub table: Table,
-    /// An epoch or a sequence.
+    /// What the table's records are ordered by, such as an epoch, a sequence or a position.
     pub number: u64,
     /// Distinguishes the records that have the same table and number.
     pub part: Digest,

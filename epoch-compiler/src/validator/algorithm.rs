@@ -57,7 +57,7 @@ impl<S: StakeFunction> Validator<S> {
     /// Votes for each new draft. In EAAC mode, also confirms each that a quorum has voted for.
     fn sign(&mut self, io: &mut Io) -> Result<(), Error> {
         if let Some(epoch) = self.state.active() {
-            epoch.vote(&self.chain, &self.net.peers, io)?;
+            epoch.journal_and_vote(&self.chain, &self.net.peers, io)?;
         }
         while self.chain.params.eaac.is_some()
             && let Some(epoch) = self.state.active()
@@ -71,16 +71,17 @@ impl<S: StakeFunction> Validator<S> {
     }
 
     /// The paper's "upon receiving a fully-certified log", for the next segment, whose certificate is valid. Returns
-    /// false if its entries are not the certified ones.
+    /// false if the sender has lied, because the entries are not the certified ones. A segment that halts this process
+    /// is not appended, and is no lie.
     pub(super) fn adopt(&mut self, segment: &Segment, io: &mut Io) -> Result<bool, Error> {
         self.with_forks(|forks, cx| forks.inspect(&segment.certificate, &segment.batches, cx, io))?;
         if self.state.is_halted() {
             return Ok(true);
         }
         match self.chain.adopt(segment)? {
-            Adopted::No => return Ok(false),
-            Adopted::Yes => {}
-            Adopted::Instead(own) => self.sit_out(Damage::Conflict(Box::new(own)), io),
+            Adopted::WrongEntries => return Ok(false),
+            Adopted::Drafted => {}
+            Adopted::Replaced(own) => self.sit_out(Damage::Conflict(Box::new(own)), io),
         }
         self.finalize(segment.certificate.clone(), io).map(|()| true)
     }

@@ -35,7 +35,8 @@ impl<S: StakeFunction> Validator<S> {
         Ok(())
     }
 
-    /// The paper's `stop_simulation`: every local id quits.
+    /// The paper's `stop_simulation`. The inner protocol's instance is dropped, which for its ids is the same as quitting:
+    /// they send and decide nothing more.
     fn stop_simulation(&mut self, role: Role) {
         *self.state.role_mut() = role;
         self.batches.protocol_stopped();
@@ -99,7 +100,7 @@ impl<S: StakeFunction> Validator<S> {
         Ok(Pace { liveness_bound, length })
     }
 
-    /// Starts the protocol, and drafts again whatever it decided in this epoch before a restart.
+    /// Starts the protocol, and drafts again whatever it decided in this epoch before a reboot.
     fn replay(&mut self, plan: Plan, io: &mut Io) -> Result<Result<ActiveEpoch, Damage>, Error> {
         let mut starting = match StartingEpoch::new(plan, &self.chain, io)? {
             Ok(starting) => starting,
@@ -109,7 +110,7 @@ impl<S: StakeFunction> Validator<S> {
             fed.into_iter().for_each(|feed| self.batches.mark_fed(feed, io.clock));
             obtain_log(decisions, &mut self.chain, &mut self.batches)?;
         }
-        starting.finish(&self.chain, io)
+        starting.activate(&self.chain, io)
     }
 
     fn validate(&mut self, epoch: ActiveEpoch, io: &mut Io) -> Result<(), Error> {

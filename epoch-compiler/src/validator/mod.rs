@@ -1,4 +1,4 @@
-//! The coordinator. It owns the other parts and passes data between them, and has no rules of its own but the paper's.
+//! The coordinator. It owns the other parts, passes data between them, and decides in which order they act.
 //!
 //! Start with [`algorithm`], which is the paper's Algorithm 1. [`step`] is what a driver calls, [`receive`] routes each
 //! frame to the part that deals with it, and [`epochs`] moves from one epoch to the next.
@@ -36,7 +36,7 @@ use step::Steps;
 /// 3. [`step`](Self::step) with the packets, as many at once as have come;
 /// 4. [`sync`](crate::Unsynced::sync) the result, send its packets and report the rest.
 ///
-/// Times are by any one clock that does not go back, and need not carry over a restart except in
+/// Times are by any one clock that does not go back, and need not carry over a reboot except in
 /// EAAC mode. Every call takes the same store.
 pub struct Validator<S> {
     chain: Chain<S>,
@@ -162,7 +162,7 @@ impl<S: StakeFunction> Validator<S> {
     }
 
     /// What checkpoint `sequence` added to the log, if the log reaches that far. A crash can come
-    /// between storing a segment and reporting it, so after a restart a reader catches up from here.
+    /// between storing a segment and reporting it, so after a reboot a reader catches up from here.
     pub fn finalized(
         &self,
         sequence: Sequence,
@@ -188,7 +188,7 @@ impl<S: StakeFunction> Validator<S> {
     }
 
     /// The rulings that have taken this log back, oldest first. A crash can come between making one durable
-    /// and reporting it, so after a restart a reader of the log looks here first.
+    /// and reporting it, so after a reboot a reader of the log looks here first.
     pub fn recoveries(&self, store: &dyn Records) -> Result<Vec<Ruling>, Error> {
         let ruling = |epoch: &certify::Epoch| {
             archive::ruling(store, *epoch)?.ok_or(Error::Damaged(archive::ruling_key(*epoch)))

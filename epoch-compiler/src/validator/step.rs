@@ -30,6 +30,19 @@ impl Steps {
             is_stopped: false,
         }
     }
+
+    /// Asks for a tick at `wake`, but no sooner than Δ from now. An earlier tick that is still to come stands.
+    fn schedule_tick(&mut self, wake: Duration, has_ticked: bool, clock: Clock) {
+        let wake = wake.max(clock.after(1));
+        self.next_tick = if has_ticked { wake } else { self.next_tick.min(wake) };
+    }
+
+    /// Whether this step must sync the store. Most steps only journal a vote that completes nothing, so writes wait
+    /// until a sync `is_due`: in a step that has output, or at a tick.
+    fn take_sync(&mut self, wrote: bool, is_due: bool) -> bool {
+        self.has_unsynced_writes |= wrote;
+        is_due && std::mem::take(&mut self.has_unsynced_writes)
+    }
 }
 
 impl<S: StakeFunction> Validator<S> {
@@ -67,17 +80,14 @@ impl<S: StakeFunction> Validator<S> {
             archive::write_evidence(&mut io.disk, &accusation.evidence)?;
         }
 
-        // Any activity may have started a wait that only a tick will notice. Ticks are at least Δ apart.
+        // Any activity may have started a wait that only a tick will notice, so a tick must follow it.
         let wrote = io.disk.wrote();
-        let wake = if was_busy || wrote { clock.now } else { io.wake }.max(clock.after(1));
+        let wake = if was_busy || wrote { clock.now } else { io.wake };
+        self.steps.schedule_tick(wake, is_tick, clock);
         let output = io.into_output(self.chain.header());
-        let steps = &mut self.steps;
-        steps.next_tick = if is_tick { wake } else { steps.next_tick.min(wake) };
-        // Most steps only journal a vote that completes nothing. Their sync can wait for a step that has output.
-        steps.has_unsynced_writes |= wrote;
-        let syncs =
-            (is_tick || !output.is_empty()) && std::mem::take(&mut steps.has_unsynced_writes);
-        Ok(Unsynced { output, written: syncs.then_some(store), stopped: &mut steps.is_stopped })
+        let syncs = self.steps.take_sync(wrote, is_tick || !output.is_empty());
+        let stopped = &mut self.steps.is_stopped;
+        Ok(Unsynced { output, written: syncs.then_some(store), stopped })
     }
 
     /// Repeats whatever has had no answer.

@@ -18,7 +18,7 @@ pub(crate) enum Source {
     Own,
     Member(ValidatorId),
     Guest(ValidatorId),
-    /// The batch came back in a replay of the journal. It passed a budget check before the restart.
+    /// The batch came back in a replay of the journal. It passed a budget check before the reboot.
     Journal,
 }
 

@@ -58,7 +58,7 @@ struct Pending {
 }
 
 impl Pending {
-    /// Whether the batch must be on disk: it has to survive a restart, and the log still needs it.
+    /// Whether the batch must be on disk: it has to survive a reboot, and the log still needs it.
     fn must_be_stored(&self) -> bool {
         self.durable && !self.settled
     }
@@ -68,20 +68,20 @@ impl Pending {
     }
 }
 
-/// Whether a batch of this process's own has to survive a restart. Clients' transactions and evidence do. FINISH and
-/// key changes do not, because a member generates them again on restart.
+/// Whether a batch of this process's own has to survive a reboot. Clients' transactions and evidence do. FINISH and
+/// key changes do not, because a member generates them again on reboot.
 fn is_durable(batch: &Batch) -> bool {
     batch.kind() == Kind::Client
         || matches!(SystemEntry::read(batch), Some(SystemEntry::Evidence(_)))
 }
 
-/// The key of a stored batch. Keys sort by arrival, so that a restart keeps a client's nonces in order.
+/// The key of a stored batch. Keys sort by arrival, so that a reboot keeps a client's nonces in order.
 fn key(arrival: u64, digest: Digest) -> Key {
     Key { table: Table::Pool, number: arrival, part: digest }
 }
 
 impl Pool {
-    /// The pool, with the batches that this process accepted before a restart.
+    /// The pool, with the batches that this process accepted before a reboot.
     pub fn restore(limit: usize, io: &mut Io) -> Result<Self, Error> {
         let mut pool = Self {
             entries: BTreeMap::new(),

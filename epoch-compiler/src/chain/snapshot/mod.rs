@@ -1,6 +1,6 @@
 //! Snapshots: the chain as it is at the start of an epoch.
 //!
-//! A process stores one as each epoch opens, so that it can restart from there, or go back there after a fork.
+//! A process stores one as each epoch opens, so that it can reboot from there, or go back there after a fork.
 //! [`pieces`] cuts a stored one up for a newcomer, and [`join`] checks those pieces and fills the newcomer's store.
 
 mod join;

@@ -111,7 +111,7 @@ impl Outbox {
         else {
             return;
         };
-        // After a restart or a timeout, the peer may be ahead of what was sent.
+        // A reboot or a timeout moves `sent` back, so a peer may acknowledge messages that are due to be sent again.
         cursor.acked = number;
         cursor.sent = cursor.sent.max(number);
         cursor.scanned = cursor.scanned.max(number);
