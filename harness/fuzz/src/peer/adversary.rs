@@ -1,6 +1,8 @@
 //! Signing frames with the keys of the faulty members.
 
-use certify::{Epoch, EpochCommittee, Evidence, Round, SecretKey, Signature, ValidatorId, Verdict};
+use certify::{
+    Epoch, EpochCommittee, Evidence, Round, SecretKey, Signature, Transition, ValidatorId, Verdict,
+};
 use epoch_compiler::Identity;
 use epoch_compiler::ledger::Transaction;
 use epoch_compiler::wire::{self, Ending, Frame, Notice};
@@ -63,6 +65,10 @@ impl Adversary<'_> {
                     Ending::Ruled(ruling) => self.ruling(ruling),
                 }
             }
+            Frame::Transition(transition, _) => match &mut **transition {
+                Transition::Closing { certificate, .. } => self.certificate(certificate),
+                Transition::Recovery(ruling) => self.ruling(ruling),
+            },
             _ => {}
         }
     }

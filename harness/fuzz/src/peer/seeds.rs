@@ -3,10 +3,11 @@
 use std::collections::BTreeMap;
 
 use certify::{
-    Checkpoint, Epoch, Evidence, Fork, Guilt, MemberKeys, Round, Ruling, Sequence, Verdict, Vote,
+    Checkpoint, Epoch, EpochId, Evidence, Fork, Guilt, MemberKeys, Round, Ruling, Sequence,
+    Verdict, Vote,
 };
 use epoch_compiler::ledger::{Action, Transaction};
-use epoch_compiler::wire::{self, Ending, Frame, MovedOn, Notice, Testimony};
+use epoch_compiler::wire::{self, Ending, Frame, MovedOn, Notice, Testimony, Trails};
 use epoch_compiler::{Identity, Packet};
 use inner_pbft::{Pbft, message as pbft};
 use inner_tendermint::message as tendermint;
@@ -138,6 +139,9 @@ fn requests(scene: Scene) -> Vec<Vec<Frame>> {
         let compare = Frame::Compare { agreed, differs, certificate: certificate.clone() };
         vec![Frame::Certified(certificate.clone()), compare]
     }));
+    let marks = vec![(Sequence(1), OTHER), (step.sequence, OTHER)];
+    let trails = Trails { epoch: step.epoch, id: EpochId(OTHER), marks, replies: u8::MAX };
+    groups.push(vec![Frame::Trails(trails), Frame::AskTransition { epoch: Epoch(1), len: 1 }]);
     groups
 }
 
