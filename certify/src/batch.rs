@@ -1,5 +1,6 @@
 //! Batch verification: checking many signatures of one committee at once. It is what
-//! [`EpochCommittee::verify`](crate::EpochCommittee::verify) runs.
+//! [`EpochCommittee::verify`](crate::EpochCommittee::verify) runs. A *batch* here is a set of signatures, and not of
+//! transactions.
 //!
 //! Each signature gives an [`Equation`]. A batch is valid if a combination of its equations with random [`Factors`]
 //! holds. Only a small-order component could make that result differ from checking each signature alone, and
@@ -19,14 +20,14 @@ use stake::MemberIndex;
 
 use crate::{Members, PublicKey, equation::Equation, factors::Factors};
 
-/// How many of the heaviest keys get a table of precomputed multiples. It is also the largest batch that uses the
-/// tables. Each table takes 10 KiB, and more than this many do not stay in the CPU cache.
+/// How many of the heaviest keys get a table of precomputed multiples. It is also the most signatures that are checked
+/// at once with those tables. Each table takes 10 KiB, and more than this many do not stay in the CPU cache.
 const MAX_TABLES: usize = 256;
-/// Using the tables costs a little for every key down to the lightest signer, whether or not that key has signed. So
-/// they are used only if at least one in this many of those keys has signed.
+/// Using the precomputed tables costs a little for every key down to the lightest signer, whether or not that key has
+/// signed. So they are used only if at least one in this many of those keys has signed.
 const MAX_KEYS_PER_SIGNER: usize = 4;
-/// From this many points on, curve25519-dalek switches to Pippenger's bucket method, which gains nothing from sparse
-/// factors.
+/// From this many points on, curve25519-dalek multiplies by Pippenger's bucket method, which gains nothing from sparse
+/// factors (those with few non-zero digits).
 const MIN_POINTS_FOR_BUCKETS: usize = 190;
 
 /// A key's place in a [`KeyTable`], heaviest first.
@@ -39,10 +40,11 @@ pub(crate) struct KeyTable {
     keys: Vec<PublicKey>,
     /// Each member's rank, by member index.
     ranks: Vec<Rank>,
-    /// Precomputed multiples of the base point and of the heaviest keys. They are built for the second batch that could
-    /// use them, so that a caller who checks only one certificate does not pay for them.
+    /// Precomputed multiples of the base point and of the heaviest keys. They are built for the second set of
+    /// signatures that could use them, so that a caller who checks only one certificate does not pay for them.
     tables: OnceBox<VartimeEdwardsPrecomputation>,
-    /// Whether there has been a batch that could have used the tables.
+    /// Whether a set of signatures has been checked that precomputed multiples would speed up. The first such set only
+    /// raises this flag, and the second builds `tables`.
     used: AtomicBool,
 }
 
@@ -63,7 +65,7 @@ impl KeyTable {
         self.ranks.get(member.index()).map(|rank| (*rank, &self.keys[rank.0]))
     }
 
-    /// Whether every equation holds for the key with its rank.
+    /// Whether every signature's equation holds. Each comes with the rank of its signer's key.
     pub fn all_hold(&self, equations: &[(Rank, Equation)]) -> bool {
         match equations {
             [] => return true,

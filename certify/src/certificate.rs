@@ -10,7 +10,7 @@ use stake::{MemberIndex, Weight};
 
 use crate::{Checkpoint, Epoch, EpochCommittee, Round, Signature, Signed};
 
-/// How many signatures `verify_all` checks at once. A batch of this size takes about two megabytes, and a larger one is
+/// How many signatures `verify_all` checks at once. That many take about two megabytes, and checking more at once is
 /// hardly faster.
 const SIGNATURES_PER_BATCH: usize = 4096;
 
@@ -30,7 +30,7 @@ pub enum CertificateError {
     /// final.
     #[error("the certificate is of the {0:?} round, which is not the one needed")]
     WrongRound(Round),
-    /// The bitmap does not fit the committee, or the number of signatures.
+    /// The bitmap of signers does not match the committee, or the number of signatures.
     #[error("the signer bitmap does not match the committee and the signatures")]
     Malformed,
     /// The signers do not make a quorum.
@@ -52,10 +52,11 @@ pub enum CertificateError {
 pub struct Certificate {
     checkpoint: Checkpoint,
     round: Round,
-    /// Member `i` is bit `i % 8` of byte `i / 8`, counted from the least significant.
+    /// A bitmap of the members that signed. Member `i` is bit `i % 8` of byte `i / 8`, counted from the least
+    /// significant.
     #[serde(with = "log_core::bytes")]
     signers: Vec<u8>,
-    /// In the order of the signers.
+    /// One signature for each signer, in the order of their member indices.
     signatures: Vec<Signature>,
 }
 
@@ -73,12 +74,12 @@ impl Certificate {
         Self { checkpoint, round, signers, signatures }
     }
 
-    /// What is certified.
+    /// The checkpoint that is certified.
     pub fn checkpoint(&self) -> &Checkpoint {
         &self.checkpoint
     }
 
-    /// The round of its signatures.
+    /// The round in which the checkpoint was signed: votes or confirmations.
     pub fn round(&self) -> Round {
         self.round
     }
@@ -103,9 +104,9 @@ impl Certificate {
         valid.then_some(()).ok_or(CertificateError::BadSignature)
     }
 
-    /// Gives the same result as calling [`verify`](Self::verify) on each certificate, but is faster: it checks them in
-    /// large batches, with one curve multiplication for each key. An error comes with the index of the first
-    /// certificate that fails.
+    /// Gives the same result as calling [`verify`](Self::verify) on each certificate, but is faster: it checks
+    /// thousands of signatures at once, with one curve multiplication for each key. An error comes with the index of
+    /// the first certificate that fails.
     pub fn verify_all<'a>(
         certificates: impl IntoIterator<Item = &'a Self>,
         epoch: &EpochCommittee,
@@ -139,7 +140,7 @@ impl Certificate {
         self.signatures().map(move |(signer, signature)| Signed { signer, message, signature })
     }
 
-    /// Checks everything but the signatures.
+    /// Checks the round, the epoch and the bitmap, and that the signers are a quorum. It verifies no signature.
     fn check_signers(&self, round: Round, epoch: &EpochCommittee) -> Result<(), CertificateError> {
         if round != self.round {
             return Err(CertificateError::WrongRound(self.round));

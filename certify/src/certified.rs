@@ -19,7 +19,8 @@ use crate::{
 pub struct CertifiedLog {
     client: LightClient,
     frontier: Frontier,
-    /// The logs on which the previous epoch and the current one opened. A recovery goes back to one of them.
+    /// The log as it stood when the previous epoch opened, and when the current one did. A recovery from a fork goes
+    /// back to one of the two.
     openings: [Frontier; 2],
 }
 

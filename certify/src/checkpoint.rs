@@ -55,7 +55,7 @@ pub struct Checkpoint {
     pub sequence: Sequence,
     /// The log's length and root.
     pub head: Head,
-    /// If it closes the epoch, the digest of the [`Succession`](crate::Succession).
+    /// The digest of the [`Succession`](crate::Succession) if this checkpoint closes the epoch, and otherwise `None`.
     pub closing: Option<Digest>,
 }
 
@@ -83,8 +83,8 @@ impl Checkpoint {
 /// One member's signature on a checkpoint.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Vote {
-    /// What is signed.
+    /// The checkpoint that is signed.
     pub checkpoint: Checkpoint,
-    /// The signature on its [`signed_bytes`](Checkpoint::signed_bytes).
+    /// The member's signature on the checkpoint's [`signed_bytes`](Checkpoint::signed_bytes).
     pub signature: Signature,
 }

@@ -22,7 +22,8 @@ pub enum VoteError {
     /// The voter sent an invalid signature, or two votes, earlier.
     #[error("the voter was found faulty earlier in this epoch")]
     Barred,
-    /// The voter has validly signed another checkpoint at this sequence, and is barred. This is the proof.
+    /// The voter has validly signed another checkpoint at this sequence, so its further votes in this epoch are
+    /// refused. The value is the proof of its guilt.
     #[error("the voter has signed two checkpoints at one sequence")]
     Guilty(Box<Guilt>),
 }
@@ -30,9 +31,9 @@ pub enum VoteError {
 /// Collects one epoch's votes.
 ///
 /// No signature is checked until its checkpoint has a quorum of votes. Then only the signatures of the smallest quorum,
-/// made of the heaviest voters, are checked, in one batch. A member whose signature is invalid is barred for the rest
-/// of the epoch, so each faulty member can make at most one batch fail. The collector holds at most one vote from each
-/// member for each of [`LOOK_AHEAD`](Self::LOOK_AHEAD) sequences.
+/// made of the heaviest voters, are checked, all at once. A member whose signature is invalid is *barred*: its votes
+/// are refused for the rest of the epoch. So each faulty member can make at most one such check fail. The collector
+/// holds at most one vote from each member for each of [`LOOK_AHEAD`](Self::LOOK_AHEAD) sequences.
 #[derive(Debug)]
 pub struct Collector {
     epoch: EpochCommittee,
@@ -65,7 +66,7 @@ struct Ballot {
 }
 
 impl Collector {
-    /// How many sequences are collected at once.
+    /// For how many consecutive checkpoint numbers votes are collected at once.
     pub const LOOK_AHEAD: u64 = 256;
 
     /// Collects the signatures of `round`, from sequence `first` on.

@@ -14,7 +14,7 @@ use crate::Checkpoint;
 pub enum Conflict {
     /// The logs have the same length but different roots.
     TwoRoots,
-    /// Both close the epoch, differently.
+    /// Both checkpoints close the epoch, and they differ.
     TwoClosings,
     /// One checkpoint comes after the other, although the other closes the epoch.
     PastClosing,
@@ -34,7 +34,7 @@ pub struct Witness {
 }
 
 impl Witness {
-    /// The witness for the log in `longer`, at `len` entries. `None` if it has fewer.
+    /// Makes the witness of what the log in `longer` was at `len` entries. `None` if it has fewer entries.
     pub fn new(longer: &Tree, len: u64) -> Option<Self> {
         Some(Self { prefix: longer.head_at(len)?, proof: longer.prove_consistency(len)? })
     }

@@ -13,7 +13,7 @@ use stake::{Committee, MemberIndex};
 use crate::{Checkpoint, Members, Round, Signature, ValidatorId};
 use crate::{batch::KeyTable, equation::Equation};
 
-/// The first bytes of everything signed for consensus. The last is the format's version.
+/// The first bytes of everything signed for consensus. The last byte is the format's version.
 const SIGNED_PREFIX: &[u8; 4] = b"pos\x01";
 
 /// The number of an epoch. The first is 1; the genesis is the paper's epoch 0.
@@ -71,7 +71,7 @@ pub struct Succession {
 }
 
 impl Succession {
-    /// The value of [`Checkpoint::closing`] that commits to this.
+    /// The digest of this succession, which a checkpoint holds in [`Checkpoint::closing`] to commit to it.
     pub fn digest(&self) -> Digest {
         let parts = [self.members.digest(), self.protocol, self.state];
         parts.iter().fold(&mut Hasher::new("succession"), Hasher::digest).finish()
@@ -85,7 +85,7 @@ pub struct Signed<'a> {
     pub signer: MemberIndex,
     /// The signed bytes, from [`EpochCommittee::signed_bytes`].
     pub message: &'a [u8],
-    /// The signature.
+    /// The signature that `signer` is said to have made on `message`.
     pub signature: &'a Signature,
 }
 
@@ -180,7 +180,7 @@ impl EpochCommittee {
         bytes
     }
 
-    /// Whether every claim is true. They are checked as one batch.
+    /// Whether every claimed signature is valid. They are all checked at once, which is faster than one by one.
     #[must_use]
     pub fn verify(&self, claims: &[Signed<'_>]) -> bool {
         let keys = &self.members.1;
@@ -207,8 +207,8 @@ impl EpochCommittee {
         valid
     }
 
-    /// The indices of the false claims. If there are none this costs one batch verification, and otherwise also a
-    /// separate check of each claim.
+    /// The indices of the claims whose signatures are invalid. All are first checked at once, and only if that fails is
+    /// each checked alone.
     #[must_use]
     pub fn false_claims(&self, claims: &[Signed<'_>]) -> Vec<usize> {
         if self.verify(claims) {

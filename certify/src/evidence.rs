@@ -27,9 +27,9 @@ pub enum EvidenceError {
 /// One member's signatures on two conflicting checkpoints.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Guilt {
-    /// The member.
+    /// The member that signed both checkpoints.
     pub signer: MemberIndex,
-    /// What it signed, and in which round.
+    /// The member's two conflicting votes, each with the round in which it was signed.
     pub votes: [(Round, Vote); 2],
     /// The proof that one log does not extend the other, if the [`Conflict`] needs one.
     pub witness: Option<Witness>,
@@ -39,7 +39,7 @@ pub struct Guilt {
 /// the committee's total weight and f the most that may be faulty.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Fork {
-    /// The certificates.
+    /// The certificate of each of the two conflicting checkpoints, in either order.
     pub certificates: [Certificate; 2],
     /// The proof that one log does not extend the other, if the [`Conflict`] needs one.
     pub witness: Option<Witness>,
@@ -123,7 +123,7 @@ impl Evidence {
         }
     }
 
-    /// The members that it names, in order. They are guilty if it [verifies](Self::verify).
+    /// The members that the evidence accuses, in order. They are guilty if it [verifies](Self::verify).
     pub fn accused(&self) -> Vec<MemberIndex> {
         match self {
             Self::Guilt(guilt) => vec![guilt.signer],

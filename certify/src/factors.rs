@@ -1,8 +1,8 @@
 //! The random factors by which [batch verification](crate::batch) multiplies each signature's equation.
 //!
-//! A batch with a false equation passes for at most one value of that equation's factor. So the only requirement is
-//! that no value has a probability over 2^-128. The factors come from a hash of the whole batch, so a forger cannot
-//! choose signatures to suit them, and no source of randomness is needed.
+//! A set of signatures with a false equation passes for at most one value of that equation's factor. So the only
+//! requirement is that no value has a probability over 2^-128. The factors come from a hash of the whole set, so a
+//! forger cannot choose signatures to suit them, and no source of randomness is needed.
 
 use curve25519_dalek::Scalar;
 use sha2::{Digest as _, Sha256};
@@ -12,14 +12,14 @@ use crate::equation::Equation;
 /// A sparse factor has this many non-zero signed digits, each odd and under 16 in absolute value. Each digit costs one
 /// point addition, and a short (128-bit) factor has 21 on average.
 const DIGITS: usize = 15;
-/// The digits are at least this many bits apart. That makes them the factor's width-5 non-adjacent form (NAF), which is
-/// unique, so different digits always give different factors.
+/// The digits of a sparse factor are at least this many bits apart. That makes them the factor's width-5 non-adjacent
+/// form (NAF), which is unique, so different digits always give different factors.
 const WIDTH: usize = 5;
-/// How many positions the digits are chosen from, not counting the gap that must follow each digit. The highest digit
-/// is at bit 247 at most, so the factor is less than the order of the group.
+/// How many positions a sparse factor's digits are chosen from, not counting the gap that must follow each digit. The
+/// highest digit is at bit 247 at most, so the factor is less than the order of the group.
 const PLACES: usize = 248 - (DIGITS - 1) * (WIDTH - 1);
 
-/// A stream of bytes: SHA-256 in counter mode.
+/// The source of the factors: a stream of pseudorandom bytes, from SHA-256 in counter mode.
 pub(crate) struct Factors {
     seed: [u8; 32],
     blocks: u64,

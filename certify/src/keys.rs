@@ -33,7 +33,7 @@ impl SecretKey {
         PublicKey { bytes: key.to_bytes(), point: key.to_edwards() }
     }
 
-    /// Signs as RFC 8032 does.
+    /// Signs `message` with Ed25519, as RFC 8032 specifies.
     pub fn sign(&self, message: &[u8]) -> Signature {
         Signature(self.0.sign(message).to_bytes())
     }

@@ -24,9 +24,9 @@ pub enum ExtendError {
     /// The checkpoint does not come after the last one.
     #[error("checkpoint {found} does not come after checkpoint {last}")]
     Stale {
-        /// The last checkpoint taken.
+        /// The number of the last checkpoint that was accepted.
         last: Sequence,
-        /// The one offered.
+        /// The number of the checkpoint that was offered.
         found: Sequence,
     },
     /// The entries do not lead from the last head to the certified one.
@@ -49,7 +49,8 @@ pub enum ExtendError {
     /// A closing checkpoint came with no succession, or with another than it commits to.
     #[error("the closing checkpoint needs the succession that it commits to")]
     WrongSuccession,
-    /// The epoch is not known or was undone, or a ruling is about one that cannot be recovered.
+    /// The epoch is not known or was undone by a recovery, or a ruling is about an epoch that can no longer be
+    /// recovered.
     #[error("epoch {0} is not known, was undone, or can no longer be recovered")]
     OtherEpoch(Epoch),
     /// The evidence is invalid.
@@ -125,7 +126,7 @@ struct Tip {
 #[derive(Clone, Debug)]
 struct Opening {
     epoch: EpochCommittee,
-    /// The checkpoint and the log on which the epoch opened.
+    /// The end of the log at the moment when the epoch opened.
     on: Tip,
     by_ruling: bool,
 }
@@ -256,7 +257,8 @@ impl LightClient {
         &self.current().epoch
     }
 
-    /// An epoch so far, by its number.
+    /// The committee of the current epoch or an earlier one, by the epoch's number. `None` if the client knows no such
+    /// epoch.
     pub fn epoch_at(&self, epoch: Epoch) -> Option<&EpochCommittee> {
         self.opening(epoch).map(|opening| &opening.epoch)
     }

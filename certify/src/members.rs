@@ -72,7 +72,7 @@ impl Members {
         &self.committee
     }
 
-    /// The keys of the member at this place.
+    /// The keys of the member with this index, if there is one.
     pub fn keys(&self, member: MemberIndex) -> Option<&MemberKeys> {
         self.keys.get(member.index())
     }

@@ -28,7 +28,7 @@ pub enum RulingError {
         /// The verdict's epoch.
         found: Epoch,
     },
-    /// The verdict has no proof, or has a proof that accuses nobody new.
+    /// The verdict has no proof, or one of its proofs accuses only members that its earlier proofs accuse.
     #[error("a ruling needs proofs, each of which adds to the guilty")]
     Proofs,
     /// A proof is invalid.
@@ -60,7 +60,7 @@ impl Verdict {
         self.proofs.iter().flat_map(Fork::accused).collect()
     }
 
-    /// A digest of the guilty and the restart. Which proofs show the guilt makes no difference to it.
+    /// A digest of the epoch, the guilty members and `restart`. It does not depend on which proofs show the guilt.
     pub fn digest(&self) -> Digest {
         let (mut hasher, guilty) = (Hasher::new("verdict"), self.accused());
         hasher.number(self.epoch.0).number(guilty.len() as u64);
@@ -96,7 +96,7 @@ impl Verdict {
 /// A certified [`Verdict`].
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Ruling {
-    /// What was decided.
+    /// The verdict that the signers assent to.
     pub verdict: Verdict,
     /// The assent of a [majority](Verdict::is_majority), in the order of the members.
     pub signatures: Vec<(MemberIndex, Signature)>,
@@ -147,8 +147,9 @@ impl Ruling {
 }
 
 impl EpochCommittee {
-    /// The epoch that `verdict` opens in place of this one, unless it is a dismissal. Its number skips one,
-    /// which the abandoned branches may have used. It checks no signature; [`Ruling::verify`] does.
+    /// The epoch that `verdict` opens in place of this one, or `None` for a dismissal. Its number is this epoch's plus
+    /// two, because an abandoned branch may have used the number between. No signature is checked here;
+    /// [`Ruling::verify`] does that.
     pub fn restart_unverified(&self, verdict: &Verdict) -> Option<Self> {
         let id =
             Hasher::new("epoch").bytes(&Verdict::signed_bytes(&verdict.digest(), self)).finish();

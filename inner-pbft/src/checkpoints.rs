@@ -1,7 +1,8 @@
-//! PBFT's checkpoints, which set the watermarks. They are unrelated to the compiler's checkpoints.
+//! PBFT's checkpoints, which bound the sequence numbers in use. They are unrelated to the compiler's checkpoints.
 //!
-//! A checkpoint is *stable* once a quorum has signed the same log digest for it. The last stable one is the low
-//! watermark, and the replica takes part only in the `WINDOW` sequence numbers after it.
+//! A checkpoint is *stable* once a quorum has signed the same log digest for it. The replica takes part only in the
+//! `WINDOW` sequence numbers after the last stable one. PBFT calls the ends of that range the low and high
+//! *watermarks*.
 
 use std::collections::BTreeMap;
 
@@ -22,12 +23,14 @@ impl Checkpoints {
         &self.stable
     }
 
-    /// Whether `sequence` is between the watermarks.
+    /// Whether the replica may take part in `sequence`: it is one of the `WINDOW` numbers after the last stable
+    /// checkpoint.
     pub fn admits(&self, sequence: u64) -> bool {
         self.stable.admits(sequence)
     }
 
-    /// Counts a vote, and returns the checkpoint if a quorum now agrees with this replica, `me`.
+    /// Counts a vote for a checkpoint. Returns that checkpoint, now stable, if a quorum has signed the same log digest
+    /// as this replica, `me`.
     pub fn count(
         &mut self,
         (from, me): (PermissionedId, PermissionedId),
@@ -45,7 +48,7 @@ impl Checkpoints {
         Some(Stable { sequence, log, quorum: referee.quorum(votes, log)? })
     }
 
-    /// Moves the watermarks to a later, proven checkpoint.
+    /// Makes a later, proven checkpoint the last stable one, and drops the votes up to it.
     pub fn advance(&mut self, stable: Stable) {
         self.votes.retain(|sequence, _| *sequence > stable.sequence);
         self.stable = stable;

@@ -13,26 +13,26 @@ pub enum Message {
     Vote(Phase, Place, Digest, Signature),
     /// The sender's log up to this sequence number has this digest.
     Checkpoint(u64, Digest, Signature),
-    /// The sender's low watermark has moved to this checkpoint.
+    /// This checkpoint has become the sender's last stable one, which PBFT calls its low watermark.
     Stable(Stable),
     /// The sender has left every view before this one.
     Leave(u64),
-    /// What the primary of the sender's new view must know.
+    /// The sender's history, for the primary of the view that the sender has moved to.
     ViewChange(Box<ViewChange>),
     /// The primary starts its view.
     NewView(Box<NewView>),
     /// The sender has executed up to this sequence number.
     Executed(u64),
-    /// A block with a quorum of commits.
+    /// The proof of a decision: a block with a quorum of commits.
     Decision(Certified),
 }
 
 /// A sequence number in a view.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Place {
-    /// The view.
+    /// The view. Each view has one primary, which is the replica that proposes blocks in it.
     pub view: u64,
-    /// The sequence number.
+    /// The sequence number: a block's position in the order of execution.
     pub sequence: u64,
 }
 
@@ -46,31 +46,32 @@ pub enum Phase {
 }
 
 impl Phase {
-    /// What such a vote signs, apart from the block's digest.
+    /// What a vote of this phase signs at `place`, apart from the block's digest.
     pub fn topic(self, place: Place) -> Topic {
         Topic(self as u8, place.view, place.sequence)
     }
 }
 
-/// A block with a quorum of votes. An empty block is the null request.
+/// A block with a quorum of votes. An empty block is PBFT's *null request*, which fills a gap in the sequence numbers.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Certified {
     /// The view and sequence number of the votes.
     pub place: Place,
-    /// The block.
+    /// The block that was voted for.
     pub block: Block,
-    /// The votes.
+    /// A quorum's signatures for the block: prepares in a history, and commits in the proof of a decision.
     pub quorum: Quorum,
 }
 
-/// A stable checkpoint. The default, at sequence number zero, needs no votes.
+/// A *stable* checkpoint of PBFT: a digest of the log that a quorum has signed. The default, at sequence number zero,
+/// needs no votes.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Stable {
-    /// Its sequence number.
+    /// The sequence number of the last block that the checkpoint covers.
     pub sequence: u64,
-    /// The digest of the log up to there.
+    /// The digest of the log up to that sequence number.
     pub log: Digest,
-    /// The votes.
+    /// A quorum's signatures on that sequence number and digest.
     pub quorum: Quorum,
 }
 
@@ -81,12 +82,13 @@ impl Stable {
     }
 }
 
-/// A stable checkpoint, and prepared certificates above it in the order of their sequence numbers.
+/// What a view change carries over: a stable checkpoint, and the blocks that were prepared after it.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct History {
-    /// The checkpoint.
+    /// The stable checkpoint from which the history starts.
     pub stable: Stable,
-    /// The certificates.
+    /// The blocks that were prepared after `stable`, each with its quorum of prepare votes, in the order of their
+    /// sequence numbers.
     pub prepared: Vec<Certified>,
 }
 
@@ -101,9 +103,9 @@ impl History {
 /// What a replica says of its history when it changes view.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Summary {
-    /// Its low watermark.
+    /// The sequence number of the replica's last stable checkpoint.
     pub stable: u64,
-    /// The latest view in which it prepared each sequence number above that.
+    /// Each later sequence number at which the replica has prepared a block, with the latest view in which it did.
     pub prepared: Vec<Place>,
 }
 
@@ -123,19 +125,19 @@ pub struct ViewChange {
     pub view: u64,
     /// The replica's stable checkpoint, and what it has prepared since.
     pub history: History,
-    /// Its signature on the history's summary.
+    /// The replica's signature on `view` and the history's summary.
     pub signature: Signature,
 }
 
-/// The start of a view.
+/// The message with which a primary starts its view.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct NewView {
-    /// The view.
+    /// The view that starts.
     pub view: u64,
-    /// The signed summaries of a quorum.
+    /// The signed summaries from the view changes of a quorum, each with its sender.
     pub summaries: Vec<(PermissionedId, Summary, Signature)>,
     /// A history that is at least as recent as each summary, at every sequence number. The new view proposes this
-    /// history's blocks again, and the null request in its gaps.
+    /// history's blocks again, and an empty block in each gap between them.
     pub history: History,
 }
 

@@ -18,7 +18,8 @@ use crate::message::{Certified, History, NewView, Phase, Summary, ViewChange};
 pub(crate) struct ViewChanges(BTreeMap<PermissionedId, ViewChange>);
 
 impl ViewChanges {
-    /// Keeps `change` if it is its sender's latest, and is signed and proven.
+    /// Keeps `change` if it is its sender's latest, and its signature and all the certificates in its history are
+    /// valid.
     pub fn add(
         &mut self,
         from: PermissionedId,
@@ -38,7 +39,8 @@ impl ViewChanges {
         }
     }
 
-    /// The message that starts `view`, once a quorum has moved to it. It uses up their view changes.
+    /// Makes the message that starts `view`, once a quorum has sent view changes for it. The view changes for that view
+    /// and earlier ones are then dropped.
     pub fn start(&mut self, view: u64, setup: &Setup) -> Option<NewView> {
         let changes = || self.0.iter().filter(|(_, change)| change.view == view);
         let weight: u128 = changes().map(|(id, _)| setup.roster.weight(*id).0).sum();
@@ -67,7 +69,8 @@ impl ViewChanges {
 }
 
 impl History {
-    /// Whether every certificate is genuine, from before `view`, and between the watermarks.
+    /// Whether the stable checkpoint is proven, and the prepared certificates are genuine, in order, from before
+    /// `view`, and within `WINDOW` sequence numbers after that checkpoint.
     fn is_proven(&self, view: u64, referee: &Referee) -> bool {
         self.prepared.is_sorted_by(|a, b| a.place.sequence < b.place.sequence)
             && self.stable.is_proven(referee)

@@ -29,7 +29,7 @@ pub struct Pbft {
     view: View,
     view_changes: ViewChanges,
     checkpoints: Checkpoints,
-    /// The state of each sequence number between the watermarks.
+    /// The state of each sequence number that is being worked on. All come after the last stable checkpoint.
     slots: BTreeMap<u64, Slot>,
     executed: u64,
     /// A digest of the executed blocks.
@@ -105,8 +105,9 @@ impl Pbft {
                     self.accept(place, block, cx);
                 }
             }
-            // Pausing cannot block this replica: the `Leave` messages of the replicas that are in that view were sent
-            // earlier, and will move it there.
+            // This vote is two or more views ahead, so pause its sender. That cannot block this replica: the replicas
+            // that are in the vote's view sent their `Leave` messages before any such vote, and those will move this
+            // replica there.
             Message::Vote(_, place, ..) if place.view > view.saturating_add(1) => {
                 cx.pause(from, message)
             }
@@ -204,7 +205,7 @@ impl Pbft {
         }
     }
 
-    /// Moves the watermarks, and collects the garbage under them.
+    /// Adopts a later stable checkpoint and broadcasts it. Drops the slots that it covers, and forwards old decisions.
     fn stabilize(&mut self, stable: Stable, cx: &mut Cx) {
         self.slots.retain(|sequence, _| *sequence > stable.sequence);
         cx.broadcast(Message::Stable(stable.clone()));
@@ -212,8 +213,8 @@ impl Pbft {
         self.forward_old_decisions(cx);
     }
 
-    /// Forwards and forgets the decisions that are over one checkpoint period below the low watermark. Waiting that
-    /// long gives the other replicas' `Executed` reports time to arrive.
+    /// Forwards and forgets the decisions that are at least one checkpoint period below the last stable checkpoint.
+    /// Waiting that long gives the other replicas' `Executed` reports time to arrive.
     fn forward_old_decisions(&mut self, cx: &mut Cx) {
         self.herald.flush(self.checkpoints.stable().sequence.saturating_sub(CHECKPOINT_PERIOD), cx);
     }

@@ -1,6 +1,7 @@
 //! PBFT's normal case for one sequence number: pre-prepare, prepare and commit.
 //!
-//! The [`replica`](crate::replica) keeps a [`Slot`] for each sequence number between the watermarks.
+//! The [`replica`](crate::replica) keeps a [`Slot`] for each sequence number that it is working on. Those are among the
+//! `WINDOW` numbers after its last stable checkpoint.
 
 use std::collections::BTreeMap;
 
@@ -14,7 +15,7 @@ use crate::message::{Certified, Message, Phase, Place};
 pub(crate) struct Slot {
     /// The proposal and votes of each view. Only the current view and the next have any.
     attempts: BTreeMap<u64, Attempt>,
-    /// The prepared certificate from the latest view in which this replica prepared a block here.
+    /// The block that this replica last prepared at this sequence number, with its quorum of prepare votes.
     pub prepared: Option<Certified>,
     pub committed: Option<Certified>,
 }
@@ -26,7 +27,7 @@ struct Attempt {
 }
 
 impl Slot {
-    /// Accepts the first block proposed for `place`, and prepares it.
+    /// Accepts the first block proposed for `place`, and broadcasts a prepare vote for it.
     pub fn accept(
         &mut self,
         place: Place,

@@ -12,7 +12,7 @@ use crate::config::{Config, NEW_VIEW_TIMEOUT, REQUEST_TIMEOUT};
 pub(crate) struct View {
     number: u64,
     stage: Stage,
-    /// The view that each replica has said it moved to.
+    /// For each replica, the highest view that it has said it moved to.
     reached: Vec<u64>,
     /// How many view changes there have been since this replica last executed a block. The timeouts grow with it.
     fruitless_views: u32,
@@ -43,7 +43,7 @@ impl View {
         matches!(self.stage, Stage::Active(_))
     }
 
-    /// Whether this replica could still start `view`.
+    /// Whether this replica could still start `view`: it is a later view, or the current one and not started yet.
     pub fn awaits(&self, view: u64) -> bool {
         view > self.number || (view == self.number && !self.is_active())
     }
@@ -62,8 +62,8 @@ impl View {
         self.fruitless_views = 0;
     }
 
-    /// Notes that `from` moved to `view`. Returns a later view to join, if more than f of the weight, and so some
-    /// correct replica, has reached one.
+    /// Notes that `from` moved to `view`. Returns a later view for this replica to join, if replicas with more than f
+    /// of the weight, and so some correct one, have reached it.
     pub fn hear(
         &mut self,
         from: PermissionedId,

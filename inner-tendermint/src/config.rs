@@ -10,7 +10,7 @@ use serde::{Deserialize, Serialize};
 #[non_exhaustive]
 pub struct Config {
     /// The largest factor by which the timeouts may grow; 2 by default. A larger factor copes with a network that is
-    /// slower than its bound, but makes the liveness bound ℓ longer.
+    /// slower than its bound, but makes the protocol's liveness bound longer.
     pub max_slowdown: NonZeroU8,
 }
 
@@ -28,7 +28,7 @@ pub(crate) enum Timeout {
     Precommit,
 }
 
-/// The timer that forwards decisions.
+/// The timer on which the `Herald` forwards proofs of decisions to the ids that may have missed them.
 pub(crate) const HERALD: Timer = Timer(3);
 
 impl Timeout {
@@ -53,7 +53,7 @@ impl Config {
         delta.saturating_mul(timeout.delays() * quarters as u32) / 4
     }
 
-    /// The liveness bound ℓ, which the crate's docs derive.
+    /// The longest that this protocol takes to decide a batch after GST. The crate's docs derive the formula.
     pub(crate) fn liveness_bound(&self, roster: &Roster, delta: Duration) -> Duration {
         let streak = u128::from(roster.faulty_streak());
         let rounds = streak + 4 + streak * (streak + 3) / 2;

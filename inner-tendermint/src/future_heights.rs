@@ -10,8 +10,8 @@ use quit_enhance::PermissionedId;
 use crate::height::Shared;
 use crate::message::{Body, Phase};
 
-/// For each height it keeps at most the leader's proposal, two votes from each id, one verified lock and one verified
-/// ending.
+/// The buffered messages, by height. Each height has at most the leader's proposal, two votes from each id, one
+/// verified `Lock` and one verified `Ending`.
 #[derive(Default)]
 pub(crate) struct FutureHeights(BTreeMap<u64, BTreeMap<Slot, (PermissionedId, Body)>>);
 

@@ -1,7 +1,7 @@
 //! Consensus on one block: the rules of the Tendermint paper's Algorithm 1, each marked with its line numbers there.
 //!
 //! [`Tendermint`](crate::Tendermint) runs one [`Height`] at a time. A *polka* is a quorum of prevotes for one block in
-//! one round.
+//! one round, and the *valid value* is the block of the latest polka that this id knows.
 
 use std::collections::BTreeMap;
 
@@ -55,7 +55,7 @@ struct RoundProgress {
     proposed: bool,
     /// Whether each [`Timeout`] has been started.
     timeouts: [bool; 3],
-    /// This round's lock, until it has been forwarded.
+    /// The block that this id locked in this round, with its prevotes, until the lock has been broadcast.
     unshared_lock: Option<(Block, Quorum)>,
 }
 
@@ -134,7 +134,8 @@ impl Height {
         }
     }
 
-    /// Whether `polka` is a quorum of prevotes. If it is the latest, it becomes the valid value.
+    /// Checks that `polka` is a genuine quorum of prevotes, and returns whether it is. If it is also from a later round
+    /// than the valid value, it becomes the valid value.
     fn learn_or_check(&mut self, polka: Certified, shared: &Shared, cx: &mut Cx) -> bool {
         if self.is_newer_than_valid(&polka) {
             self.learn(polka, shared, cx)
@@ -143,7 +144,8 @@ impl Height {
         }
     }
 
-    /// Takes `polka` as the valid value, if it is genuine and the latest.
+    /// Takes `polka` as the valid value if it is genuine and the latest known, and skips to its round if that is ahead.
+    /// Returns whether it was taken.
     fn learn(&mut self, polka: Certified, shared: &Shared, cx: &mut Cx) -> bool {
         let taken = self.is_newer_than_valid(&polka) && self.is_polka(&polka, shared);
         if taken {
@@ -164,8 +166,8 @@ impl Height {
         shared.referee.check(&polka.quorum, topic, polka.block.digest())
     }
 
-    /// Lines 55 and 47, for a forwarded quorum of precommits: skips to its round if that is later, and starts to end
-    /// it.
+    /// Lines 55 and 47, for a forwarded quorum of precommits: skips to the quorum's round if that is later, and starts
+    /// the timeout that ends the round.
     fn receive_ending(&mut self, round: u64, quorum: Quorum, shared: &Shared, cx: &mut Cx) {
         let news = round > self.round || (round == self.round && !self.is_ending());
         if news && shared.referee.check_any(&quorum, Phase::Precommit.topic(self.number, round)) {
@@ -176,7 +178,7 @@ impl Height {
         }
     }
 
-    /// Line 49: the block, if a quorum has precommitted it in `round`.
+    /// Line 49: the decided block with its proof, if this id has the block and a quorum has precommitted it in `round`.
     pub fn decision(&mut self, round: u64, shared: &mut Shared) -> Option<Certified> {
         let state = self.rounds.get_mut(&round)?;
         if state.precommits.total() < shared.setup.roster.thresholds().quorum() {

@@ -14,8 +14,8 @@ use crate::height::{Height, Shared};
 use crate::message::{Certified, Message, Phase};
 
 /// First-round messages are buffered for this many heights after the current one. A message from further ahead pauses
-/// its sender. So an id must forward the proof of a decision before it sends any message that is further past that
-/// height.
+/// its sender, and all that the sender sends later waits behind it. So an id must forward the proof that height h was
+/// decided before it sends any message of a height above h plus this many.
 const MAX_HEIGHTS_AHEAD: u64 = 3;
 
 /// One id of the protocol.
@@ -74,7 +74,7 @@ impl Protocol for Tendermint {
 }
 
 impl Tendermint {
-    /// Takes in a message, and returns the decision that it completes.
+    /// Handles a message. Returns the proof of the current height's decision, if the message brings or completes one.
     fn receive(
         &mut self,
         from: PermissionedId,
@@ -94,8 +94,8 @@ impl Tendermint {
             }
             Message::Round { height, .. } if height < current => {}
             Message::Round { height, round, body } if height == current => {
-                // Handling this message may broadcast an `Ending` at once. Forward the pending decisions first, since
-                // an id that lacks them would pause that message and never see them.
+                // Handling this message may broadcast an `Ending` at once. Forward the pending proofs of decisions
+                // first: an id that lacks them would pause the `Ending`, and the proofs would be stuck behind it.
                 if round > 0 {
                     self.herald.flush(current, cx);
                 }
@@ -110,7 +110,7 @@ impl Tendermint {
         None
     }
 
-    /// Lines 51 to 54: decides the block and starts the next height.
+    /// Lines 51 to 54 of the Tendermint paper's Algorithm 1: decides the block and starts the next height.
     fn decide(&mut self, proof: Certified, cx: &mut Context<Message>) {
         let height = self.height.number;
         self.shared.backlog.remove(&proof.block.0);

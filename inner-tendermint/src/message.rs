@@ -7,22 +7,22 @@ use serde::{Deserialize, Serialize};
 /// A message of the protocol. Heights count from one and rounds from zero.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Message {
-    /// A step of one round.
+    /// A proposal, a vote or a forwarded quorum, in one round of one height.
     Round {
-        /// The height.
+        /// The height: the number of the block that is being decided.
         height: u64,
-        /// The round.
+        /// The round within that height.
         round: u64,
-        /// What is said.
+        /// The proposal, vote or forwarded quorum itself.
         body: Body,
     },
     /// The sender has decided this height.
     Decided(u64),
     /// The proof of a decision.
     Decision {
-        /// The height.
+        /// The height that was decided.
         height: u64,
-        /// The block, with a quorum of precommits.
+        /// The decided block, with a quorum of precommits for it.
         proof: Certified,
     },
 }
@@ -32,7 +32,8 @@ pub enum Message {
 pub enum Body {
     /// The leader proposes a new block. In the algorithm this is a proposal with a valid round of −1.
     Propose(Block),
-    /// The leader proposes its valid value, with the prevotes of an earlier round.
+    /// The leader proposes its *valid value*, the latest block that it knows a quorum to have prevoted for, with those
+    /// prevotes of an earlier round.
     Repropose(Certified),
     /// A vote for a block, or for nil.
     Vote(Phase, Option<Digest>, Signature),
@@ -52,7 +53,7 @@ pub enum Phase {
 }
 
 impl Phase {
-    /// What such a vote signs, apart from its value.
+    /// What a vote of this phase signs in this height and round, apart from the block's digest or nil.
     pub fn topic(self, height: u64, round: u64) -> Topic {
         Topic(self as u8, height, round)
     }
@@ -63,9 +64,9 @@ impl Phase {
 pub struct Certified {
     /// The round of the votes.
     pub round: u64,
-    /// The block.
+    /// The block that was voted for.
     pub block: Block,
-    /// The votes.
+    /// A quorum's signatures for the block: prevotes in a proposal, and precommits in the proof of a decision.
     pub quorum: Quorum,
 }
 

@@ -14,7 +14,7 @@ pub(crate) struct Round {
     pub senders: Tally<PermissionedId>,
 }
 
-/// The leader's first proposal.
+/// The first proposal that a round's leader has sent.
 pub(crate) enum Proposal {
     Invalid,
     /// A valid block. `valid_round` is the earlier round in which a quorum prevoted for it, if the leader proved one.

@@ -11,9 +11,9 @@ use serde::{Deserialize, Deserializer, Serialize, Serializer};
 use crate::{Digest, Entry, Hashed, Hasher, Kind, entry::ids_of};
 
 const VERSION: u8 = 1;
-/// The header holds the version, the kind and the anchor.
+/// The size of an encoded batch's header, which holds the version, the kind and the anchor.
 const HEADER_SIZE: usize = 10;
-/// Each payload is preceded by its length.
+/// The size of the length that precedes each payload in an encoded batch.
 const LENGTH_PREFIX_SIZE: usize = 4;
 /// What a batch costs in memory besides its entries, rounded up.
 const BATCH_OVERHEAD: usize = 128;
@@ -24,7 +24,7 @@ const ENTRY_OVERHEAD: usize = LENGTH_PREFIX_SIZE + size_of::<Digest>();
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 #[non_exhaustive]
 pub enum BatchError {
-    /// The batch would be larger than [`Batch::MAX_SIZE`]. Start another, or send less.
+    /// The batch would have this size, which is over [`Batch::MAX_SIZE`]. Start another batch, or send less.
     #[error("a batch of size {0} is over the limit of {max}", max = Batch::MAX_SIZE)]
     TooLarge(usize),
     /// The bytes come from another version of the format.
@@ -60,7 +60,7 @@ impl Batch {
     /// The longest payload that fits a batch.
     pub const MAX_PAYLOAD: usize = Self::MAX_SIZE - BATCH_OVERHEAD - ENTRY_OVERHEAD;
 
-    /// A batch of client transactions. See [`anchor`](Self::anchor).
+    /// Seals client transactions into a batch with this [`anchor`](Self::anchor).
     pub fn of_transactions<T: AsRef<[u8]>>(
         anchor: u64,
         transactions: impl IntoIterator<Item = T>,
@@ -128,7 +128,7 @@ impl Batch {
         self.0.as_ref().map_or_else(Digest::default, |contents| contents.digest)
     }
 
-    /// The kind of every entry.
+    /// The kind that all the batch's entries share: client or system.
     pub fn kind(&self) -> Kind {
         self.0.as_ref().map_or(Kind::Client, |contents| contents.kind)
     }
@@ -278,7 +278,8 @@ impl BatchBuilder {
         BATCH_OVERHEAD + self.encoded.len() - HEADER_SIZE + size_of_val(self.ids.as_slice())
     }
 
-    /// Makes the batch and leaves the builder empty, with its buffers kept for the next.
+    /// Makes a batch of what has been added, with this `anchor`. The builder is left empty, and keeps its buffers for
+    /// the next batch.
     pub fn seal(&mut self, anchor: u64) -> Batch {
         if self.is_empty() {
             return Batch::default();

@@ -5,7 +5,7 @@ use core::{fmt, marker::PhantomData};
 
 use serde::{Deserializer, Serializer, de};
 
-/// Writes the bytes.
+/// Writes the bytes, as hex in a text format and raw in a binary one.
 pub fn serialize<S: Serializer>(bytes: &impl AsRef<[u8]>, out: S) -> Result<S::Ok, S::Error> {
     if out.is_human_readable() {
         out.serialize_str(&hex::encode(bytes))

@@ -55,8 +55,8 @@ impl fmt::Debug for Digest {
 
 /// Hashes values under a domain, so that digests of different things never coincide.
 ///
-/// The input is the byte 2 (Merkle leaves start with 0 and nodes with 1), the domain as by
-/// [`bytes`](Self::bytes), then the values.
+/// The input is the byte 2 (Merkle leaves start with 0 and nodes with 1), the domain as [`bytes`](Self::bytes) encodes
+/// it, then the values.
 #[derive(Clone, Debug)]
 pub struct Hasher(Sha256);
 

@@ -7,7 +7,8 @@ use sha2::{Digest as _, Sha256};
 use crate::Digest;
 use crate::twofold::{self, Padded};
 
-/// Who wrote an entry. It is the first byte of the leaf, so no client can forge a system entry.
+/// Whether an entry is a client's or the system's. The kind is the first byte of the entry's Merkle leaf, so no client
+/// can forge a system entry.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 #[repr(u8)]
 pub enum Kind {
@@ -26,9 +27,9 @@ impl Kind {
 /// A borrowed view of an entry.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Entry<'a> {
-    /// Who wrote it.
+    /// Whether the entry is a client's transaction or a system entry.
     pub kind: Kind,
-    /// What they wrote.
+    /// The entry's contents: the bytes of the transaction, or of the system entry.
     pub payload: &'a [u8],
 }
 
@@ -91,7 +92,7 @@ impl<'a> Hashed<'a> {
         Self { payload, id: Entry::client(payload).id() }
     }
 
-    /// Hashes many, which is faster than one by one.
+    /// Hashes many transactions, which is faster than one by one.
     pub fn all<T: AsRef<[u8]>>(payloads: &'a [T]) -> Vec<Self> {
         let pairs = payloads.iter().zip(ids_of(Kind::Client, payloads));
         pairs.map(|(payload, id)| Self { payload: payload.as_ref(), id }).collect()

@@ -29,7 +29,7 @@ impl fmt::Display for Position {
 pub struct Head {
     /// The number of entries.
     pub len: u64,
-    /// Their RFC 6962 root.
+    /// The RFC 6962 Merkle root of the entries.
     pub root: Digest,
 }
 
@@ -46,7 +46,7 @@ impl Head {
 #[serde(try_from = "Unchecked")]
 pub struct Frontier {
     len: u64,
-    /// Roots of the perfect subtrees, largest first.
+    /// The *peaks*: the roots of the perfect subtrees that make up the log, largest first.
     peaks: Vec<Digest>,
 }
 

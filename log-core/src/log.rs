@@ -1,6 +1,6 @@
 //! A whole log in memory, with the paper's operations on logs: `extends`, `consistent` and prefixes.
 //!
-//! A validator does not keep one. It needs only a [`Frontier`](crate::Frontier).
+//! A validator does not keep a whole log in memory. It needs only a [`Frontier`](crate::Frontier).
 
 use alloc::{sync::Arc, vec::Vec};
 
@@ -73,7 +73,7 @@ impl Log {
         (len <= self.len()).then(|| self.cut(len as usize))
     }
 
-    /// The longest log that both extend.
+    /// The longest log that both this one and `other` extend.
     pub fn common_prefix(&self, other: &Self) -> Self {
         self.cut(self.tree.common_len(&other.tree) as usize)
     }

@@ -16,7 +16,7 @@ pub enum ProofError {
     /// The position, or the earlier log, reaches past the end of the log.
     #[error("the proof is about entry {position}, but the log has {len} entries")]
     OutOfRange {
-        /// The entry that does not exist.
+        /// The position that is past the end of the log.
         position: Position,
         /// The log's length.
         len: u64,
@@ -24,12 +24,12 @@ pub enum ProofError {
     /// The proof has too many or too few hashes for these lengths.
     #[error("the proof has {found} hashes where {expected} belong")]
     WrongLength {
-        /// How many the lengths call for.
+        /// How many hashes the proof should have.
         expected: usize,
-        /// How many it has.
+        /// How many hashes the proof has.
         found: usize,
     },
-    /// The hashes lead to another root.
+    /// The proof's hashes lead to a root other than the head's.
     #[error("the proof leads to root {found}, not {expected}")]
     WrongRoot {
         /// The head's root.
@@ -148,8 +148,9 @@ impl ConsistencyProof {
             return if later.len == 0 { expect_root(later.root, earlier.root) } else { Ok(()) };
         }
         let (shared, siblings) = consistency_path(earlier.len, later.len);
-        // The proof starts with the root of the shared subtree, so `carried` is 1. But a subtree that starts at zero is
-        // the whole earlier log, whose root the verifier has, so the proof leaves it out.
+        // The proof starts with the root of `shared`, the last subtree of the earlier log, so `carried` is 1. But if
+        // that subtree starts at zero it is the whole earlier log, whose root the verifier has, so the proof leaves it
+        // out.
         let carried = usize::from(shared.start > 0);
         expect_length(siblings.len() + carried, self.path.len())?;
         let (first, path) = self.path.split_at(carried);
@@ -173,9 +174,9 @@ impl ConsistencyProof {
 pub struct DivergenceProof {
     /// Where the logs differ.
     pub position: Position,
-    /// The id of each log's entry there.
+    /// The id of each log's entry at `position`.
     pub ids: [Digest; 2],
-    /// The audit path of each.
+    /// The RFC 6962 audit path of that entry in each log.
     pub paths: [Vec<Digest>; 2],
 }
 

@@ -60,7 +60,7 @@ impl Tree {
         (len <= self.len()).then(|| Head { len, root: self.root(0..len) })
     }
 
-    /// The length of the longest log that both extend, found in logarithmically many comparisons.
+    /// The length of the common prefix of this log and `other`, found in logarithmically many comparisons.
     pub(crate) fn common_len(&self, other: &Self) -> u64 {
         let mut len = 0;
         for (height, (ours, theirs)) in self.levels.iter().zip(&other.levels).enumerate().rev() {
@@ -99,7 +99,8 @@ impl Tree {
         inclusion_path(position.0, self.len()).into_iter().map(|node| self.root(node)).collect()
     }
 
-    /// The root of a subtree of the tree over some prefix.
+    /// The Merkle root of the entries in `node`. The range must be a subtree in the tree of this log or of a prefix of
+    /// it.
     fn root(&self, node: Range<u64>) -> Digest {
         let size = node.end - node.start;
         if size == 0 {

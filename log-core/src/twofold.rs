@@ -13,7 +13,8 @@ use crate::Digest;
 const BLOCK: usize = 64;
 type Block = [u8; BLOCK];
 
-/// FIPS 180-4, section 5.3.3: the first 32 bits of the fractions of the square roots of the first primes.
+/// SHA-256's initial state (FIPS 180-4, section 5.3.3): the first 32 bits of the fractional parts of the square roots
+/// of the first eight primes.
 const INITIAL: [u32; 8] = {
     let (primes, mut words, mut index) = ([2u128, 3, 5, 7, 11, 13, 17, 19], [0; 8], 0);
     while index < 8 {
@@ -25,7 +26,8 @@ const INITIAL: [u32; 8] = {
 
 /// A message with its SHA-256 padding. Only the first and last blocks are copied, and the rest is borrowed.
 pub(crate) struct Padded<'a> {
-    /// The block before `middle`, and those after it.
+    /// The 64-byte blocks that are copied: the message's first block, then up to two for its last bytes and the
+    /// padding. The borrowed blocks of `middle` are hashed between `ends[0]` and `ends[1]`.
     ends: [Block; 3],
     middle: &'a [Block],
     blocks: usize,
@@ -60,7 +62,7 @@ impl<'a> Padded<'a> {
     }
 }
 
-/// The digest of each message.
+/// Hashes two messages, alternating between their blocks, and returns the digest of each.
 #[inline]
 pub(crate) fn hash(messages: [&Padded<'_>; 2]) -> [Digest; 2] {
     let mut states = [INITIAL; 2];

@@ -14,9 +14,9 @@ use crate::{Batch, PermissionedId, Timer, lanes::Lanes};
 pub enum Effect<M> {
     /// Deliver a message.
     Send {
-        /// To this id, or if `None` to every id, the sender included.
+        /// The id to deliver it to. `None` means every id, the sender included.
         to: Option<PermissionedId>,
-        /// The message.
+        /// The message to deliver.
         message: M,
     },
     /// Append these batches to the log, as one decision. There is at least one.
@@ -30,7 +30,8 @@ pub struct Context<M> {
     pub(crate) effects: Vec<Effect<M>>,
     pub(crate) timers: BTreeMap<Timer, Duration>,
     pub(crate) lanes: Lanes<M>,
-    /// The size of the message being handled. It is charged to the sender if the protocol pauses the message.
+    /// The size of the message being handled. If the protocol pauses the message, this is added to the size of its
+    /// sender's queue.
     pub(crate) handling: usize,
 }
 
@@ -82,7 +83,7 @@ impl<M> Context<M> {
         self.lanes.pause(from, message, self.handling);
     }
 
-    /// Lets a paused sender's messages through again, once this step ends.
+    /// Lets a paused sender's messages through again, once the current call of `Protocol::step` returns.
     pub fn resume(&mut self, from: PermissionedId) {
         self.lanes.resume(from);
     }

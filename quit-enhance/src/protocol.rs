@@ -41,8 +41,11 @@ pub trait Protocol: Sized + Send + 'static {
     /// The protocol's name and limits.
     const SPEC: Spec;
 
-    /// The paper's ℓ: the longest that the protocol takes to decide a batch after GST, for this roster and this bound
-    /// on a message's delay.
+    /// The inner protocol's own ℓ, as in the paper: the longest that it takes to decide a batch after GST, for this
+    /// roster and this bound on a message's delay.
+    ///
+    /// Count only this protocol's time. The compiler adds its own, for relaying, signing checkpoints and catching up,
+    /// and the sum is the ℓ of the compiled protocol.
     fn liveness_bound(config: &Self::Config, roster: &Roster, delta: Duration) -> Duration;
 
     /// Starts an instance.
@@ -64,7 +67,7 @@ pub trait Protocol: Sized + Send + 'static {
 pub enum Input<M> {
     /// A batch to order.
     Batch {
-        /// The batch.
+        /// The batch that the protocol is to decide.
         batch: Batch,
         /// Whether this id should propose it, in a protocol in which everyone proposes.
         ///
@@ -74,11 +77,11 @@ pub enum Input<M> {
         /// one of its ids: at once for the batches that it sealed, and later for any other batch that is overdue.
         yours: bool,
     },
-    /// A message.
+    /// A message from an id, which may be this one.
     Message {
-        /// Its authenticated sender, which is on the roster.
+        /// The message's authenticated sender, which is on the roster.
         from: PermissionedId,
-        /// What it sent. If it is faulty, this can be anything that decodes.
+        /// The message itself. If the sender is faulty, this can be anything that decodes.
         message: M,
     },
     /// A timer has run out.
@@ -94,28 +97,28 @@ pub struct Timer(pub u64);
 #[non_exhaustive]
 #[must_use]
 pub struct Spec {
-    /// The name by which a genesis chooses it.
+    /// The name by which a genesis chooses the protocol.
     pub name: &'static str,
-    /// Its version. Raise it whenever the messages or the behaviour change.
+    /// The protocol's version. Raise it whenever the messages or the behaviour change.
     pub version: u32,
-    /// The share of weight below which it tolerates faults.
+    /// The share of weight below which the protocol tolerates faults.
     pub resilience: Resilience,
-    /// The largest total weight it takes.
+    /// The largest total weight that the protocol can run with.
     pub max_weight: Weight,
-    /// The most ids it takes.
+    /// The most ids that the protocol can run with.
     pub max_ids: u32,
     /// Whether every id must weigh one.
     pub unit_weights: bool,
-    /// Whether it is optimistically responsive: when all ids are correct, it never waits for a timer.
+    /// Whether the protocol is optimistically responsive: when all ids are correct, it never waits for a timer.
     pub responsive: bool,
-    /// Whether its liveness bound holds only with high probability.
+    /// Whether the protocol's liveness bound holds only with high probability.
     pub probabilistic: bool,
-    /// Whether it sends nothing when there is nothing to order and all are correct.
+    /// Whether the protocol sends nothing when there is nothing to order and all ids are correct.
     pub quiet_when_idle: bool,
 }
 
 impl Spec {
-    /// A protocol that tolerates under a third, takes any weights, and claims nothing more.
+    /// The spec of a protocol that tolerates faulty weight under a third, takes any weights, and claims nothing more.
     pub const fn new(name: &'static str, version: u32) -> Self {
         Self {
             name,

@@ -51,7 +51,7 @@ impl<P: Protocol> Quit<P> {
         }
     }
 
-    /// Stops for good. Effects that were not yet taken are dropped.
+    /// Stops the protocol for good. Messages and decisions that the host has not taken yet are dropped.
     pub fn quit(&mut self) {
         self.state = State::Quit;
         self.cx = Context::new();
@@ -62,7 +62,7 @@ impl<P: Protocol> Quit<P> {
         self.step(now, Input::Batch { batch, yours }, 0);
     }
 
-    /// Gives the protocol a message. Its `size` counts towards [`paused`](Self::paused).
+    /// Gives the protocol a message. If the message has to wait, its `size` counts towards [`paused`](Self::paused).
     pub fn deliver(
         &mut self,
         now: Duration,
@@ -94,7 +94,7 @@ impl<P: Protocol> Quit<P> {
         self.cx.lanes.sizes()
     }
 
-    /// Takes what the protocol has done since the last call.
+    /// Takes the messages that the protocol has sent, and the decisions that it has made, since the last call.
     #[must_use]
     pub fn take_effects(&mut self) -> Vec<Effect<P::Message>> {
         for effect in &self.cx.effects {
@@ -108,7 +108,7 @@ impl<P: Protocol> Quit<P> {
         mem::take(&mut self.cx.effects)
     }
 
-    /// A digest of this id's log: the decisions taken from it so far, with their boundaries.
+    /// A digest of this id's log: the decisions that `take_effects` has returned so far, with their boundaries.
     pub fn log(&self) -> Digest {
         self.log
     }

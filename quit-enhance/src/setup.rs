@@ -15,7 +15,7 @@ use crate::{Digest, Head, PermissionedId, Roster};
 #[derive(Clone)]
 #[non_exhaustive]
 pub struct Setup {
-    /// This id.
+    /// The id that is being run.
     pub id: PermissionedId,
     /// Every id, with the weights, thresholds and leaders.
     pub roster: Arc<Roster>,
@@ -32,7 +32,7 @@ pub struct Setup {
 }
 
 impl Setup {
-    /// For hosts: a setup on the empty log.
+    /// For hosts: makes a setup whose `genesis` is the empty log.
     pub fn new(
         id: PermissionedId,
         roster: Arc<Roster>,
@@ -65,11 +65,11 @@ pub struct Signature(#[serde(with = "log_core::bytes")] pub [u8; 64]);
 /// The claim that an id signed a message.
 #[derive(Clone, Copy, Debug)]
 pub struct Signed<'a> {
-    /// Who is said to have signed. It need not be on the roster.
+    /// The id that is said to have signed. It need not be on the roster.
     pub signer: PermissionedId,
-    /// What they signed.
+    /// The bytes that `signer` is said to have signed.
     pub message: &'a [u8],
-    /// The signature.
+    /// The signature that `signer` is said to have made on `message`.
     pub signature: &'a Signature,
 }
 
@@ -77,7 +77,8 @@ pub struct Signed<'a> {
 pub trait Authenticator: Send + Sync {
     /// Signs deterministically, so that the signature is valid for this id and instance only.
     fn sign(&self, message: &[u8]) -> Signature;
-    /// Whether every claim is true. The verdict on a claim must not depend on the others.
+    /// Whether every claimed signature is valid. Whether one counts as valid must not depend on the others that are
+    /// checked with it.
     fn verify_all(&self, claims: &[Signed<'_>]) -> bool;
     /// The public key that the validator behind `id` announced for the protocol's own use.
     fn protocol_key(&self, _id: PermissionedId) -> &[u8] {
@@ -91,7 +92,7 @@ pub trait Authenticator: Send + Sync {
 pub struct Keys(Arc<dyn Authenticator>);
 
 impl Keys {
-    /// For hosts: wraps their keys.
+    /// For hosts: wraps the host's `authenticator`, which holds the real keys.
     pub fn new(authenticator: impl Authenticator + 'static) -> Self {
         Self(Arc::new(authenticator))
     }
@@ -107,7 +108,7 @@ impl Keys {
         self.verify_all(&[Signed { signer, message, signature }])
     }
 
-    /// Whether every claim is true. About three times as fast as checking each.
+    /// Whether every claimed signature is valid. About three times as fast as checking each alone.
     #[must_use]
     pub fn verify_all(&self, claims: &[Signed<'_>]) -> bool {
         self.0.verify_all(claims)

@@ -56,9 +56,9 @@ pub fn batch(number: u64) -> Batch {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Fate {
-    /// It arrives after [`DELAY`].
+    /// The message arrives after [`DELAY`].
     Deliver,
-    /// The message, and all that follow it on its link, wait until the rule changes.
+    /// The message, and all that follow it on its link, wait until the rule given to `Cluster::set_rule` lets it go.
     Hold,
     /// The message is dropped, as if it was never sent. On a real host only a faulty sender can cause that.
     Drop,
@@ -106,7 +106,8 @@ impl<P: Protocol> Cluster<P> {
         self.roster.clone()
     }
 
-    /// From now on `rule` is asked about each message, with its sender and receiver.
+    /// Sets the `rule` that decides the fate of each message from now on. It is given the sender, the receiver and the
+    /// message.
     pub fn set_rule(
         &mut self,
         rule: impl FnMut(PermissionedId, PermissionedId, &P::Message) -> Fate + 'static,
@@ -124,12 +125,12 @@ impl<P: Protocol> Cluster<P> {
         self.ids[id.index()].feed(self.now, batch.clone(), true);
     }
 
-    /// Gives a batch to one id, with `yours` unset.
+    /// Gives a batch to one id, but not as its own to propose: `yours` is false.
     pub fn feed_foreign(&mut self, id: PermissionedId, batch: &Batch) {
         self.ids[id.index()].feed(self.now, batch.clone(), false);
     }
 
-    /// Delivers a message at once, whatever the rule.
+    /// Delivers a message at once, without asking the rule given to `set_rule`.
     pub fn inject(&mut self, from: PermissionedId, to: PermissionedId, message: P::Message) {
         self.ids[to.index()].deliver(self.now, from, message, 1);
     }
@@ -154,7 +155,7 @@ impl<P: Protocol> Cluster<P> {
         std::mem::take(&mut self.sent)
     }
 
-    /// Lets this much time pass.
+    /// Runs the ids for this much virtual time, delivering their messages and firing their timers.
     pub fn run(&mut self, time: Duration) {
         let end = self.now + time;
         while self.now < end {

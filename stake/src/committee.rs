@@ -49,8 +49,8 @@ index! {
     PermissionedId
 }
 
-/// The members of an epoch with their weights, and the paper's `id_map`, stored as ranges. Made by
-/// [`map_stake`](crate::map_stake).
+/// The members of an epoch with their weights, and the range of permissioned ids that each runs (the paper's `id_map`).
+/// Made by [`map_stake`](crate::map_stake).
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Committee<Id> {
     /// Each member's id and weight. The weights have the type `Stake`, so that a distribution's list can be shared.
@@ -94,7 +94,7 @@ impl<Id: Ord> Committee<Id> {
         Ok(Self { members, bounds, thresholds, mapping, basis, tolerated })
     }
 
-    /// The place of this validator, if it is a member.
+    /// The index of this validator in the committee, if it is a member.
     pub fn member(&self, id: &Id) -> Option<MemberIndex> {
         let found = self.members.binary_search_by(|(other, _)| other.cmp(id));
         found.ok().map(|index| MemberIndex(index as u32))
@@ -107,18 +107,18 @@ impl<Id> Committee<Id> {
         self.members.len()
     }
 
-    /// Each member's place, id and weight, in order.
+    /// Each member's index, id and weight, in order.
     pub fn members(&self) -> impl ExactSizeIterator<Item = (MemberIndex, &Id, Weight)> {
         let members = self.members.iter().enumerate();
         members.map(|(index, (id, weight))| (MemberIndex(index as u32), id, Weight(weight.0)))
     }
 
-    /// The id of the member at this place.
+    /// The id of the member with this index, if there is one.
     pub fn id(&self, member: MemberIndex) -> Option<&Id> {
         self.members.get(member.index()).map(|(id, _)| id)
     }
 
-    /// The weight of the member at this place, or zero if there is none.
+    /// The weight of the member with this index, or zero if there is no such member.
     pub fn weight(&self, member: MemberIndex) -> Weight {
         Weight(self.members.get(member.index()).map_or(0, |(_, weight)| weight.0))
     }
@@ -158,15 +158,16 @@ impl<Id> Committee<Id> {
         })
     }
 
-    /// Validators that together hold at most this much stake hold at most `f` of the weight.
-    /// Under `tickets` it is the most that is strictly below the mapping's share of all stake,
-    /// including that of validators without a ticket.
+    /// The most stake that may be faulty: validators that together hold at most this much hold at most `f` of the
+    /// weight. Under the `tickets` mapping it is the largest amount strictly below the mapping's share of all stake,
+    /// including the stake of validators without a ticket.
     pub fn tolerated_stake(&self) -> Stake {
         self.tolerated
     }
 }
 
-/// The most stake that may be faulty in a committee. `None` if no distribution could have given this `basis`.
+/// The most stake that may be faulty in a committee. The `basis` is the stake behind one unit of weight, or under
+/// `tickets` the total stake. `None` if no distribution could have given this basis.
 fn tolerated(mapping: Mapping, Stake(basis): Stake, thresholds: Thresholds) -> Option<Stake> {
     let most = match mapping {
         Mapping::Weighted => {
@@ -179,7 +180,7 @@ fn tolerated(mapping: Mapping, Stake(basis): Stake, thresholds: Thresholds) -> O
     most.map(Stake)
 }
 
-/// A committee as it is encoded. The rest is derived, and checked, on decoding.
+/// A committee as it is encoded. Its other fields are derived, and checked, on decoding.
 #[derive(Serialize, Deserialize)]
 struct Encoded<Id> {
     mapping: Mapping,

@@ -40,7 +40,7 @@ impl<Id: Ord> Distribution<Id> {
         Ok(Self { stakes: Arc::new(stakes), total: total.ok_or(DistributionError::Overflow)? })
     }
 
-    /// The paper's S(L, id): zero for an id that is not listed.
+    /// The stake of `id`, or zero if it is not listed: the paper's S(L, id).
     pub fn stake(&self, id: &Id) -> Stake {
         let found = self.stakes.binary_search_by(|(other, _)| other.cmp(id));
         found.map_or(Stake(0), |index| self.stakes[index].1)

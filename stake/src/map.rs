@@ -14,24 +14,25 @@ use crate::{
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Rules {
-    /// How stake becomes ids.
+    /// How stake becomes permissioned ids.
     pub mapping: Mapping,
     /// The share of weight below which faults are tolerated.
     pub resilience: Resilience,
     /// The largest total weight. `weighted` scales a larger total down.
     pub max_weight: Weight,
-    /// The most permissioned ids.
+    /// The most permissioned ids that the committee may have.
     pub max_ids: u32,
 }
 
 impl Rules {
-    /// This mapping, at a resilience of one third and with no limits but those of the types.
+    /// Rules with this mapping, a resilience of one third, and the largest limits that the types can hold.
     pub fn new(mapping: Mapping) -> Self {
         let max_weight = Weight(u128::MAX);
         Self { mapping, resilience: Resilience::THIRD, max_weight, max_ids: u32::MAX }
     }
 
-    /// The most permissioned ids, if each weighs at least one.
+    /// The most permissioned ids that both limits allow. Each id weighs at least one, so `max_weight` bounds their
+    /// number too.
     fn id_limit(&self) -> u128 {
         self.max_weight.0.min(self.max_ids.into())
     }
@@ -56,18 +57,19 @@ pub enum MapError {
     /// Nobody has stake, or none is left after scaling.
     #[error("nobody has any weight")]
     Empty,
-    /// The mapping needs more ids than the rules allow. Use another, a larger unit of stake
-    /// under `per-unit`, or a smaller share under `tickets`.
+    /// The mapping needs more ids than the rules allow. Use another mapping, a larger unit of stake under `per-unit`,
+    /// or a smaller share under `tickets`.
     #[error("the {mapping} mapping needs {needed} permissioned ids, and the limit is {limit}")]
     TooManyIds {
         /// The mapping that was tried.
         mapping: Mapping,
         /// How many ids the mapping needs. If that is over [`tickets::MAX_TICKETS`], this is an upper bound.
         needed: u128,
-        /// How many are allowed.
+        /// How many ids are allowed.
         limit: u128,
     },
-    /// Rounding stake to tickets needs some slack. Use a smaller share, or another mapping.
+    /// The share of stake that `tickets` is to tolerate is not under the resilience, which leaves no slack for rounding
+    /// stake to tickets. Use a smaller share, or another mapping.
     #[error("tickets need a share of stake under the resilience of {resilience}, not {share}")]
     ShareTooLarge {
         /// The share of stake to tolerate.

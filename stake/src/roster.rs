@@ -11,7 +11,7 @@ use crate::{Committee, Mapping, PermissionedId, Thresholds, Weight, schedule::Sc
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Roster {
     size: u32,
-    /// `None` if every id weighs one.
+    /// The weight of each id, or `None` if every id weighs one.
     weights: Option<Vec<Weight>>,
     thresholds: Thresholds,
     schedule: Schedule,
@@ -37,7 +37,7 @@ impl Roster {
         (0..self.size).map(PermissionedId)
     }
 
-    /// The weight of this id, or zero if there is none.
+    /// The weight of this id, or zero if it is not on the roster.
     pub fn weight(&self, id: PermissionedId) -> Weight {
         match &self.weights {
             Some(weights) => weights.get(id.index()).copied().unwrap_or_default(),
@@ -59,7 +59,7 @@ impl Roster {
     }
 
     /// The most turns in a row that faulty ids can lead, over all sets of ids that weigh at most `f`. It is exact for
-    /// this epoch's schedule. A protocol derives its liveness bound ℓ from it.
+    /// this epoch's schedule. A protocol derives its own liveness bound from it.
     pub fn faulty_streak(&self) -> u32 {
         self.schedule.faulty_streak()
     }

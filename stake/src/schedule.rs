@@ -26,10 +26,10 @@ pub(crate) struct Schedule {
     faulty_streak: u32,
 }
 
-/// Which id owns each point.
+/// Which id owns each of the evenly spaced points on the circle. Each point is one turn of the period.
 #[derive(Clone, Debug, PartialEq, Eq)]
 enum Points {
-    /// With unit weights each id has one point. They are in order, starting from this id.
+    /// With unit weights each id has one point. The ids follow in order, and this id has the first point.
     From(u64),
     Listed(Vec<PermissionedId>),
 }
@@ -62,7 +62,7 @@ impl Schedule {
         self.faulty_streak
     }
 
-    /// The longest window of turns whose distinct leaders weigh at most `faulty`.
+    /// The most turns in a row whose distinct leaders weigh at most `faulty`.
     fn longest_streak(&self, weights: &[Weight], faulty: u128) -> u32 {
         let mut turns_in_window = vec![0u32; weights.len()];
         let (mut start, mut weight, mut longest) = (0, 0, 0);
@@ -110,7 +110,7 @@ fn stride(period: u64) -> u64 {
     stride
 }
 
-/// The owner of each of `period` evenly spaced points, the first of which is at `rotation`.
+/// The id that owns each of `period` evenly spaced points on the circle of weights. The first point is at `rotation`.
 fn points(weights: &[Weight], total: u128, period: u64, rotation: u128) -> Vec<PermissionedId> {
     let (mut owner, mut arc_end) = (0, weights[0].0);
     let mut wrapped = false;

@@ -47,14 +47,14 @@ impl<Voter: Into<usize>> Tally<Voter> {
 }
 
 impl Tally<MemberIndex> {
-    /// Counts a member. False if it has been counted, or does not exist.
+    /// Adds a member's weight. Returns false, and adds nothing, if the member was counted before or does not exist.
     pub fn add<Id>(&mut self, committee: &Committee<Id>, member: MemberIndex) -> bool {
         self.insert(member, committee.weight(member))
     }
 }
 
 impl Tally<PermissionedId> {
-    /// Counts an id. False if it has been counted, or does not exist.
+    /// Adds an id's weight. Returns false, and adds nothing, if the id was counted before or does not exist.
     pub fn add(&mut self, roster: &Roster, id: PermissionedId) -> bool {
         self.insert(id, roster.weight(id))
     }

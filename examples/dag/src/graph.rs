@@ -10,7 +10,8 @@ use quit_enhance::{PermissionedId, Roster, Weight};
 
 use crate::message::{Slot, Vertex};
 
-/// The certified vertices from the floor up. A vertex is here only if all its ancestors are, down to the floor.
+/// The certified vertices from the lowest round that is kept (the floor) up. A vertex is here only if all its ancestors
+/// are, down to the floor.
 pub(crate) struct Graph {
     pub roster: Arc<Roster>,
     rounds: BTreeMap<u64, BTreeMap<PermissionedId, Vertex>>,
@@ -58,7 +59,7 @@ impl Graph {
         vertex.slot.round == self.floor || self.has_parents_of(vertex)
     }
 
-    /// Adds a vertex that it [admits](Self::admits).
+    /// Adds a vertex, which must be one that the graph [admits](Self::admits).
     pub fn insert(&mut self, vertex: Vertex) {
         let Slot { round, author } = vertex.slot;
         self.rounds.entry(round).or_default().insert(author, vertex);

@@ -25,7 +25,7 @@ pub struct Dag {
     /// The undecided batches that are this id's to propose.
     own: Backlog,
     proposal: Option<Proposal>,
-    /// Certified vertices that wait for a parent.
+    /// The *orphans*: certified vertices that wait for a parent to join the graph.
     orphans: BTreeMap<Slot, (Vertex, Quorum)>,
     graph: Graph,
     order: Order,
@@ -158,7 +158,8 @@ impl Dag {
         }
     }
 
-    /// Takes out an orphan that the graph now admits.
+    /// Removes and returns an orphan that can now be inserted in the graph. Orphans from rounds that the graph no
+    /// longer keeps are dropped.
     fn adopt(&mut self) -> Option<(Vertex, Quorum)> {
         self.orphans = self.orphans.split_off(&Slot::first_of(self.graph.floor()));
         let mut admitted = self.orphans.extract_if(.., |_, (vertex, _)| self.graph.admits(vertex));

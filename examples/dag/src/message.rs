@@ -33,7 +33,7 @@ impl Slot {
         Topic(0, self.round, self.author.0.into())
     }
 
-    /// The least slot of `round`.
+    /// The slot that sorts first in `round`, for splitting a map of slots by round.
     pub(crate) fn first_of(round: u64) -> Self {
         Self { round, author: PermissionedId(0) }
     }
@@ -42,12 +42,12 @@ impl Slot {
 /// One id's proposal for one round.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Vertex {
-    /// Its place.
+    /// The vertex's round and author.
     pub slot: Slot,
-    /// The authors of the last round's vertices that it builds on, in ascending order: a quorum, or
-    /// none in the first round.
+    /// The authors of the previous round's vertices that this vertex builds on, in ascending order: a quorum, or none
+    /// in the first round.
     pub parents: Vec<PermissionedId>,
-    /// Its batches, which may be none.
+    /// The batches that the vertex carries, which may be none.
     pub block: Block,
 }
 
@@ -61,7 +61,8 @@ impl Vertex {
         hasher.finish()
     }
 
-    /// Whether a correct id could have proposed this.
+    /// Whether a correct id could have proposed this vertex: its author is on the roster, its block is within the
+    /// limits, and its parents are a sorted quorum, or none in round 1.
     pub(crate) fn is_valid(&self, roster: &Roster) -> bool {
         let mut tally = roster.tally();
         let linked = match self.slot.round {

@@ -8,15 +8,16 @@ use crate::graph::Graph;
 use crate::message::Vertex;
 use crate::rules::{self, Verdict};
 
-/// A committed leader orders its ancestors from this many rounds below its own. The depth is counted from the leader,
-/// and does not depend on what an id happens to keep, so all ids order the same vertices.
+/// A committed leader orders its ancestors down to this many rounds below its own. The depth is counted from the
+/// leader, and does not depend on what an id happens to keep, so all ids order the same vertices.
 const ORDERING_DEPTH: u64 = 8;
 
 #[derive(Default)]
 pub(crate) struct Order {
     /// The round of the last leader that was committed or skipped.
     last_resolved: u64,
-    /// The batches that leaders above the floor have decided, each with the round of the last leader that decided it.
+    /// The batches decided by leaders whose rounds the graph still keeps, each with the round of the last leader that
+    /// decided it.
     decided: BTreeMap<Digest, u64>,
 }
 
@@ -38,8 +39,7 @@ impl Order {
         decisions
     }
 
-    /// What `vertex` would decide as the next committed leader: its ancestors' batches and its own,
-    /// each once.
+    /// The batches that `vertex` would decide as the next committed leader: its ancestors' and its own, each once.
     ///
     /// A batch in a vertex is left out if a leader of that vertex's round or a later one has decided it. That leaves
     /// out all that earlier leaders have ordered. A batch that is proposed again in a later round is decided again, as

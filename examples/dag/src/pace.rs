@@ -1,7 +1,7 @@
 //! When to propose, and the liveness bound that follows from it.
 //!
-//! An id leaves a full round once the round's leader, or the votes on the last leader, are in its [`Graph`], or after a
-//! timeout.
+//! A round is *full* once its vertices weigh a quorum. An id leaves a full round once the round's leader, or the votes
+//! on the last leader, are in its [`Graph`], or after a timeout.
 
 use std::time::Duration;
 
@@ -14,10 +14,10 @@ use crate::rules;
 /// The timer that ends the wait for a leader or its votes. It needs no handler, because every step checks whether the
 /// wait is over.
 const ROUND_TIMEOUT: Timer = Timer(0);
-/// The length of that wait, in message delays.
+/// How long an id waits for a leader or its votes, in message delays.
 const ROUND_TIMEOUT_DELAYS: u32 = 7;
 
-/// The liveness bound ℓ, which the crate's docs derive.
+/// The longest that this protocol takes to decide a batch after GST. The crate's docs derive the formula.
 pub(crate) fn liveness_bound(roster: &Roster, delta: Duration) -> Duration {
     let rounds = 2 * u64::from(roster.faulty_streak()) + 4;
     let delays = 3 + rounds * u64::from(ROUND_TIMEOUT_DELAYS + 6) + 8;
@@ -55,7 +55,7 @@ impl Pace {
         })
     }
 
-    /// Stops waiting.
+    /// Ends the wait for a leader or its votes, and cancels the timeout.
     pub fn stop_waiting(&mut self, cx: &mut Context<Message>) {
         self.waiting = None;
         cx.cancel_timer(ROUND_TIMEOUT);

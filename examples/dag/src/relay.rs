@@ -15,7 +15,8 @@ use crate::message::{Message, Slot, Vertex};
 pub(crate) const REPORT: Timer = Timer(1);
 pub(crate) const FORWARD: Timer = Timer(2);
 
-/// A vertex this many rounds below the highest full round is forwarded at once, even if it is not due yet.
+/// A vertex this many rounds below the highest *full* round (one with a quorum of vertices) is forwarded at once, even
+/// if it is not due yet.
 const MAX_ROUNDS_BEHIND: u64 = 8;
 /// A message more than this many rounds above the highest full round pauses its sender. That cannot block this id: a
 /// correct sender has already forwarded the vertices that fill this id's next round.
@@ -44,7 +45,8 @@ impl Relay {
         }
     }
 
-    /// Notes a vertex that has joined the graph. This id's own have been broadcast already.
+    /// Queues a vertex that has joined the graph, to be reported and later forwarded. This id's own vertices are left
+    /// out, since it has broadcast them already.
     pub fn keep(&mut self, vertex: &Vertex, quorum: Quorum, cx: &mut Context<Message>) {
         if vertex.slot.author == self.id {
             return;
@@ -68,7 +70,8 @@ impl Relay {
         }
     }
 
-    /// Records which slots `from` has. Slots far from the `full` round are ignored, which bounds the memory.
+    /// Records which slots `from` has. Slots far from `full`, the highest round with a quorum of vertices, are ignored,
+    /// which bounds the memory.
     pub fn hear(&mut self, from: PermissionedId, slots: &[Slot], full: u64) {
         let (near, size) =
             (full.saturating_sub(MAX_ROUNDS_BEHIND)..=full + MAX_ROUNDS_AHEAD, self.roster.size());
@@ -77,15 +80,15 @@ impl Relay {
         }
     }
 
-    /// Forwards and forgets the vertices that are far behind the `full` round. Call it before sending anything about a
-    /// new round.
+    /// Forwards and forgets the vertices that are far behind `full`, the highest round with a quorum of vertices. Call
+    /// it before sending anything about a new round.
     pub fn flush(&mut self, full: u64, cx: &mut Context<Message>) {
         let near = Slot::first_of((full + 1).saturating_sub(MAX_ROUNDS_BEHIND));
         self.forward(|slot, _| slot < near, cx);
         self.holders = self.holders.split_off(&near);
     }
 
-    /// Forwards what is due.
+    /// Forwards the vertices that are due, and sets the timer for the next one.
     pub fn on_timer(&mut self, cx: &mut Context<Message>) {
         let now = cx.now();
         self.forward(|_, due| due <= now, cx);

@@ -17,7 +17,7 @@ use crate::message::{Message, Vertex};
 pub(crate) struct Witness {
     /// The round of each author's latest proposal.
     latest: BTreeMap<PermissionedId, u64>,
-    /// Those proposals, until they are acknowledged.
+    /// Each author's latest proposal, until it is acknowledged or dropped.
     pending: BTreeMap<PermissionedId, Vertex>,
 }
 
@@ -32,8 +32,8 @@ impl Witness {
         }
     }
 
-    /// Acknowledges the proposals whose parents have come. Those below the highest full round are
-    /// dropped, since nobody needs to build on their round any more.
+    /// Acknowledges the proposals whose parents are all in the graph. Proposals below the highest round that has a
+    /// quorum of vertices are dropped, since nobody needs to build on their round any more.
     pub fn acknowledge(&mut self, graph: &Graph, referee: &Referee, cx: &mut Context<Message>) {
         self.pending.retain(|_, vertex| vertex.slot.round >= graph.full());
         for (author, vertex) in self.pending.extract_if(.., |_, v| graph.has_parents_of(v)) {

@@ -27,11 +27,12 @@ pub struct HotStuff {
     referee: Referee,
     backlog: Backlog,
     chain: Chain,
-    /// The parent of the last block that this id voted for. It votes for none with an older parent.
+    /// The view of the parent of the last block that this id voted for. This id votes for no block with an older
+    /// parent.
     lock: View,
-    /// The highest view that each id has wished to move to.
+    /// For each id, the highest view that it has asked to move to with a `Wish`.
     wishes: Vec<View>,
-    /// The highest view that this id has wished to move to.
+    /// The highest view that this id has asked to move to with a `Wish`.
     wished: View,
     current: Current,
 }
@@ -130,8 +131,8 @@ impl HotStuff {
         }
     }
 
-    /// If this id leads, proposes a child of the highest certified block, with the waiting batches that its ancestors
-    /// lack.
+    /// If this id leads, proposes a child of the highest certified block, with the waiting batches that the child's
+    /// ancestors do not carry.
     fn propose(&mut self, cx: &mut Context) {
         let (view, parent) = (self.current.view, self.chain.highest());
         let informed = parent == view - 1 || self.current.listened;
@@ -148,7 +149,8 @@ impl HotStuff {
         }
     }
 
-    /// The safety rule: one vote a view, for a block whose parent is certified and no older than the lock.
+    /// Votes for a proposal if the safety rule allows it: one vote a view, for a block whose parent is certified and no
+    /// older than the lock.
     fn vote(&mut self, from: PermissionedId, block: Block, cx: &mut Context) {
         let view = self.current.view;
         if (block.view, from) == (view, self.setup.roster.leader(view))
@@ -176,9 +178,9 @@ impl HotStuff {
         self.enter(view.saturating_add(1), cx);
     }
 
-    /// Counts a wish. This id wishes for a view too once more than f ids, and so some correct id, wish for it or a
-    /// later one. It enters the view once a quorum does. Each id weighs one, so the thresholds can index the sorted
-    /// wishes.
+    /// Counts the wish of `from` to move to `view`. This id wishes for a view too once more than f ids, and so some
+    /// correct id, wish for it or a later one. It enters the view once a quorum does. Each id weighs one, so the
+    /// thresholds can index the sorted wishes.
     fn count_wish(&mut self, from: PermissionedId, view: View, cx: &mut Context) {
         self.wishes[from.index()] = view.max(self.wishes[from.index()]);
         let (mut wishes, thresholds) = (self.wishes.clone(), self.setup.roster.thresholds());

@@ -4,17 +4,18 @@ use quit_enhance::parts::{self, Quorum, Topic};
 use quit_enhance::{Digest, Hasher, Signature};
 use serde::{Deserialize, Serialize};
 
-/// Each view has one leader, and certifies one block at most. View 0 stands for the start of the log.
+/// The number of a view. Each view has one leader, and certifies one block at most. View 0 stands for the start of the
+/// log.
 pub type View = u64;
 
 /// A block of the chain.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Block {
-    /// The view that it was proposed in.
+    /// The view in which the block was proposed.
     pub view: View,
-    /// The earlier view whose certified block it extends.
+    /// The earlier view whose certified block this block extends.
     pub parent: View,
-    /// Its batches. A block with none still helps to commit its parent.
+    /// The block's batches. A block with none still helps to commit its parent.
     pub payload: parts::Block,
 }
 
@@ -26,7 +27,7 @@ impl Block {
     }
 }
 
-/// What a vote in this view is about.
+/// What a vote in this view signs, apart from the block's digest.
 pub fn topic(view: View) -> Topic {
     Topic(0, view, 0)
 }
@@ -40,6 +41,6 @@ pub enum Message {
     Vote(View, Digest, Signature),
     /// A certificate, with the block if the sender has it. Every id broadcasts each certificate once.
     Certified(View, Digest, Quorum, Option<Block>),
-    /// The sender wants to move on to this view, with no certificate for the one before.
+    /// A *wish*: the sender wants to move on to this view, with no certificate for the one before.
     Wish(View),
 }

@@ -66,8 +66,8 @@ impl Protocol for Malachite {
     }
 }
 
-/// These methods translate messages. Malachite itself checks signatures, leaders and duplicates, so they return `None`
-/// only for a message that it must not be given at all.
+/// These methods translate messages into Malachite's inputs. Malachite itself checks signatures, leaders and
+/// duplicates, so they return `None` only for a message that it must not be given at all.
 impl Malachite {
     fn translate(&mut self, from: PermissionedId, message: Message, cx: &mut Cx) -> Option<Feed> {
         let current = self.0.height().0;

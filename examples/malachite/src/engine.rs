@@ -1,4 +1,5 @@
-//! Runs Malachite's effect loop, and carries out its effects through the host's [`Context`].
+//! Runs Malachite, and carries out its *effects* through the host's [`Context`]. An effect is a request that Malachite
+//! makes of its application, such as to sign, send or set a timeout. It is not the host's type of the same name.
 //!
 //! The [`adapter`](crate::adapter) supplies the inputs, and the [`notary`] answers the effects that sign or verify.
 
@@ -36,8 +37,8 @@ struct ThisHeight {
     /// Blocks by digest. Between steps it holds only the blocks of proposals that Malachite has accepted, from
     /// [`oldest_round`](Engine::oldest_round) on.
     blocks: BTreeMap<Digest, Block>,
-    /// The latest block known to have a quorum of prevotes. Malachite's valid value can be older,
-    /// because it takes none from a round that it has left.
+    /// The latest block known to have a quorum of prevotes. Malachite's own record of that, its *valid value*, can be
+    /// older, because Malachite ignores such a quorum in a round that it has left.
     latest: Option<Certified>,
     /// The round of the last lock that was forwarded.
     forwarded: Option<Round>,
@@ -46,11 +47,12 @@ struct ThisHeight {
 
 #[derive(Default)]
 struct ThisRound {
-    /// Malachite has asked for the propose timeout, which waits until there is a batch.
+    /// Whether Malachite has asked for the propose timeout and it has not been started. It starts once a batch is
+    /// waiting.
     wants_timeout: bool,
-    /// This id leads, and has yet to propose.
+    /// Whether this id leads the round, and has yet to propose.
     wants_block: bool,
-    /// The precommit timeout is running.
+    /// Whether the precommit timeout, which ends the round, is running.
     ending: bool,
 }
 
@@ -84,7 +86,8 @@ impl Engine {
         number(self.round()).saturating_sub(1).into()
     }
 
-    /// Keeps a valid block for this step, and beyond it if Malachite takes a proposal of it.
+    /// Stores a block and returns its digest, or `None` if the block is invalid. The block outlasts this step only if
+    /// Malachite accepts a proposal of it.
     pub fn keep(&mut self, block: Block) -> Option<Digest> {
         let digest = block.is_valid().then(|| block.digest())?;
         self.this.blocks.insert(digest, block);
@@ -127,7 +130,8 @@ impl Engine {
 
     fn start_height(&mut self, height: Number, cx: &mut Cx) {
         self.this = ThisHeight::default();
-        // With a target time for the height, Malachite would act on the system clock.
+        // Give the height no target time, because with one Malachite would act on the system clock, which a replay
+        // cannot reproduce.
         let (app, target_time) = (self.state.ctx.clone(), None);
         self.feed(
             Input::StartHeight(height, app, false, target_time, VoteExtensionPolicy::Disabled),
@@ -156,7 +160,8 @@ impl Engine {
             Effect::PublishConsensusMsg(SignedConsensusMsg::Proposal(proposal), _) => {
                 self.publish(&proposal, cx);
             }
-            // Only skip certificates are sent here. `end_round` has already sent the precommit kind.
+            // Send only the certificates that justify skipping to a round. `end_round` has already sent those that hold
+            // a quorum of precommits.
             Effect::PublishLivenessMsg(LivenessMsg::SkipRoundCertificate(skip), _)
                 if skip.cert_type == RoundCertificateType::Skip =>
             {
@@ -178,7 +183,8 @@ impl Engine {
         }
     }
 
-    /// Gives Malachite the timeout and the block that it has asked for, once there is work to do.
+    /// Starts the propose timeout and proposes a block, if Malachite has asked for them and there is something to
+    /// order.
     fn offer_work(&mut self, cx: &mut Cx) {
         if !self.state.driver.step_is_propose() {
             return;
@@ -193,7 +199,7 @@ impl Engine {
         }
         if let Some(latest) = latest {
             // Given this block, Malachite would propose it as a new value, without its prevotes. So the adapter
-            // broadcasts the proposal itself, and Malachite receives it as every other id does.
+            // broadcasts the proposal itself, and this id's Malachite receives it as every other id's does.
             let (value, pol_round) = (Value(latest.block.digest()), latest.round.into());
             let proposal =
                 Proposal { height, round, value, pol_round, leader: Address(self.setup.id) };
@@ -265,7 +271,8 @@ impl Engine {
         self.certified(commit.round, commit.value_id, votes)
     }
 
-    /// Pairs the block with this digest with these votes. `None` if the block is not here.
+    /// Looks up the block with this digest, and joins it with the `votes` of `round`. `None` if the block is not
+    /// stored.
     fn certified(
         &self,
         round: Round,
@@ -286,8 +293,8 @@ impl Engine {
     }
 }
 
-/// If `effect` asks to sign a proposal of Malachite's valid value, substitutes the `latest` block with a quorum of
-/// prevotes. A leader may propose what it likes, so this affects only liveness.
+/// If `effect` is Malachite's request to sign a proposal of a block from an earlier round, substitutes the `latest`
+/// block with a quorum of prevotes. A leader may propose what it likes, so this affects only liveness.
 fn with_latest_value(mut effect: Effect<App>, latest: &Option<Certified>) -> Effect<App> {
     if let (Effect::SignProposal(proposal, _), Some(latest)) = (&mut effect, latest)
         && proposal.pol_round.is_defined()

@@ -1,4 +1,4 @@
-//! The whole harness command line, on Malachite.
+//! The harness's command line, with Malachite as the only protocol in its catalog.
 
 use example_malachite::Malachite;
 use harness::Catalog;

@@ -7,22 +7,22 @@ use serde::{Deserialize, Serialize};
 /// A message of the protocol. Heights count from one and rounds from zero.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Message {
-    /// A step towards a decision.
+    /// A proposal, a vote or some forwarded votes, in one round of one height.
     Round {
-        /// The height.
+        /// The height: the number of the block that is being decided.
         height: u64,
-        /// The round.
+        /// The round within that height.
         round: u32,
-        /// What is said.
+        /// The proposal, vote or forwarded votes themselves.
         body: Body,
     },
     /// The sender has decided this height.
     Decided(u64),
     /// The proof of a decision.
     Decision {
-        /// The height.
+        /// The height that was decided.
         height: u64,
-        /// The block, with a quorum of precommits.
+        /// The decided block, with a quorum of precommits for it.
         proof: Certified,
     },
 }
@@ -36,11 +36,13 @@ pub enum Body {
     Repropose(Certified, Signature),
     /// A vote for a block, or for nil.
     Vote(Phase, Option<Digest>, Signature),
-    /// The sender is locked on this block, or on one with earlier prevotes than these.
+    /// A block with a quorum of prevotes. The sender is locked on it, or on a block whose prevotes are from an earlier
+    /// round.
     Lock(Certified),
     /// A quorum has precommitted in this round, for whatever values.
     Ending(Vec<Ballot>),
-    /// The sender has skipped to this round, because over a third have voted in it.
+    /// The sender has skipped to this round, because ids with over a third of the weight have voted in it. These are
+    /// their votes.
     Skip(Vec<Ballot>),
 }
 
@@ -54,7 +56,7 @@ pub enum Phase {
 }
 
 impl Phase {
-    /// What such a vote signs, apart from its value.
+    /// What a vote of this phase signs in this height and round, apart from the block's digest or nil.
     pub fn topic(self, height: u64, round: u32) -> Topic {
         Topic(self as u8, height, round.into())
     }
@@ -70,11 +72,11 @@ pub fn proposal(height: u64, round: u32, value: Digest, earlier: Option<u32>) ->
 /// One id's vote, in the round that the message around it gives.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Ballot {
-    /// Its kind.
+    /// Whether the vote is a prevote or a precommit.
     pub phase: Phase,
-    /// Who voted.
+    /// The id that voted.
     pub voter: PermissionedId,
-    /// The digest of a block, or nil.
+    /// The digest of the block that is voted for, or `None` for a nil vote.
     pub value: Option<Digest>,
     /// The voter's signature.
     pub signature: Signature,
@@ -85,9 +87,9 @@ pub struct Ballot {
 pub struct Certified {
     /// The round of the votes.
     pub round: u32,
-    /// The block.
+    /// The block that was voted for.
     pub block: Block,
-    /// The votes.
+    /// Each voter with its signature: precommits in the proof of a decision, and otherwise prevotes.
     pub signatures: Vec<(PermissionedId, Signature)>,
 }
 

@@ -11,7 +11,9 @@ use quit_enhance::{Setup, Signature, Signed};
 use crate::message::{self, Ballot, Phase};
 use crate::types::{Address, App, Number, Proposal, Vote};
 
-/// Answers an effect that signs or checks. Any other needs no answer, and is added to `requests`.
+/// Handles one `effect`, which is a request from Malachite, and returns the reply with which Malachite resumes. A
+/// request to sign or verify is answered at once. Any other needs no result, and is added to `requests` for the engine
+/// to carry out afterwards.
 pub(crate) fn answer(
     setup: &Setup,
     effect: Effect<App>,
@@ -88,7 +90,7 @@ fn meet_threshold(
         && setup.keys.verify_all(&claims.collect::<Vec<_>>())
 }
 
-/// A round's number on the wire. No message is sent in the nil round.
+/// A round's number on the wire. Malachite's nil round ("no round") gives 0, but no message is sent in it.
 pub(crate) fn number(round: Round) -> u32 {
     round.as_u32().unwrap_or_default()
 }

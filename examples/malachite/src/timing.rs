@@ -16,7 +16,7 @@ pub(crate) enum Alarm {
     LastCall,
 }
 
-/// The timer that forwards decisions.
+/// The timer on which the `Herald` forwards proofs of decisions to the ids that may have missed them.
 pub(crate) const HERALD: Timer = Timer(Alarm::ALL.len() as u64);
 
 impl Alarm {

@@ -177,7 +177,7 @@ impl mal::Proposal<App> for Proposal {
     }
 }
 
-/// Proposals travel whole, so there are no parts.
+/// The type of a proposal's parts, which Malachite requires. It has no values, because proposals travel whole.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) enum NoPart {}
 
@@ -192,7 +192,7 @@ impl mal::ProposalPart<App> for NoPart {
 
 type Choice = NilOrVal<Digest>;
 
-/// Votes have no extensions.
+/// A prevote or precommit, as Malachite handles it. It carries none of Malachite's optional vote extensions.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) struct Vote {
     pub kind: VoteType,

@@ -13,9 +13,9 @@ use stake::Stake;
 /// The rules are fields, so they are part of the genesis and of the state that each closing certifies.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Capped {
-    /// Accounts, bonds and slashing.
+    /// The reference ledger, which handles accounts, bonds and slashing.
     pub ledger: Ledger,
-    /// The most members of a committee.
+    /// The most members that a committee may have.
     pub seats: u16,
     /// The most stake that counts for one member.
     pub cap: Stake,

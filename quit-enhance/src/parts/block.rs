@@ -31,7 +31,7 @@ impl Block {
             && self.0.iter().map(Batch::size).sum::<usize>() <= Self::MAX_SIZE
     }
 
-    /// Whether it [fits](Self::fits) and is not empty. For protocols whose leaders wait for a batch.
+    /// Whether the block [fits](Self::fits) the limits and is not empty. For protocols whose leaders wait for a batch.
     #[must_use]
     pub fn is_valid(&self) -> bool {
         !self.0.is_empty() && self.fits()

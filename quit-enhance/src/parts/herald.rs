@@ -26,7 +26,7 @@ pub struct Herald<M> {
     id: PermissionedId,
     timer: Timer,
     delay: Duration,
-    /// How many decisions each id has reported.
+    /// For each id, how many decisions it has reported making.
     reported: Vec<u64>,
     kept: VecDeque<KeptProof<M>>,
 }
@@ -40,13 +40,13 @@ struct KeptProof<M> {
 }
 
 impl<M: Clone> Herald<M> {
-    /// A herald that uses `timer`, on which the protocol must call [`on_timer`](Self::on_timer).
+    /// A herald that uses `timer`. When that timer fires, the protocol must call [`on_timer`](Self::on_timer).
     pub fn new(setup: &Setup, timer: Timer) -> Self {
         let reported = vec![0; setup.roster.size()];
         Self { id: setup.id, timer, delay: setup.delta / 2, reported, kept: VecDeque::new() }
     }
 
-    /// Keeps the proof of this id's decision with this `number`, counted from one.
+    /// Keeps the proof of this id's decision with this `number`, counted from one, to be forwarded when it is due.
     pub fn keep(&mut self, number: u64, proof: M, cx: &mut Context<M>) {
         self.kept.push_back(KeptProof { number, due: cx.now().saturating_add(self.delay), proof });
         self.arm(cx);
@@ -59,7 +59,8 @@ impl<M: Clone> Herald<M> {
         }
     }
 
-    /// Forwards the decisions up to `number` now, and forgets them.
+    /// Sends the proofs of the decisions up to `number` now, to the ids that have not reported them, and forgets those
+    /// proofs.
     pub fn flush(&mut self, number: u64, cx: &mut Context<M>) {
         let count = self.kept.partition_point(|kept| kept.number <= number);
         for KeptProof { number, proof, .. } in self.kept.drain(..count) {
@@ -70,7 +71,8 @@ impl<M: Clone> Herald<M> {
         self.arm(cx);
     }
 
-    /// Forwards the decisions that are due.
+    /// Forwards the proofs that have waited for half a message delay, to the ids that have not reported those
+    /// decisions.
     pub fn on_timer(&mut self, cx: &mut Context<M>) {
         let due = self.kept.iter().take_while(|kept| kept.due <= cx.now()).last();
         self.flush(due.map_or(0, |kept| kept.number), cx);

@@ -40,7 +40,7 @@ struct Ballot {
 }
 
 impl Votes {
-    /// No votes yet.
+    /// An empty set of votes on `topic`.
     pub fn new(topic: Topic) -> Self {
         Self { topic, ballots: BTreeMap::new(), weights: BTreeMap::new(), total: Weight(0) }
     }
@@ -94,12 +94,13 @@ impl Referee {
         }
     }
 
-    /// This id's signature for `value`.
+    /// Signs this id's vote for `value` on `topic`. `None` is a nil vote.
     pub fn sign(&self, topic: Topic, value: Option<Digest>) -> Signature {
         self.keys.sign(&topic.statement(value))
     }
 
-    /// Adds a vote that `from` itself sent.
+    /// Adds a vote that `from` itself sent, without checking the signature yet. It is ignored if `from` has already
+    /// voted on this topic, or has been caught with an invalid signature.
     pub fn add(
         &self,
         votes: &mut Votes,

@@ -16,7 +16,7 @@ pub enum CheckError {
         stake: Stake,
         /// The set's tickets.
         tickets: Weight,
-        /// `f`, the most that it may hold.
+        /// `f`, the most tickets that such a set may hold.
         faulty: Weight,
     },
     /// There is no stake, or there are no tickets.

@@ -10,17 +10,17 @@ use crate::amount::product;
 /// The assignments ⌊s · stake + offset⌋ as the scale s grows. Each assignment is the previous one plus one ticket.
 pub(super) struct Deal<'a> {
     stakes: &'a [u128],
-    /// The offset's denominator.
+    /// The offset's denominator, which is also how much `due` grows from one of a validator's tickets to its next.
     step: u64,
     /// The `due` of each validator's first ticket, which is (1 − offset) · `step`.
     first: u64,
     /// The next ticket of every holder, and of the heaviest validator that has none.
     claims: BinaryHeap<Claim>,
-    /// The rank of the validator that got each ticket so far.
+    /// For each ticket dealt so far, the rank of the validator that got it. The heaviest validator has rank 0.
     dealt: Vec<u32>,
 }
 
-/// A validator's next ticket, which it gets when s reaches `due / stake`.
+/// A validator's next ticket. Tickets are dealt in the order of rising `due / stake`.
 #[derive(PartialEq, Eq)]
 struct Claim {
     stake: u128,

@@ -8,8 +8,9 @@ use core::cmp::Reverse;
 
 use crate::amount::product;
 
-/// The most sets that [`Knapsack::solve`] remembers. No two have the same number of tickets, so
-/// this is enough for any `f` below it.
+/// The most sets of validators that [`Knapsack::solve`] keeps at once. Each kept set holds a different number of
+/// tickets, from 0 to `f`, so there are at most `f` + 1 sets. The limit is therefore never exceeded while `f` is below
+/// it.
 const MAX_SETS: usize = 1 << 18;
 
 /// The stake and tickets of a validator, or of a set of them.
@@ -25,13 +26,13 @@ impl Holding {
     }
 }
 
-/// The answer to a [`Knapsack`].
+/// The answer to a [`Knapsack`]: whether validators with at most the tolerated stake can hold more than `f` tickets.
 pub(super) enum Verdict {
-    /// No tolerated set has more than `f` tickets.
+    /// No set of validators with at most the tolerated stake has more than `f` tickets.
     Safe,
-    /// A tolerated set with this stake and these tickets has more than `f`.
+    /// Some set of validators with at most the tolerated stake has more than `f` tickets. This is what it holds.
     Broken(Holding),
-    /// There were more than [`MAX_SETS`] sets to remember.
+    /// The solver gave up, because it would have had to keep more than [`MAX_SETS`] sets of validators.
     Undecided,
 }
 
@@ -46,7 +47,8 @@ pub(super) struct Knapsack {
 }
 
 impl Knapsack {
-    /// The sums of all stakes and of all tickets must fit their types.
+    /// Sets up the problem for validators with these holdings. The sums of all stakes and of all tickets must fit their
+    /// types.
     pub fn new(mut items: Vec<Holding>, tolerated: u128, faulty: u64) -> Self {
         items.retain(|item| item.tickets > 0 && item.stake <= tolerated);
         items.sort_by(|a, b| product(a.stake, b.tickets).cmp(&product(b.stake, a.tickets)));
@@ -66,8 +68,8 @@ impl Knapsack {
         matches!(self.solve(), Verdict::Safe)
     }
 
-    /// Whether `set`, drawn from `items[..next]`, is tolerated and might still grow to more than `f` tickets with the
-    /// remaining items.
+    /// Whether `set`, drawn from `items[..next]`, has at most the tolerated stake and might still grow to more than `f`
+    /// tickets with the remaining items.
     ///
     /// It uses the fractional bound: if validators could be split, the best choice would be the remaining items in
     /// order, and a part of the first that does not fit. A choice of whole validators can do no better.

@@ -73,8 +73,8 @@ use crate::{Resilience, Stake};
 /// The most tickets that a committee can have, whatever the rules allow. It bounds the search.
 pub const MAX_TICKETS: u32 = 1 << 18;
 
-/// The tickets of each of `stakes`, which are positive and in the order of their ids. `None` if the
-/// search finds no assignment within [`MAX_TICKETS`].
+/// Assigns tickets, and returns how many each validator gets. The `stakes` must be positive and in the order of their
+/// ids. `None` if the search finds no assignment within [`MAX_TICKETS`].
 pub(crate) fn assign<Id>(
     stakes: &[(Id, Stake)],
     tolerated: u128,
@@ -92,7 +92,8 @@ pub(crate) fn assign<Id>(
     Some(tickets)
 }
 
-/// Swiper's bound, ⌈n · w(1 − w) / (ρ − w)⌉, for w under ρ. No distribution needs more tickets.
+/// A number of tickets that is enough for any distribution among n `validators`. It is Swiper's bound, ⌈n · w(1 − w) /
+/// (ρ − w)⌉, where w is `share` and must be under the resilience ρ.
 pub(crate) fn enough(validators: usize, share: Resilience, resilience: Resilience) -> u128 {
     let wide = |(numerator, denominator): (u32, u32)| (numerator.into(), denominator.into());
     let ((a, b), (c, d)): ((u128, u128), (u128, u128)) =

@@ -11,18 +11,19 @@ use crate::Resilience;
 
 /// Every assignment of up to this many tickets is tried.
 const MAX_ENUMERATED_TICKETS: u32 = 24;
-/// Each step of the climb raises `f` by one, plus `f` divided by this.
+/// Each step of the climb (step 2 of the search) raises `f` by one, plus `f` divided by this.
 const CLIMB_DIVISOR: u32 = 8;
-/// The scan tries the offsets k / `OFFSETS`, for every k under `OFFSETS`.
+/// The scan (step 4 of the search) deals tickets at the rounding offsets k / `OFFSETS`, for every k under `OFFSETS`.
 const OFFSETS: u64 = 32;
-/// A scan gives up on an offset after this many failures in a row.
+/// The scan gives up on an offset after this many values of `f` in a row have yielded no better assignment.
 const MAX_FAILURES_PER_OFFSET: u32 = 32;
-/// The limit on the work of a whole scan, in the units of the prices.
+/// The limit on the work of the whole scan. A candidate assignment costs `PRICE_PER_TICKET` for each ticket, and
+/// holders × `f` more if it is checked exactly.
 const SCAN_BUDGET: u64 = 1 << 25;
-/// The price of dealing and sorting, for each ticket of a candidate.
+/// What the scan pays from `SCAN_BUDGET` for each ticket of a candidate assignment, for dealing and sorting.
 const PRICE_PER_TICKET: u64 = 4;
 
-/// One instance of the problem. An assignment is a list of each holder's number of tickets, by rank.
+/// The inputs of one search for tickets. An assignment lists each holder's number of tickets, heaviest holder first.
 pub(super) struct Search<'a> {
     /// The validators' stakes, heaviest first.
     pub stakes: &'a [u128],
@@ -59,7 +60,8 @@ impl Search<'_> {
         })
     }
 
-    /// Step 4, scan: looks at other offsets for a valid assignment whose `f` is below `best`, and not below `least`.
+    /// Step 4, scan: deals at other offsets in search of a valid assignment whose `f` is below `best`, and not below
+    /// `least`. Returns the smallest that it finds, or else the `tickets` that it was given.
     fn scan(&self, (mut best, mut tickets): (u32, Vec<u32>), least: u32) -> Vec<u32> {
         let mut budget = SCAN_BUDGET;
         let mut spend = |cost| budget.checked_sub(cost).map(|left| budget = left).is_some();
@@ -97,7 +99,8 @@ impl Search<'_> {
         knapsack.items().iter().fold(Holding::default(), take).tickets
     }
 
-    /// Steps 2 and 3, climb and bisect: finds an `f` whose deal at offset w is plainly valid, and returns both.
+    /// Steps 2 and 3, climb and bisect: finds an `f` whose deal at offset w (`share`) is plainly valid, as the parent
+    /// module defines that. Returns `f` and the assignment.
     fn bisect(&self) -> Option<(u32, Vec<u32>)> {
         let (numerator, denominator) = self.share.fraction();
         let mut deal = Deal::new(self.stakes, (numerator.into(), denominator.into()));
@@ -131,13 +134,14 @@ impl Search<'_> {
         (u64::from(faulty) * u64::from(denominator) / u64::from(numerator)) as u32 + 1
     }
 
-    /// The `f` of a positive total.
+    /// `f`, the most tickets that may be faulty, out of a positive `total`.
     fn most_faulty(&self, total: u32) -> u32 {
         self.resilience.most_below(total.into()).unwrap_or(0) as u32
     }
 
     fn knapsack(&self, tickets: &[u32], faulty: u32) -> Knapsack {
-        // Lightest first, so that holders of equally many tickets are already in order.
+        // List the holders lightest first, so that those with equally many tickets are already in the order into which
+        // the knapsack sorts them.
         let holders = self.stakes.iter().zip(tickets).rev();
         let items = holders.map(|(&stake, &count)| Holding { stake, tickets: count.into() });
         Knapsack::new(items.collect(), self.tolerated, faulty.into())

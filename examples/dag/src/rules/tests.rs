@@ -5,8 +5,8 @@ use quit_enhance::testing::setup;
 use super::Verdict::{Commit, Skip};
 use super::*;
 
-/// The verdicts on a drawing. Its rounds are lists of `author:parents`, with a letter for each id. The
-/// first round is left out, and has a vertex of everyone.
+/// Builds a graph from text, and returns whether each leader is committed or skipped. Each of `rounds` is a list of
+/// `author:parents`, with a letter for each id. The first round is not listed, and has a vertex from every id.
 fn judge(weights: &[u128], leaders: &str, rounds: &[&str]) -> Vec<Verdict> {
     let id = |letter: u8| PermissionedId((letter - b'a').into());
     let mut graph = Graph::new(setup(PermissionedId(0), weights).roster);
@@ -24,12 +24,12 @@ fn judge(weights: &[u128], leaders: &str, rounds: &[&str]) -> Vec<Verdict> {
     verdicts(&graph, 0).into_iter().map(|(_, verdict)| verdict).collect()
 }
 
-/// Among four equal ids, rounds 1, 3, 5 and 7 are led by a, d, c and b.
+/// Runs `judge` on four ids of equal weight. Rounds 1, 3, 5 and 7 are led by a, d, c and b.
 fn four(rounds: &[&str]) -> Vec<Verdict> {
     judge(&[1; 4], "adcb", rounds)
 }
 
-/// Half vote for a.
+/// A second round in which two of the four ids vote for the first leader, a.
 const SPLIT: &str = "a:abc b:abc c:bcd d:bcd";
 const ALL: &str = "a:abcd b:abcd c:abcd d:abcd";
 const WITHOUT_D: &str = "a:abc b:abc c:abc d:abc";
@@ -61,7 +61,7 @@ fn an_anchor_that_reaches_f_votes_skips_indirectly_though_the_graph_has_more() {
 
 #[test]
 fn a_skipped_leader_is_no_anchor() {
-    // d reaches both votes for a, and c only one.
+    // The leader of round 3, d, has both votes for a among its ancestors. The leader of round 5, c, has only one.
     let third = "a:bcd b:bcd c:bcd d:abc";
     assert_eq!(four(&[SPLIT, third, WITHOUT_D]), []);
     assert_eq!(four(&[SPLIT, third, WITHOUT_D, ALL, ALL]), [Skip, Skip, Commit]);
@@ -69,7 +69,8 @@ fn a_skipped_leader_is_no_anchor() {
 
 #[test]
 fn the_anchor_is_the_next_committed_leader_and_not_the_last() {
-    // d reaches one vote for a, and is committed only through c, which reaches both.
+    // The leader of round 3, d, has one vote for a among its ancestors. It is committed only through the leader of
+    // round 5, c, which has both.
     let (third, fourth) = ("a:abc b:abc c:abc d:bcd", "a:abd b:abd c:abc d:abc");
     assert_eq!(four(&[SPLIT, third, fourth, ALL]), []);
     assert_eq!(four(&[SPLIT, third, fourth, ALL, ALL]), [Skip, Commit, Commit]);
