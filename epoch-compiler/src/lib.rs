@@ -35,4 +35,5 @@ pub use output::{
 pub use protocol::{ProtocolChoice, ProtocolError, Registry};
 pub use stake_function::{Candidate, StakeFunction};
 pub use storage::{Archive, Key, MemoryStore, Records, Store, StoreError, Table};
+pub use storage::{StoreCheckError, StoreRule, check_store};
 pub use validator::Validator;

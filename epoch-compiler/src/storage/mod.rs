@@ -4,12 +4,14 @@
 //! are the records of the certified log, [`reader`] is the public way to read them, and [`retention`] prunes them.
 
 pub(crate) mod archive;
+mod conformance;
 mod disk;
 pub(crate) mod leaves;
 mod reader;
 mod retention;
 mod store;
 
+pub use conformance::{StoreCheckError, StoreRule, check_store};
 pub(crate) use disk::{Disk, MAX_COUNTED, Read};
 pub use reader::Archive;
 pub(crate) use retention::{Beginning, prune_certificates};
