@@ -1,35 +1,42 @@
-//! A limit on the memory that one kind of sender can tie up.
+//! Limits the memory that one kind of sender can tie up.
+//!
+//! Whoever buffers bytes for a peer or a client first takes a [`Lease`] on a [`Budget`], and keeps the
+//! lease with the bytes. That is what bounds the node's queues.
 
 use std::sync::Arc;
 
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
-/// Anything small is charged this much, which limits the number of things too.
-const LEAST: usize = 1 << 10;
+/// Every lease costs at least this much, so a budget also limits the number of small items.
+const MIN_COST: usize = 1 << 10;
 
-/// So many bytes. Clones share them.
+/// A number of bytes that can be leased. Clones draw on the same bytes.
 #[derive(Clone)]
-pub(crate) struct Budget(Arc<Semaphore>, usize);
+pub(crate) struct Budget {
+    available: Arc<Semaphore>,
+    total: usize,
+}
 
-/// Bytes of a budget, until it is dropped.
+/// Bytes taken from a budget. Dropping the lease gives them back.
 pub(crate) type Lease = OwnedSemaphorePermit;
 
 impl Budget {
-    pub fn new(bytes: usize) -> Self {
-        Self(Arc::new(Semaphore::new(bytes)), bytes)
+    pub fn new(total: usize) -> Self {
+        Self { available: Arc::new(Semaphore::new(total)), total }
     }
 
+    /// Returns `None` if there is no room now.
     pub fn try_lease(&self, bytes: usize) -> Option<Lease> {
-        self.0.clone().try_acquire_many_owned(self.cost(bytes)).ok()
+        self.available.clone().try_acquire_many_owned(self.cost(bytes)).ok()
     }
 
-    /// Waits for its turn.
+    /// Waits for room, behind those who asked earlier.
     pub async fn lease(&self, bytes: usize) -> Option<Lease> {
-        self.0.clone().acquire_many_owned(self.cost(bytes)).await.ok()
+        self.available.clone().acquire_many_owned(self.cost(bytes)).await.ok()
     }
 
-    /// What is larger than the whole budget takes all of it.
+    /// An item that is larger than the whole budget costs the whole budget, so that it can still pass.
     fn cost(&self, bytes: usize) -> u32 {
-        bytes.clamp(LEAST, self.1) as u32
+        bytes.clamp(MIN_COST, self.total) as u32
     }
 }

@@ -1,4 +1,7 @@
-//! A node's `config.toml`.
+//! Reads a node's `config.toml`, and writes the first one.
+//!
+//! It holds what each operator chooses alone, and [`Config::template`] explains each setting. What all
+//! nodes must agree on is in the genesis.
 
 use std::net::SocketAddr;
 use std::num::{NonZeroU16, NonZeroU64};
@@ -10,8 +13,8 @@ use serde::Deserialize;
 use crate::{error::Error, files, keys::parse_id};
 
 const VERSION: u32 = 1;
-const GUESTS: u16 = 32;
-const POOL_MIB: NonZeroU16 = NonZeroU16::new(4).unwrap();
+const DEFAULT_GUESTS: u16 = 32;
+const DEFAULT_POOL_MIB: NonZeroU16 = NonZeroU16::new(4).unwrap();
 
 #[derive(Clone, Deserialize)]
 #[serde(deny_unknown_fields, rename_all = "kebab-case")]
@@ -48,6 +51,7 @@ pub(crate) struct Contact {
 impl Config {
     pub fn read(path: &Path) -> Result<Self, Error> {
         let text = files::read_text(path)?;
+        // The version is checked first, since a later one may have keys that this one would refuse.
         let table: toml::Table = text.parse().map_err(|cause| Error::file(path, cause))?;
         let version = table.get("version").and_then(toml::Value::as_integer);
         if let Some(version) = version.filter(|version| *version != i64::from(VERSION)) {
@@ -66,12 +70,12 @@ impl Config {
         Ok(config)
     }
 
-    pub fn guests(&self) -> usize {
-        self.guests.unwrap_or(GUESTS).into()
+    pub fn max_guests(&self) -> usize {
+        self.guests.unwrap_or(DEFAULT_GUESTS).into()
     }
 
-    pub fn pool(&self) -> usize {
-        usize::from(self.pool_mib.unwrap_or(POOL_MIB).get()) << 20
+    pub fn pool_bytes(&self) -> usize {
+        usize::from(self.pool_mib.unwrap_or(DEFAULT_POOL_MIB).get()) << 20
     }
 
     /// Where a client on this machine reaches the API.
@@ -112,10 +116,10 @@ bootstrap = [
 # retain-epochs = 1000
 
 # How many connections to take from nodes that are not validators.
-# guests = {GUESTS}
+# guests = {DEFAULT_GUESTS}
 
 # How much of its clients' transactions the node holds before it answers 429.
-# pool-mib = {POOL_MIB}
+# pool-mib = {DEFAULT_POOL_MIB}
 "#
         )
     }
@@ -125,13 +129,13 @@ impl FromStr for Contact {
     type Err = String;
 
     fn from_str(text: &str) -> Result<Self, String> {
-        let unlike = || format!("{text:?} is not ID@HOST:PORT");
-        let (id, address) = text.trim().split_once('@').ok_or_else(unlike)?;
-        let (host, port) = address.rsplit_once(':').ok_or_else(unlike)?;
-        let plain = !host.is_empty()
+        let malformed = || format!("{text:?} is not ID@HOST:PORT");
+        let (id, address) = text.trim().split_once('@').ok_or_else(malformed)?;
+        let (host, port) = address.rsplit_once(':').ok_or_else(malformed)?;
+        let host_is_plain = !host.is_empty()
             && host.chars().all(|c| c.is_ascii_alphanumeric() || "-_.:[]".contains(c));
-        if !plain || port.parse::<NonZeroU16>().is_err() {
-            return Err(unlike());
+        if !host_is_plain || port.parse::<NonZeroU16>().is_err() {
+            return Err(malformed());
         }
         Ok(Self { id: parse_id(id)?, address: address.into() })
     }

@@ -1,13 +1,14 @@
-//! A node's folder.
+//! A node's folder: where its config, genesis and keys are, and how they are read and made.
+//!
+//! The rest of the folder belongs to [`store`](crate::store).
 
-use std::fs::{self, File, TryLockError};
 use std::path::{Path, PathBuf};
 
 use certify::{PublicKey, SecretKey, ValidatorId};
 use epoch_compiler::{Genesis, StakeFunction};
 
 use crate::keys::{Card, Role};
-use crate::{config::Config, error::Error, files};
+use crate::{config::Config, error::Error, files, store::DiskStore};
 
 #[derive(Clone)]
 pub(crate) struct Home(pub PathBuf);
@@ -37,17 +38,17 @@ impl Home {
         self.0.join("peers.json")
     }
 
-    /// Makes the folder and both keys. It replaces nothing.
+    /// Makes the folder, both keys, the first signer's record and the card. It overwrites nothing.
     pub fn create_keys(&self) -> Result<Card, Error> {
         let paths =
             [self.key_path(Role::Identity), self.key_path(Role::Signing), self.config_path()];
         if let Some(taken) = paths.iter().find(|path| path.exists()) {
             return Err(Error::file(taken, "exists already, and is not overwritten"));
         }
-        fs::create_dir_all(&self.0).map_err(|cause| Error::file(&self.0, cause))?;
+        std::fs::create_dir_all(&self.0).map_err(|cause| Error::file(&self.0, cause))?;
         let create = |role: Role| role.create(&self.key_path(role));
         let card = Card { id: create(Role::Identity)?.into(), signing: create(Role::Signing)? };
-        crate::store::mark_unused(&self.0, &card.id)?;
+        DiskStore::init(&self.0, card.id)?;
         files::create(&self.card_path(), format!("{card}\n").as_bytes(), files::PUBLIC)
             .map(|()| card)
     }
@@ -56,7 +57,8 @@ impl Home {
         self.0.join("card.txt")
     }
 
-    /// Under key erasure the secret of it leaves its file when the node first runs.
+    /// The public key that this node first signs with. Under key erasure `signing.key` is gone after the
+    /// first run, so the key is then read from the card.
     pub fn first_signing_key(&self) -> Result<PublicKey, Error> {
         if self.key_path(Role::Signing).exists() {
             return self.key(Role::Signing).map(|key| key.public());
@@ -74,21 +76,9 @@ impl Home {
         }
         Config::read(&self.config_path())
     }
-
-    /// Keeps other processes out for as long as the file is open.
-    pub fn lock(&self) -> Result<File, Error> {
-        let path = self.0.join("lock");
-        let file = File::create(&path).map_err(|cause| Error::file(&path, cause))?;
-        match file.try_lock() {
-            Ok(()) => Ok(file),
-            Err(TryLockError::WouldBlock) => {
-                Err(Error::file(&self.0, "is locked: another node is running in it"))
-            }
-            Err(TryLockError::Error(cause)) => Err(Error::file(path, cause)),
-        }
-    }
 }
 
+/// Reads a genesis, and checks that it gives a first committee.
 pub(crate) fn read_genesis<S: StakeFunction>(path: &Path) -> Result<Genesis<S>, Error> {
     let text = files::read_text(path)?;
     let genesis: Genesis<S> =

@@ -1,4 +1,6 @@
-//! Keys as text: the secret ones in their files, and the public ones as ids and cards.
+//! The text formats of keys: secret keys in their files, and public keys as ids and cards.
+//!
+//! A node has two keys, so that the one that signs votes can be replaced while its id stays the same.
 
 use std::os::unix::fs::PermissionsExt;
 use std::{fmt, fs, path::Path, str::FromStr};
@@ -9,14 +11,14 @@ use zeroize::Zeroizing;
 use crate::{error::Error, files};
 
 const VERSION: &str = "1";
-const CARD: &str = "pos-card-";
+const CARD_PREFIX: &str = "pos-card-";
 
 /// What a secret key is for. Its file is `pos-ROLE-key-1`, a space, the RFC 8032 secret in hex, and a newline.
 #[derive(Clone, Copy)]
 pub(crate) enum Role {
-    /// The node's links and its account.
+    /// Authenticates the node's links, and signs for its account. Its public key is the node's id.
     Identity,
-    /// Votes.
+    /// Signs votes.
     Signing,
 }
 
@@ -45,7 +47,8 @@ impl Role {
         if metadata.permissions().mode() & 0o077 != 0 {
             return Err(Error::file(path, "can be read by other users; `chmod 600` it"));
         }
-        let (text, mut seed) = (Zeroizing::new(files::read_text(path)?), Zeroizing::new([0; 32]));
+        let text = Zeroizing::new(files::read_text(path)?);
+        let mut seed = Zeroizing::new([0; 32]);
         let parts = text.trim().strip_prefix(&self.prefix()).and_then(|rest| rest.split_once(' '));
         match parts {
             Some((VERSION, hex)) if hex::decode_to_slice(hex, &mut *seed).is_ok() => {
@@ -66,8 +69,10 @@ pub(crate) fn parse_id(text: &str) -> Result<ValidatorId, String> {
     id.key().map(|_| id).map_err(|cause| format!("{text} is no id: {cause}"))
 }
 
-/// What a validator tells those who make a genesis: its id, and the key that it first signs with. As text it is
-/// `pos-card-1:ID:KEY:CRC`, in hex, with the CRC-32 of the two keys' bytes: half of all typos still make a key.
+/// What a validator tells those who make a genesis: its id, and the key that it first signs with.
+///
+/// As text it is `pos-card-1:ID:KEY:CRC`, in hex, with the CRC-32 of the two keys' bytes. The checksum
+/// is needed because about half of all mistyped keys are still valid keys.
 #[derive(Clone, Copy)]
 pub(crate) struct Card {
     pub id: ValidatorId,
@@ -83,7 +88,7 @@ impl Card {
 impl fmt::Display for Card {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
         let signing = ValidatorId::of(&self.signing);
-        write!(f, "{CARD}{VERSION}:{}:{signing}:{}", self.id, self.checksum())
+        write!(f, "{CARD_PREFIX}{VERSION}:{}:{signing}:{}", self.id, self.checksum())
     }
 }
 
@@ -91,7 +96,7 @@ impl FromStr for Card {
     type Err = String;
 
     fn from_str(text: &str) -> Result<Self, String> {
-        let parts: Vec<_> = text.strip_prefix(CARD).unwrap_or_default().split(':').collect();
+        let parts: Vec<_> = text.strip_prefix(CARD_PREFIX).unwrap_or_default().split(':').collect();
         match parts[..] {
             [VERSION, id, signing, checksum] => {
                 let signing = parse_id(signing)?.key().map_err(|cause| cause.to_string())?;
@@ -100,7 +105,7 @@ impl FromStr for Card {
                 intact.then_some(card).ok_or("the card was altered: its checksum is wrong".into())
             }
             [version, _, ..] if version != VERSION => Err(files::unknown_version(version)),
-            _ => Err(format!("expected {CARD}{VERSION}:ID:KEY:CRC, as `keygen` prints it")),
+            _ => Err(format!("expected {CARD_PREFIX}{VERSION}:ID:KEY:CRC, as `keygen` prints it")),
         }
     }
 }

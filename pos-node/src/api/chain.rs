@@ -1,33 +1,33 @@
-//! The state of the chain, and of this node.
+//! The routes that describe the chain and this node: status, health, metrics, the genesis, accounts,
+//! committees, the ends of epochs, and evidence.
 
 use axum::http::header;
 use axum::response::IntoResponse;
 use certify::Epoch;
-use epoch_compiler::Archive;
 use serde::Deserialize;
 use serde_json::{Value, json};
 
 use super::{Answer, Failure, Path, Query, State, json as encode, json_response};
-use crate::{driver::Request, keys::parse_id};
+use crate::{keys::parse_id, node::Application};
 
-/// A list ends with the item that takes it past this.
-const BYTES_A_PAGE: usize = 1 << 20;
+/// A page of a list ends with the item that takes it past this size.
+const BYTES_PER_PAGE: usize = 1 << 20;
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
-pub(super) struct Since {
+pub(super) struct FromEpoch {
     from: Option<std::num::NonZeroU64>,
 }
 
-impl Since {
+impl FromEpoch {
     fn epoch(&self) -> Epoch {
         Epoch(self.from.map_or(1, u64::from))
     }
 }
 
 pub(super) async fn status(api: State) -> Answer {
-    let status = api.status()?;
-    let first = Archive::new(&api.reader, status.sequence).first()?;
+    let status = api.service.status()?;
+    let first = api.log.first_sequence(&status)?;
     Ok(json_response(encode(&json!({
         "chain": api.chain,
         "id": api.id,
@@ -45,9 +45,11 @@ pub(super) async fn status(api: State) -> Answer {
     }))))
 }
 
-/// Healthy is what it takes to finalize: open, not halted, and in touch with a quorum.
+/// A node is healthy if it is able to finalize: it has opened, is not halted, and is connected to a
+/// quorum.
 pub(super) async fn health(api: State) -> Answer {
-    let (status, connected) = (api.status()?, api.network.connected());
+    let status = api.service.status()?;
+    let connected = api.network.connected();
     let committee = status.epoch.committee();
     let reached = committee.members().filter(|(_, id, _)| **id == api.id || connected.contains(id));
     if status.halted {
@@ -60,7 +62,8 @@ pub(super) async fn health(api: State) -> Answer {
 }
 
 pub(super) async fn metrics(api: State) -> impl IntoResponse {
-    let text = api.metrics.render(api.status().ok().as_ref(), api.network.connected().len());
+    let text =
+        api.metrics.render(api.service.status().ok().as_ref(), api.network.connected().len());
     ([(header::CONTENT_TYPE, "application/openmetrics-text; version=1.0.0; charset=utf-8")], text)
 }
 
@@ -68,21 +71,25 @@ pub(super) async fn genesis(api: State) -> impl IntoResponse {
     json_response(api.genesis.clone())
 }
 
-pub(super) async fn account(api: State, id: Path<String>) -> Answer {
-    let id = parse_id(&id?).map_err(Failure::bad)?;
-    api.status()?;
-    let account = api.ask(|reply| Request::Account(id, reply)).await?;
-    Ok(json_response(api.lease(encode(
-        &account.ok_or_else(|| Failure::missing(format!("there is no account {id}")))?,
-    ))?))
+pub(super) async fn account<S: Application>(api: State, id: Path<String>) -> Answer {
+    let id = parse_id(&id?).map_err(Failure::bad_request)?;
+    let read = move |state: &S| serde_json::to_value(state.account(&id)?).ok();
+    let account = api.service.read_state(read).await?;
+    let account = account.ok_or_else(|| Failure::not_found(format!("there is no account {id}")))?;
+    Ok(json_response(api.lease(encode(&account))?))
 }
 
 pub(super) async fn committee(api: State, epoch: Path<u64>) -> Answer {
     let epoch = Epoch(epoch?.0);
     api.read(move |archive| {
-        let members = archive.members(epoch)?.ok_or_else(|| Failure::missing(format!("epoch {epoch} has not opened")))?;
-        let (committee, thresholds) = (members.committee(), members.committee().thresholds());
-        let listed = committee.members().map(|(member, id, weight)| json!({ "id": id, "weight": weight, "keys": members.keys(member) }));
+        let unopened = || Failure::not_found(format!("epoch {epoch} has not opened"));
+        let members = archive.members(epoch)?.ok_or_else(unopened)?;
+        let committee = members.committee();
+        let thresholds = committee.thresholds();
+        let listed = committee.members().map(|(member, id, weight)| {
+            let keys = members.keys(member);
+            json!({ "id": id, "weight": weight, "keys": keys })
+        });
         Ok(encode(&json!({
             "epoch": epoch,
             "mapping": committee.mapping(),
@@ -94,11 +101,12 @@ pub(super) async fn committee(api: State, epoch: Path<u64>) -> Answer {
     .await
 }
 
-pub(super) async fn transitions(api: State, since: Query<Since>) -> Answer {
-    let mut epoch = since?.epoch();
+pub(super) async fn transitions(api: State, query: Query<FromEpoch>) -> Answer {
+    let mut epoch = query?.epoch();
     api.read(move |archive| {
-        let (mut transitions, mut size) = (Vec::new(), 0);
-        while size < BYTES_A_PAGE
+        let mut transitions = Vec::new();
+        let mut size = 0;
+        while size < BYTES_PER_PAGE
             && let Some(transition) = archive.transition(epoch)?
         {
             epoch = transition.opens();
@@ -110,21 +118,23 @@ pub(super) async fn transitions(api: State, since: Query<Since>) -> Answer {
     .await
 }
 
-/// A page holds whole epochs.
-pub(super) async fn evidence(api: State, since: Query<Since>) -> Answer {
-    let mut next = since?.epoch();
+/// A page never ends within an epoch, since a client can resume only at the start of one.
+pub(super) async fn evidence(api: State, query: Query<FromEpoch>) -> Answer {
+    let mut next = query?.epoch();
     api.read(move |archive| {
-        let (mut listed, mut size) = (Vec::<Value>::new(), 0);
+        let mut listed = Vec::<Value>::new();
+        let mut size = 0;
         for evidence in archive.evidence(next)? {
             let evidence = evidence?;
-            if size >= BYTES_A_PAGE && evidence.epoch() >= next {
+            if size >= BYTES_PER_PAGE && evidence.epoch() >= next {
                 break;
             }
             let members = archive.members(evidence.epoch())?;
             let accused = evidence.accused().into_iter();
             let guilty: Vec<_> =
                 accused.filter_map(|member| members.as_ref()?.committee().id(member)).collect();
-            (next, size) = (evidence.epoch().next(), size + encode(&evidence).len());
+            next = evidence.epoch().next();
+            size += encode(&evidence).len();
             listed.push(json!({ "epoch": evidence.epoch(), "guilty": guilty, "proof": evidence }));
         }
         Ok(encode(&json!({ "evidence": listed, "next": next })))

@@ -1,7 +1,7 @@
-//! Server-sent events of what becomes final.
+//! The route `/v1/stream`, which sends each entry as a server-sent event once it is final.
 //!
-//! An event's id is a [`Cursor`]. It counts recoveries too, since a position alone does not tell which branch a
-//! client has read.
+//! An event's id is a [`Cursor`], which a client sends back to resume. The cursor counts recoveries
+//! too, since a position alone does not tell which branch of a fork the client has read.
 
 use std::{io::Write, sync::Arc, time::Duration};
 
@@ -11,52 +11,73 @@ use axum::response::IntoResponse;
 use bytes::Bytes;
 use log_core::Position;
 use serde::Deserialize;
+use tokio::sync::OwnedSemaphorePermit;
 
-use super::{Answer, Api, Failure, Query, State, json, log::page};
+use super::{Answer, Api, Failure, Query, State, json};
+use crate::service::{RequestError, visit_page};
 
-/// An idle stream sends a comment this often, by which a dead client is noticed.
+/// An idle stream sends a comment this often, since only a write shows that its client has gone.
 const HEARTBEAT: Duration = Duration::from_secs(5);
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
-pub(super) struct Resume {
+pub(super) struct StreamQuery {
     from: Option<u64>,
     recoveries: Option<usize>,
 }
 
-/// How many recoveries a client knows of, and the next position that it wants.
+/// How far a client has read. As text it is `RECOVERIES:NEXT`.
 #[derive(Clone, Copy)]
-struct Cursor(usize, Position);
+struct Cursor {
+    /// How many recoveries the client has been told of.
+    recoveries: usize,
+    /// The position of the next entry that it wants.
+    next: Position,
+}
 
-pub(super) async fn stream(api: State, resume: Query<Resume>, headers: HeaderMap) -> Answer {
-    let (status, resume) = (api.status()?, resume?);
+impl Cursor {
+    fn parse(text: &str) -> Option<Self> {
+        let (recoveries, next) = text.split_once(':')?;
+        Some(Self { recoveries: recoveries.parse().ok()?, next: Position(next.parse().ok()?) })
+    }
+}
+
+/// One open stream.
+struct Subscription {
+    api: Arc<Api>,
+    cursor: Cursor,
+    _permit: OwnedSemaphorePermit,
+}
+
+pub(super) async fn stream(api: State, query: Query<StreamQuery>, headers: HeaderMap) -> Answer {
+    let status = api.service.status()?;
+    let query = query?;
     let cursor = match headers.get("last-event-id") {
-        None => Cursor(
-            resume.recoveries.unwrap_or(status.recoveries.len()),
-            Position(resume.from.unwrap_or(status.head.len)),
-        ),
-        Some(id) => {
-            let parse = || {
-                let (recoveries, position) = id.to_str().ok()?.split_once(':')?;
-                Some(Cursor(recoveries.parse().ok()?, Position(position.parse().ok()?)))
-            };
-            parse().ok_or_else(|| Failure::bad("Last-Event-ID is not one that this stream gave"))?
-        }
+        None => Cursor {
+            recoveries: query.recoveries.unwrap_or(status.recoveries.len()),
+            next: Position(query.from.unwrap_or(status.head.len)),
+        },
+        Some(id) => id.to_str().ok().and_then(Cursor::parse).ok_or_else(|| {
+            Failure::bad_request("Last-Event-ID is not one that this stream gave")
+        })?,
     };
-    if cursor.0 > status.recoveries.len() {
+    if cursor.recoveries > status.recoveries.len() {
         return Err(Failure::unavailable("this node has not been through that many recoveries"));
     }
-    api.read_at(&status, move |archive| Ok(archive.locate(cursor.1).map(drop)?)).await?;
-    let place = api
-        .streams
-        .clone()
-        .try_acquire_owned()
-        .map_err(|_| Failure::unavailable("too many streams are open"))?;
-    let chunks = futures::stream::unfold(Some((api.0, cursor, place)), async |state| {
-        let (api, mut cursor, place) = state?;
-        Some(match next(&api, &mut cursor).await {
-            Ok(chunk) => (Ok::<_, std::convert::Infallible>(chunk), Some((api, cursor, place))),
-            Err(Failure(_, reason)) => {
+    // A pruned position must fail now, while the response can still have an error's status code.
+    let located = api.log.read_at(&status, move |archive| {
+        archive.locate(cursor.next).map(drop).map_err(RequestError::from)
+    });
+    located.await?;
+    let permit = api.streams.clone().try_acquire_owned();
+    let _permit = permit.map_err(|_| Failure::unavailable("too many streams are open"))?;
+    let subscription = Subscription { api: api.0, cursor, _permit };
+    // After a failure the stream sends one `error` event, and ends.
+    let chunks = futures::stream::unfold(Some(subscription), async |subscription| {
+        let mut subscription = subscription?;
+        Some(match next_events(&subscription.api, &mut subscription.cursor).await {
+            Ok(chunk) => (Ok::<_, std::convert::Infallible>(chunk), Some(subscription)),
+            Err(Failure { reason, .. }) => {
                 (Ok(event("error", None, &serde_json::json!({ "error": reason })).into()), None)
             }
         })
@@ -66,38 +87,36 @@ pub(super) async fn stream(api: State, resume: Query<Resume>, headers: HeaderMap
     Ok((headers, Body::from_stream(chunks)).into_response())
 }
 
-/// Waits for the events after `cursor`, and moves it past them.
-async fn next(api: &Arc<Api>, cursor: &mut Cursor) -> Result<Bytes, Failure> {
+/// Waits for the events after `cursor`, or for the heartbeat, and moves the cursor past them.
+async fn next_events(api: &Api, cursor: &mut Cursor) -> Result<Bytes, Failure> {
+    let Cursor { recoveries, next: from } = *cursor;
     loop {
-        let (mut watch, Cursor(known, from)) = (api.driver.status.clone(), *cursor);
-        let news = watch.wait_for(|status| {
-            status.as_ref().is_some_and(|it| it.recoveries.len() > known || it.head.len > from.0)
+        let news = api.service.status_when(move |status| {
+            status.recoveries.len() > recoveries || status.head.len > from.0
         });
-        match tokio::time::timeout(HEARTBEAT, async { news.await.map(drop) }).await {
-            Ok(news) => news.map_err(Failure::stopping)?,
-            Err(_) => return Ok(Bytes::from_static(b":\n\n")),
-        }
-        let status = api.status()?;
-        if let Some(rollback) = status.recoveries.get(known) {
-            *cursor = Cursor(known + 1, from.min(Position(rollback.head.len)));
+        let Ok(status) = tokio::time::timeout(HEARTBEAT, news).await else {
+            return Ok(Bytes::from_static(b":\n\n"));
+        };
+        let status = status?;
+        if let Some(rollback) = status.recoveries.get(recoveries) {
+            let next = from.min(Position(rollback.head.len));
+            *cursor = Cursor { recoveries: recoveries + 1, next };
             return Ok(event("recovery", Some(*cursor), rollback).into());
         }
-        let read = api.read_at(&status, move |archive| {
+        let read = api.log.read_at(&status, move |archive| {
             let mut text = Vec::new();
-            let next = page(archive, from, None, |entry| {
-                text.extend(event(
-                    "entry",
-                    Some(Cursor(known, Position(entry.position.0 + 1))),
-                    &entry,
-                ));
+            let next = visit_page(archive, from, usize::MAX, |entry| {
+                let after = Cursor { recoveries, next: Position(entry.position.0 + 1) };
+                text.extend(event("entry", Some(after), &entry));
             });
             next.map(|next| (text, next))
         });
         match read.await {
-            Err(_) if api.status()?.recoveries.len() > known => {}
+            // A recovery spoilt the read. The next round tells the client of that recovery.
+            Err(_) if api.service.status()?.recoveries.len() > recoveries => {}
             read => {
                 let (text, next) = read?;
-                cursor.1 = next;
+                cursor.next = next;
                 return api.lease(text);
             }
         }
@@ -106,6 +125,8 @@ async fn next(api: &Arc<Api>, cursor: &mut Cursor) -> Result<Bytes, Failure> {
 
 fn event(name: &str, id: Option<Cursor>, data: &impl serde::Serialize) -> Vec<u8> {
     let mut text = format!("event: {name}\n").into_bytes();
-    id.inspect(|Cursor(recoveries, position)| _ = writeln!(text, "id: {recoveries}:{position}"));
+    if let Some(Cursor { recoveries, next }) = id {
+        _ = writeln!(text, "id: {recoveries}:{next}");
+    }
     [text, b"data: ".into(), json(data), b"\n\n".into()].concat()
 }

@@ -1,15 +1,16 @@
-//! Talking to a node's API.
+//! The blocking HTTP client through which commands talk to a node. The node is not trusted, so its
+//! answers are limited in time and size, and cleaned before they are printed.
 
 use std::time::Duration;
 
 use serde::de::DeserializeOwned;
 use ureq::{Agent, Body, http::Response};
 
-use crate::error::Error;
+use super::error::CommandError;
 
-/// Longer than a node waits for finality.
-const PATIENCE: Duration = Duration::from_secs(70);
-const MOST_BYTES: u64 = 64 << 20;
+/// It is longer than a node waits for finality, so that the node's own answer comes first.
+const TIMEOUT: Duration = Duration::from_secs(70);
+const MAX_RESPONSE_BYTES: u64 = 64 << 20;
 
 #[derive(Clone)]
 pub(super) struct Client {
@@ -17,8 +18,14 @@ pub(super) struct Client {
     base: String,
 }
 
-/// A node's answer: what was asked for, or a status with its reason.
-pub(super) type Answer<T> = Result<T, (u16, String)>;
+/// A node's answer: what was asked for, or why not.
+pub(super) type Answer<T> = Result<T, Rejection>;
+
+/// An answer with an error's status code.
+pub(super) struct Rejection {
+    pub status: u16,
+    pub reason: String,
+}
 
 impl Client {
     pub fn new(url: &str) -> Self {
@@ -26,12 +33,13 @@ impl Client {
             .http_status_as_error(false)
             .proxy(None)
             .max_redirects(0)
-            // A limit on the whole request would start a thread for each, to resolve the name.
-            .timeout_connect(Some(PATIENCE))
-            .timeout_send_request(Some(PATIENCE))
-            .timeout_send_body(Some(PATIENCE))
-            .timeout_recv_response(Some(PATIENCE))
-            .timeout_recv_body(Some(PATIENCE));
+            // Each phase has its own timeout. With one for the whole request, ureq would start a thread
+            // for every request, to resolve the name.
+            .timeout_connect(Some(TIMEOUT))
+            .timeout_send_request(Some(TIMEOUT))
+            .timeout_send_body(Some(TIMEOUT))
+            .timeout_recv_response(Some(TIMEOUT))
+            .timeout_recv_body(Some(TIMEOUT));
         let scheme = if url.contains("://") { "" } else { "http://" };
         Self {
             agent: config.build().into(),
@@ -39,11 +47,12 @@ impl Client {
         }
     }
 
-    pub fn get<T: DeserializeOwned>(&self, route: &str) -> Result<T, Error> {
-        self.try_get(route)?.map_err(|(_, reason)| self.failed(route, reason))
+    pub fn get<T: DeserializeOwned>(&self, route: &str) -> Result<T, CommandError> {
+        self.try_get(route)?.map_err(|rejection| self.failed(route, rejection.reason))
     }
 
-    pub fn try_get<T: DeserializeOwned>(&self, route: &str) -> Result<Answer<T>, Error> {
+    /// Like [`get`](Self::get), but it leaves a rejection for the caller to handle.
+    pub fn try_get<T: DeserializeOwned>(&self, route: &str) -> Result<Answer<T>, CommandError> {
         self.read(route, self.agent.get(format!("{}{route}", self.base)).call())
     }
 
@@ -51,22 +60,22 @@ impl Client {
         &self,
         route: &str,
         body: &[u8],
-    ) -> Result<Answer<T>, Error> {
+    ) -> Result<Answer<T>, CommandError> {
         self.read(route, self.agent.post(format!("{}{route}", self.base)).send(body))
     }
 
-    pub fn failed(&self, route: &str, reason: impl ToString) -> Error {
-        // The reason is a node's, and ends up on a terminal.
-        let plain = |c: char| if c.is_ascii_graphic() || c == ' ' { c } else { '?' };
-        let reason = reason.to_string().chars().map(plain).take(500).collect();
-        Error::Api { url: format!("{}{route}", self.base), reason }
+    pub fn failed(&self, route: &str, reason: impl ToString) -> CommandError {
+        // The reason comes from a node and goes to a terminal, so control characters are replaced.
+        let printable = |c: char| if c.is_ascii_graphic() || c == ' ' { c } else { '?' };
+        let reason = reason.to_string().chars().map(printable).take(500).collect();
+        CommandError::Api { url: format!("{}{route}", self.base), reason }
     }
 
     fn read<T: DeserializeOwned>(
         &self,
         route: &str,
         response: Result<Response<Body>, ureq::Error>,
-    ) -> Result<Answer<T>, Error> {
+    ) -> Result<Answer<T>, CommandError> {
         #[derive(serde::Deserialize)]
         struct Failure {
             error: String,
@@ -75,14 +84,13 @@ impl Client {
         let body = response
             .body_mut()
             .with_config()
-            .limit(MOST_BYTES)
+            .limit(MAX_RESPONSE_BYTES)
             .read_to_vec()
             .map_err(|cause| self.failed(route, cause))?;
         let answer = match response.status() {
             status if status.is_success() => serde_json::from_slice(&body).map(Ok),
-            status => {
-                serde_json::from_slice(&body).map(|Failure { error }| Err((status.as_u16(), error)))
-            }
+            status => serde_json::from_slice(&body)
+                .map(|Failure { error }| Err(Rejection { status: status.as_u16(), reason: error })),
         };
         answer.map_err(|cause| self.failed(route, format!("the answer is not a node's: {cause}")))
     }

@@ -1,22 +1,26 @@
-//! Making a genesis.
+//! The command `genesis`, and the flags that describe a new chain, which `init` and `testnet` share.
 
 use std::{collections::BTreeSet, num::NonZeroU64, path::PathBuf, time::Duration};
 
 use certify::{MemberKeys, ValidatorId};
 use clap::{Args, value_parser};
 use epoch_compiler::ledger::{Ledger, LedgerParams};
-use epoch_compiler::{ChainId, EpochLength, Genesis, Params};
+use epoch_compiler::{ChainId, EpochLength, Genesis, Params, ProtocolChoice};
 use stake::{Mapping, Stake};
 
+use super::error::CommandError;
 use super::{parse_amount, print};
 use crate::keys::{Card, parse_id};
-use crate::{Application, Node, error::Error, files};
+use crate::node::{Application, Node};
+use crate::{error::Error, files};
 
-#[derive(Args)]
+const DEFAULT_NAME: &str = "chain";
+
+#[derive(Args, Default)]
 pub(super) struct ChainFlags {
     /// The chain's name
-    #[arg(long, default_value = "chain")]
-    name: String,
+    #[arg(long, default_value = DEFAULT_NAME)]
+    name: Option<String>,
     /// The first protocol: tendermint or pbft, unless this binary has its own [default: the first]
     #[arg(long, value_name = "NAME")]
     protocol: Option<String>,
@@ -52,47 +56,51 @@ pub(super) struct ChainFlags {
 }
 
 impl ChainFlags {
-    /// The text of the genesis, and its id.
+    /// Returns the text of the genesis, and the chain's id. `default_delta` is Δ unless a flag sets it.
     pub fn genesis<S: Application>(
         &self,
         node: &Node<S>,
-        delta: Duration,
+        default_delta: Duration,
         validators: &[(Card, Stake)],
         balances: &[(ValidatorId, Stake)],
-    ) -> Result<(Vec<u8>, ChainId), Error> {
-        let mut protocol = node.choice(self.protocol.as_deref())?;
-        protocol.mapping = self.mapping.unwrap_or(protocol.mapping);
-        node.registry.check(&protocol).map_err(|cause| Error::flag("mapping", cause))?;
-        let mut params = Params::new(&self.name, protocol, self.delta.unwrap_or(delta));
-        let (exactly, at_least) = (self.epoch_length, self.min_epoch_length);
-        let length = exactly.map(EpochLength::Exactly).or(at_least.map(EpochLength::AtLeast));
-        params.epoch_length = length.unwrap_or(params.epoch_length);
-        (params.window, params.eaac, params.key_erasure) =
-            (self.window.unwrap_or(params.window), self.delta_prime, self.key_erasure);
+    ) -> Result<(Vec<u8>, ChainId), CommandError> {
+        let protocol = choose_protocol(node, self.protocol.as_deref(), self.mapping)?;
+        let name = self.name.as_deref().unwrap_or(DEFAULT_NAME);
+        let mut params = Params::new(name, protocol, self.delta.unwrap_or(default_delta));
+        let exactly = self.epoch_length.map(EpochLength::Exactly);
+        let at_least = self.min_epoch_length.map(EpochLength::AtLeast);
+        params.epoch_length = exactly.or(at_least).unwrap_or(params.epoch_length);
+        params.window = self.window.unwrap_or(params.window);
+        params.eaac = self.delta_prime;
+        params.key_erasure = self.key_erasure;
 
         let mut rules = LedgerParams::default();
         rules.unbonding_epochs = self.unbonding_epochs.unwrap_or(rules.unbonding_epochs);
-        let (mut ledger, mut keys) = (Ledger::new(rules), BTreeSet::new());
+        let mut ledger = Ledger::new(rules);
+        let mut keys = BTreeSet::new();
         for (Card { id, signing }, stake) in validators {
             if !keys.insert(*id)
                 || (ValidatorId::of(signing) != *id && !keys.insert(ValidatorId::of(signing)))
             {
-                return Err(Error::flag(
+                return Err(CommandError::flag(
                     "validator",
                     format!("{id} has a key that is given twice"),
                 ));
             }
             ledger.register(*id, MemberKeys::new(*signing));
-            ledger.bond(*id, *id, *stake).map_err(|cause| Error::flag("validator", cause))?;
+            ledger
+                .bond(*id, *id, *stake)
+                .map_err(|cause| CommandError::flag("validator", cause))?;
         }
         balances
             .iter()
             .try_for_each(|(id, amount)| ledger.fund(*id, *amount))
-            .map_err(|cause| Error::flag("account", cause))?;
+            .map_err(|cause| CommandError::flag("account", cause))?;
         let genesis = Genesis::new(params, S::first_state(ledger));
         let seated = genesis.first_epoch()?.committee().size();
         if seated < validators.len() {
-            let (mapping, all) = (genesis.params.protocol.mapping, validators.len());
+            let mapping = genesis.params.protocol.mapping;
+            let all = validators.len();
             eprintln!(
                 "warning: under the {mapping} mapping, only {seated} of the {all} validators sit on the first committee"
             );
@@ -103,13 +111,32 @@ impl ChainFlags {
     }
 }
 
+/// Resolves the flags `--protocol` and `--mapping`. The default is the protocol that was added first,
+/// and a name means the version of that name that was added last.
+pub(super) fn choose_protocol<S>(
+    node: &Node<S>,
+    name: Option<&str>,
+    mapping: Option<Mapping>,
+) -> Result<ProtocolChoice, CommandError> {
+    let choices = node.choices.iter().cloned().collect::<Result<Vec<_>, _>>()?;
+    let known: Vec<_> = choices.iter().map(ProtocolChoice::name).collect();
+    let name = name.or(known.first().copied()).unwrap_or_default();
+    let Some(mut choice) = choices.iter().rfind(|choice| choice.name() == name).cloned() else {
+        let reason = format!("{name:?} is not one of: {}", known.join(", "));
+        return Err(CommandError::flag("protocol", reason));
+    };
+    choice.mapping = mapping.unwrap_or(choice.mapping);
+    node.registry.check(&choice).map_err(|cause| CommandError::flag("mapping", cause))?;
+    Ok(choice)
+}
+
 #[derive(Args)]
 pub(super) struct MakeGenesis {
     /// A validator's card, as `keygen` prints it, and its stake; repeat it for each
-    #[arg(long, value_name = "CARD=STAKE", required = true, value_parser = |text: &str| holding(text, str::parse::<Card>))]
+    #[arg(long, value_name = "CARD=STAKE", required = true, value_parser = |text: &str| parse_holding(text, str::parse::<Card>))]
     validator: Vec<(Card, Stake)>,
     /// An account's id and its balance; may be repeated
-    #[arg(long, value_name = "ID=AMOUNT", value_parser = |text: &str| holding(text, parse_id))]
+    #[arg(long, value_name = "ID=AMOUNT", value_parser = |text: &str| parse_holding(text, parse_id))]
     account: Vec<(ValidatorId, Stake)>,
     /// The file to make
     #[arg(long, value_name = "FILE", default_value = "genesis.json")]
@@ -118,13 +145,17 @@ pub(super) struct MakeGenesis {
     chain: ChainFlags,
 }
 
-fn holding<T>(text: &str, parse: impl Fn(&str) -> Result<T, String>) -> Result<(T, Stake), String> {
+/// Parses `HOLDER=AMOUNT`.
+fn parse_holding<T>(
+    text: &str,
+    parse: impl Fn(&str) -> Result<T, String>,
+) -> Result<(T, Stake), String> {
     let (holder, amount) = text.split_once('=').ok_or("it lacks the = and the amount")?;
     Ok((parse(holder)?, parse_amount(amount)?))
 }
 
 impl MakeGenesis {
-    pub fn run<S: Application>(&self, node: &Node<S>) -> Result<(), Error> {
+    pub fn run<S: Application>(&self, node: &Node<S>) -> Result<(), CommandError> {
         let (text, id) =
             self.chain.genesis(node, Duration::from_millis(500), &self.validator, &self.account)?;
         files::create(&self.out, &text, files::PUBLIC)?;

@@ -1,13 +1,14 @@
-//! Making one node's keys and config.
+//! The command `keygen`, which makes one node's keys and config on the machine that will run it.
 
 use std::{net::SocketAddr, path::PathBuf};
 
 use clap::Args;
 use serde_json::json;
 
+use super::error::CommandError;
 use super::print;
 use crate::config::{Config, Contact};
-use crate::{error::Error, files, home::Home};
+use crate::{files, home::Home};
 
 #[derive(Args)]
 pub(super) struct Keygen {
@@ -29,7 +30,7 @@ pub(super) struct Keygen {
 }
 
 impl Keygen {
-    pub fn run(&self) -> Result<(), Error> {
+    pub fn run(&self) -> Result<(), CommandError> {
         let home = Home(self.home.clone());
         let card = home.create_keys()?;
         files::create(

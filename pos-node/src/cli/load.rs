@@ -1,7 +1,8 @@
-//! Putting nodes under load.
+//! The command `load`, which measures the throughput and latency of running nodes.
 //!
-//! Each connection submits a request and waits until it is final. At a set rate, latency counts from when a
-//! transaction was due, so a node that falls behind is not excused the wait.
+//! Each connection submits a bulk request and waits until it is final. At a set rate, latency counts from
+//! when a transaction was due and not from when it was sent, so a node that falls behind cannot hide that
+//! by slowing the sender down.
 
 use std::num::{NonZeroU16, NonZeroU32};
 use std::sync::atomic::{AtomicU64, Ordering};
@@ -14,16 +15,21 @@ use log_core::{Batch, Entry};
 use serde::Deserialize;
 use serde_json::json;
 
-use super::{client::Client, local::homes_in, print};
+use super::error::CommandError;
+use super::{
+    client::{Client, Rejection},
+    local::homes_in,
+    print,
+};
 use crate::{error::Error, files};
 
-/// A transaction starts with a random number for the run, and its own number.
-const HEADER: usize = 16;
-const BYTES_A_REQUEST: usize = 256 << 10;
-const MOST_A_REQUEST: usize = 4096;
+/// Each transaction starts with a random tag for the run and its own number, so that no two are equal.
+const HEADER_SIZE: usize = 16;
+const MAX_BYTES_PER_REQUEST: usize = 256 << 10;
+const MAX_TRANSACTIONS_PER_REQUEST: usize = 4096;
 /// At a high rate, what is due within this time goes into one request.
-const GATHERING: Duration = Duration::from_micros(500);
-const AFTER_A_REFUSAL: Duration = Duration::from_millis(5);
+const BATCHING_WINDOW: Duration = Duration::from_micros(500);
+const RETRY_DELAY: Duration = Duration::from_millis(5);
 
 #[derive(Args)]
 pub(super) struct Load {
@@ -37,7 +43,7 @@ pub(super) struct Load {
     #[arg(long, value_name = "N|max", default_value = "1000", value_parser = rate)]
     rate: Rate,
     /// The size of each
-    #[arg(long, value_name = "BYTES", default_value_t = 512, value_parser = value_parser!(u32).range(HEADER as i64..=Batch::MAX_PAYLOAD as i64))]
+    #[arg(long, value_name = "BYTES", default_value_t = 512, value_parser = value_parser!(u32).range(HEADER_SIZE as i64..=Batch::MAX_PAYLOAD as i64))]
     tx_size: u32,
     /// How long to go on
     #[arg(long, value_name = "TIME", default_value = "10s", value_parser = humantime::parse_duration)]
@@ -50,7 +56,7 @@ pub(super) struct Load {
     json: bool,
 }
 
-/// `None` is as many as the nodes take.
+/// Transactions a second. `None` means as many as the nodes will take.
 #[derive(Clone, Copy)]
 struct Rate(Option<NonZeroU32>);
 
@@ -68,36 +74,39 @@ struct Receipts {
     refused: u64,
 }
 
+/// The results of one connection, or the sum of several.
 struct Tally {
     finalized: u64,
     refused: u64,
     failed: u64,
-    first_failure: Option<Error>,
+    first_failure: Option<CommandError>,
     /// In microseconds.
     latencies: Histogram<u64>,
 }
 
+/// What the connections of one run share.
 struct Run<'a> {
     load: &'a Load,
     tag: [u8; 8],
     started: Instant,
+    /// The number of the next transaction that no connection has claimed.
     next: AtomicU64,
 }
 
 impl Load {
-    pub fn run(&self) -> Result<(), Error> {
+    pub fn run(&self) -> Result<(), CommandError> {
         let mut urls = self.api.clone();
         if let Some(dir) = &self.dir {
             urls = homes_in(dir)
                 .iter()
                 .map(|home| Ok(home.config()?.api_url()))
-                .collect::<Result<_, Error>>()?;
+                .collect::<Result<_, CommandError>>()?;
             urls.first().ok_or_else(|| Error::file(dir, "holds no nodes; `init` makes them"))?;
         }
         urls.iter().try_for_each(|url| {
             Client::new(url).get::<serde_json::Value>("/v1/status").map(drop)
         })?;
-        let limit = hashes_a_second(self.tx_size as usize) / urls.len() as f64;
+        let limit = hashes_per_second(self.tx_size as usize) / urls.len() as f64;
         let run = Run {
             load: self,
             tag: files::random().map_err(Error::System)?,
@@ -129,9 +138,11 @@ impl Load {
     }
 }
 
-/// How many transactions all cores could compute the ids of, by the best of a few short tries on one.
-fn hashes_a_second(size: usize) -> f64 {
-    let (transaction, count) = (vec![0; size], (2 << 20) / size + 1);
+/// Estimates how many transactions all cores together could hash in a second, which no node can beat.
+/// It takes the best of a few short tries on one core.
+fn hashes_per_second(size: usize) -> f64 {
+    let transaction = vec![0; size];
+    let count = (2 << 20) / size + 1;
     let tries = (0..20).map(|_| {
         let started = Instant::now();
         (0..count).for_each(|_| {
@@ -146,46 +157,52 @@ fn hashes_a_second(size: usize) -> f64 {
 impl Run<'_> {
     fn work(&self, client: &Client) -> Tally {
         const ROUTE: &str = "/v1/transactions/bulk?wait=true&brief=true";
-        let (mut tally, mut body, stride) =
-            (Tally::new(), Vec::new(), 4 + self.load.tx_size as usize);
+        let mut tally = Tally::new();
+        let mut body = Vec::new();
+        // In a bulk request, each transaction follows its length in four bytes.
+        let stride = 4 + self.load.tx_size as usize;
         while let Some((numbers, due)) = self.claim() {
             let count = numbers.end - numbers.start;
             body.resize(body.len().max(count as usize * stride), b'.');
             for (transaction, number) in body.chunks_exact_mut(stride).zip(numbers) {
                 transaction[..4].copy_from_slice(&self.load.tx_size.to_be_bytes());
                 transaction[4..12].copy_from_slice(&self.tag);
-                transaction[12..4 + HEADER].copy_from_slice(&number.to_be_bytes());
+                transaction[12..4 + HEADER_SIZE].copy_from_slice(&number.to_be_bytes());
             }
             std::thread::sleep(due.saturating_duration_since(Instant::now()));
             let failure = match client.try_post(ROUTE, &body[..count as usize * stride]) {
                 Ok(Ok(Receipts { accepted, refused })) => {
-                    (tally.finalized, tally.refused) =
-                        (tally.finalized + accepted, tally.refused + refused);
+                    tally.finalized += accepted;
+                    tally.refused += refused;
                     _ = tally.latencies.record_n(due.elapsed().as_micros() as u64, accepted);
                     continue;
                 }
-                Ok(Err((429, _))) => None,
-                Ok(Err((_, reason))) => Some(client.failed(ROUTE, reason)),
+                Ok(Err(Rejection { status: 429, .. })) => None,
+                Ok(Err(Rejection { reason, .. })) => Some(client.failed(ROUTE, reason)),
                 Err(error) => Some(error),
             };
-            *if failure.is_some() { &mut tally.failed } else { &mut tally.refused } += count;
+            if failure.is_some() {
+                tally.failed += count;
+            } else {
+                tally.refused += count;
+            }
             tally.first_failure = tally.first_failure.or(failure);
-            std::thread::sleep(AFTER_A_REFUSAL);
+            std::thread::sleep(RETRY_DELAY);
         }
         tally
     }
 
-    /// The numbers of the next request's transactions, and when the first is due.
+    /// Claims the numbers of the next request's transactions, and tells when the first is due. Returns
+    /// `None` once the run is over.
     fn claim(&self) -> Option<(Range<u64>, Instant)> {
-        let (most, elapsed) = (
-            (BYTES_A_REQUEST / self.load.tx_size as usize).clamp(1, MOST_A_REQUEST) as u64,
-            self.started.elapsed(),
-        );
+        let fitting = MAX_BYTES_PER_REQUEST / self.load.tx_size as usize;
+        let max_count = fitting.clamp(1, MAX_TRANSACTIONS_PER_REQUEST) as u64;
+        let elapsed = self.started.elapsed();
         let per_second = self.load.rate.0.map(|rate| f64::from(rate.get()));
         let count = |first: u64| {
-            per_second.map_or(most, |rate| {
+            per_second.map_or(max_count, |rate| {
                 let behind = ((elapsed.as_secs_f64() * rate) as u64).saturating_sub(first);
-                behind.max((GATHERING.as_secs_f64() * rate) as u64).clamp(1, most)
+                behind.max((BATCHING_WINDOW.as_secs_f64() * rate) as u64).clamp(1, max_count)
             })
         };
         let first = self

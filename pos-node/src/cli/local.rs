@@ -1,6 +1,7 @@
-//! Making the folders of a chain on this machine.
+//! Makes the folders of a whole chain on this machine: the command `init`, the first half of
+//! `testnet`, and [`Node::init_local`].
 
-use std::net::{Ipv4Addr, TcpListener};
+use std::net::{Ipv4Addr, SocketAddr, TcpListener};
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
@@ -8,12 +9,36 @@ use clap::{Args, value_parser};
 use serde_json::json;
 use stake::Stake;
 
+use super::error::CommandError;
 use super::{genesis::ChainFlags, print};
 use crate::config::{Config, Contact};
-use crate::{Application, Node, error::Error, files, home::Home};
+use crate::node::{Application, Node};
+use crate::{error::Error, files, home::Home};
 
-/// What each node of `init` has as its balance, and each of its validators as its bond.
-const ALLOWANCE: Stake = Stake(1_000_000);
+/// Each node's first balance, and each validator's first bond.
+const INITIAL_AMOUNT: Stake = Stake(1_000_000);
+
+impl<S: Application> Node<S> {
+    /// Makes a new chain on this machine, as `pos-node init --validators N --dir DIR` does, and returns
+    /// the folder of each validator. `dir` must be empty or missing.
+    ///
+    /// It is for tests and trials: the nodes listen on free loopback ports, and all their secret keys
+    /// are in `dir`. The chain runs the protocol that was added first.
+    pub fn init_local(
+        &self,
+        dir: impl Into<PathBuf>,
+        validators: u16,
+    ) -> Result<Vec<PathBuf>, Error> {
+        let local =
+            Local { validators, followers: 0, dir: dir.into(), chain: ChainFlags::default() };
+        match local.create(self) {
+            Ok(homes) => Ok(homes.into_iter().map(|home| home.0).collect()),
+            Err(CommandError::Node(error)) => Err(error),
+            Err(CommandError::Flag { reason, .. }) => Err(Error::NewChain(reason)),
+            Err(other) => Err(Error::NewChain(other.to_string())),
+        }
+    }
+}
 
 /// A chain on this machine.
 #[derive(Args)]
@@ -32,12 +57,13 @@ pub(super) struct Local {
 }
 
 impl Local {
-    /// Makes the nodes' folders, all or none.
-    pub fn create<S: Application>(&self, node: &Node<S>) -> Result<Vec<Home>, Error> {
+    /// Makes the nodes' folders. If that fails, it removes those that it has made.
+    pub fn create<S: Application>(&self, node: &Node<S>) -> Result<Vec<Home>, CommandError> {
         if self.dir.is_file()
             || self.dir.read_dir().is_ok_and(|mut entries| entries.next().is_some())
         {
-            return Err(Error::file(&self.dir, "is not empty; remove it, or give another --dir"));
+            let reason = "is not empty; remove it, or give another --dir";
+            return Err(Error::file(&self.dir, reason).into());
         }
         let dir = std::path::absolute(&self.dir).map_err(|cause| Error::file(&self.dir, cause))?;
         let homes: Vec<_> =
@@ -56,31 +82,30 @@ impl Local {
         Ok(homes)
     }
 
-    fn fill<S: Application>(&self, node: &Node<S>, homes: &[Home]) -> Result<(), Error> {
+    /// Writes the keys, the config and the genesis of each node.
+    fn fill<S: Application>(&self, node: &Node<S>, homes: &[Home]) -> Result<(), CommandError> {
         let cards = homes.iter().map(Home::create_keys).collect::<Result<Vec<_>, _>>()?;
         let validators: Vec<_> =
-            cards.iter().take(self.validators.into()).map(|card| (*card, ALLOWANCE)).collect();
-        let balances: Vec<_> = cards.iter().map(|card| (card.id, ALLOWANCE)).collect();
+            cards.iter().take(self.validators.into()).map(|card| (*card, INITIAL_AMOUNT)).collect();
+        let balances: Vec<_> = cards.iter().map(|card| (card.id, INITIAL_AMOUNT)).collect();
         let (genesis, _) =
             self.chain.genesis(node, Duration::from_millis(100), &validators, &balances)?;
-        // The ports are held together, so that they differ.
-        let bind = |_| {
-            TcpListener::bind((Ipv4Addr::LOCALHOST, 0))
-                .and_then(|held| Ok((held.local_addr()?, held)))
-        };
-        let ports =
-            (0..2 * homes.len()).map(bind).collect::<Result<Vec<_>, _>>().map_err(Error::System)?;
-        let contact = |number: usize| Contact {
-            id: cards[number].id,
-            address: ports[2 * number].0.to_string(),
-        };
+        // Every listener stays open until all are bound, so that the system gives no port out twice.
+        let bind = |_| TcpListener::bind((Ipv4Addr::LOCALHOST, 0));
+        let bind_all = || homes.iter().map(bind).collect::<Result<Vec<_>, _>>();
+        let link_listeners = bind_all().map_err(Error::System)?;
+        let api_listeners = bind_all().map_err(Error::System)?;
+        let listen = addresses_of(&link_listeners)?;
+        let api = addresses_of(&api_listeners)?;
+        let contact =
+            |number: usize| Contact { id: cards[number].id, address: listen[number].to_string() };
         for (number, home) in homes.iter().enumerate() {
             let bootstrap: Vec<_> = (0..validators.len())
                 .filter(|other| *other != number)
                 .take(3)
                 .map(contact)
                 .collect();
-            let config = Config::template(ports[2 * number].0, ports[2 * number + 1].0, &bootstrap);
+            let config = Config::template(listen[number], api[number], &bootstrap);
             files::create(&home.config_path(), config.as_bytes(), files::PUBLIC)?;
             files::create(&home.genesis_path(), &genesis, files::PUBLIC)?;
         }
@@ -88,11 +113,15 @@ impl Local {
     }
 }
 
+fn addresses_of(listeners: &[TcpListener]) -> Result<Vec<SocketAddr>, Error> {
+    listeners.iter().map(|listener| listener.local_addr().map_err(Error::System)).collect()
+}
+
 fn home_in(dir: &Path, number: u16) -> Home {
     Home(dir.join(format!("node{number}")))
 }
 
-/// The nodes that `init` has made in this folder.
+/// The folders of the nodes that `init` has made in `dir`.
 pub(super) fn homes_in(dir: &Path) -> Vec<Home> {
     (0..)
         .map(|number| home_in(dir, number))
@@ -110,10 +139,11 @@ pub(super) struct Init {
 }
 
 impl Init {
-    pub fn run<S: Application>(&self, node: &Node<S>) -> Result<(), Error> {
+    pub fn run<S: Application>(&self, node: &Node<S>) -> Result<(), CommandError> {
         let mut listed = Vec::new();
         for home in self.local.create(node)? {
-            let (config, id) = (home.config()?, home.id()?);
+            let config = home.config()?;
+            let id = home.id()?;
             let contact = Contact { id, address: config.listen.to_string() }.to_string();
             listed.push(json!({ "home": home.0.to_string_lossy(), "api": config.api_url(), "id": id, "contact": contact }));
             if !self.json {

@@ -1,7 +1,11 @@
-//! The command line.
+//! The command line, which a team's binary gets through [`Node::main`].
+//!
+//! Each command is a struct of flags with a `run` method, in a module of its own. Clap turns the doc
+//! comments of those flags into the text of `--help`.
 
 mod check;
 mod client;
+mod error;
 mod genesis;
 mod keygen;
 mod load;
@@ -14,7 +18,8 @@ use std::{fmt::Display, io::Write, path::PathBuf, process::ExitCode};
 
 use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
 
-use crate::{Application, Node, error::Error};
+use crate::node::{Application, Node};
+use error::CommandError;
 
 /// Runs a validator of a proof-of-stake chain, and talks to one.
 ///
@@ -55,11 +60,19 @@ enum Command {
     Load(load::Load),
 }
 
-pub(crate) fn main<S: Application>(node: &Node<S>) -> ExitCode {
+impl<S: Application> Node<S> {
+    /// The whole `pos-node` command line. Unlike [`builder`](Self::builder), it takes over the process:
+    /// it reads the arguments, handles signals and sets up logging.
+    pub fn main(self) -> ExitCode {
+        main(&self)
+    }
+}
+
+fn main<S: Application>(node: &Node<S>) -> ExitCode {
     let program = std::env::args_os().next().map(PathBuf::from).unwrap_or_default();
     let name = program.file_stem().unwrap_or_default().to_string_lossy().into_owned();
     let cli = Cli::from_arg_matches(&Cli::command().name(name).get_matches());
-    let outcome: Result<(), Error> = match cli.unwrap_or_else(|error| error.exit()).command {
+    let outcome: Result<(), CommandError> = match cli.unwrap_or_else(|error| error.exit()).command {
         Command::Init(init) => init.run(node),
         Command::Run(run) => run.run(node),
         Command::Testnet(testnet) => testnet.run(node),
@@ -82,7 +95,7 @@ pub(crate) fn main<S: Application>(node: &Node<S>) -> ExitCode {
     )
 }
 
-/// A line on standard output. A reader that has gone away is no reason to stop.
+/// Prints a line. Unlike `println!`, it does not panic if standard output has been closed.
 fn print(line: impl Display) {
     _ = writeln!(std::io::stdout(), "{line}");
 }

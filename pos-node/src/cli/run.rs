@@ -1,16 +1,23 @@
-//! Running nodes until a signal comes.
+//! The commands `run` and `testnet`, which run nodes until a signal comes.
+//!
+//! They start nodes as any program would, through [`Node::builder`], and add what belongs to a process:
+//! signal handlers and a logger.
 
-use std::path::PathBuf;
+use std::{num::NonZeroUsize, path::PathBuf};
 
 use clap::Args;
 use tokio::signal::unix::{SignalKind, signal};
-use tokio::{sync::watch, task::JoinSet};
-use tracing::{Instrument, Level, Span};
+use tokio::sync::watch;
+use tokio::task::{JoinSet, spawn_blocking};
+use tracing::{Level, Span};
 use tracing_subscriber::{filter::Targets, layer::SubscriberExt, util::SubscriberInitExt};
 
+use super::error::CommandError;
 use super::local::{Local, homes_in};
 use super::print;
-use crate::{Application, Node, error::Error, home::Home, serve::serve};
+use crate::node::{Application, Node};
+use crate::running::{NodeBuilder, default_network_threads};
+use crate::{error::Error, home::Home};
 
 #[derive(Args)]
 pub(super) struct Run {
@@ -20,7 +27,7 @@ pub(super) struct Run {
 }
 
 impl Run {
-    pub fn run<S: Application>(&self, node: &Node<S>) -> Result<(), Error> {
+    pub fn run<S: Application>(&self, node: &Node<S>) -> Result<(), CommandError> {
         run_all(node, vec![Home(self.home.clone())])
     }
 }
@@ -33,7 +40,7 @@ pub(super) struct Testnet {
 }
 
 impl Testnet {
-    pub fn run<S: Application>(&self, node: &Node<S>) -> Result<(), Error> {
+    pub fn run<S: Application>(&self, node: &Node<S>) -> Result<(), CommandError> {
         let mut homes = homes_in(&self.local.dir);
         if homes.is_empty() {
             homes = self.local.create(node)?;
@@ -50,48 +57,58 @@ impl Testnet {
     }
 }
 
-/// If one fails, all stop.
-fn run_all<S: Application>(node: &Node<S>, homes: Vec<Home>) -> Result<(), Error> {
+/// Runs the nodes until a signal comes. If one fails, all are stopped, and its error is returned.
+fn run_all<S: Application>(node: &Node<S>, homes: Vec<Home>) -> Result<(), CommandError> {
     start_logging()?;
-    let workers =
-        std::thread::available_parallelism().map_or(1, |cores| (cores.get() / 2).clamp(1, 8));
-    let runtime = tokio::runtime::Builder::new_multi_thread()
-        .worker_threads(workers)
-        .thread_name("network")
-        .enable_all()
-        .build();
-    runtime.map_err(Error::System)?.block_on(async {
-        let [interrupt, terminate] = [SignalKind::interrupt(), SignalKind::terminate()].map(signal);
-        let (mut interrupt, mut terminate) =
-            (interrupt.map_err(Error::System)?, terminate.map_err(Error::System)?);
-        // A write past the limit on a file's size then fails like one to a full disk, and does not kill the process.
-        let _file_size = signal(SignalKind::from_raw(rustix::process::Signal::XFSZ.as_raw()));
-        let (stop, mut nodes, several) = (watch::Sender::new(()), JoinSet::new(), homes.len() > 1);
-        for (number, home) in homes.into_iter().enumerate() {
-            let (mut stopped, span) = (
-                stop.subscribe(),
-                if several { tracing::info_span!("node", number) } else { Span::none() },
-            );
-            let stopped = async move { _ = stopped.changed().await };
-            nodes.spawn(serve::<S>(home, node.registry.clone(), stopped).instrument(span));
-        }
-        let first = tokio::select! {
-            _ = interrupt.recv() => None,
-            _ = terminate.recv() => None,
-            ended = nodes.join_next() => ended,
-        };
-        drop(stop);
-        let first =
-            first.map(|ended| ended.unwrap_or_else(|panic| Err(Error::Refused(panic.to_string()))));
-        first.into_iter().chain(nodes.join_all().await).collect()
-    })
+    // This runtime only waits for signals and for the nodes, each of which has its own.
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_io().build();
+    Ok(runtime.map_err(Error::System)?.block_on(run_until_signal(node, homes))?)
 }
 
-fn start_logging() -> Result<(), Error> {
-    let filter = match std::env::var("RUST_LOG").ok().filter(|wishes| !wishes.is_empty()) {
-        Some(wishes) => {
-            wishes.parse().map_err(|cause| Error::Refused(format!("RUST_LOG: {cause}")))?
-        }
+async fn run_until_signal<S: Application>(node: &Node<S>, homes: Vec<Home>) -> Result<(), Error> {
+    let mut interrupt = signal(SignalKind::interrupt()).map_err(Error::System)?;
+    let mut terminate = signal(SignalKind::terminate()).map_err(Error::System)?;
+    // By default, a write past the limit on a file's size kills the process. With a handler it fails
+    // like a write to a full disk, and the node can say why it stops.
+    let _file_size = signal(SignalKind::from_raw(rustix::process::Signal::XFSZ.as_raw()));
+
+    let count = homes.len();
+    let threads = NonZeroUsize::new(default_network_threads() / count).unwrap_or(NonZeroUsize::MIN);
+    let stop = watch::Sender::new(());
+    let mut nodes = JoinSet::new();
+    for (number, Home(home)) in homes.into_iter().enumerate() {
+        let span = if count > 1 { tracing::info_span!("node", number) } else { Span::none() };
+        nodes.spawn(run_one(node.builder(home).network_threads(threads), span, stop.subscribe()));
+    }
+    let first_to_end = tokio::select! {
+        _ = interrupt.recv() => None,
+        _ = terminate.recv() => None,
+        ended = nodes.join_next() => ended.map(|ended| ended.unwrap_or(Err(Error::Panicked))),
+    };
+    drop(stop);
+    first_to_end.into_iter().chain(nodes.join_all().await).collect()
+}
+
+/// Runs one node until it fails, or the sender of `stop` is dropped.
+async fn run_one<S: Application>(
+    builder: NodeBuilder<S>,
+    span: Span,
+    mut stop: watch::Receiver<()>,
+) -> Result<(), Error> {
+    let started = spawn_blocking(move || span.in_scope(|| builder.start())).await;
+    let node = started.unwrap_or(Err(Error::Panicked))?;
+    tokio::select! {
+        _ = stop.changed() => {}
+        _ = node.handle().stopped() => {}
+    }
+    spawn_blocking(|| node.stop()).await.unwrap_or(Err(Error::Panicked))
+}
+
+fn start_logging() -> Result<(), CommandError> {
+    let filter = match std::env::var("RUST_LOG").ok().filter(|directives| !directives.is_empty()) {
+        Some(directives) => directives
+            .parse()
+            .map_err(|cause| CommandError::Refused(format!("RUST_LOG: {cause}")))?,
         None => Targets::new().with_default(Level::INFO).with_targets(
             ["libp2p", "yamux"].map(|name| (name, tracing::level_filters::LevelFilter::OFF)),
         ),
@@ -100,7 +117,7 @@ fn start_logging() -> Result<(), Error> {
         .with_writer(std::io::stderr)
         .with_target(false)
         .log_internal_errors(false);
-    // A team's binary may have set up its own.
+    // This fails if a team's binary has set up a logger already, and that one is then used.
     _ = tracing_subscriber::registry().with(lines).with(filter).try_init();
     Ok(())
 }

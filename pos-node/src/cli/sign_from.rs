@@ -1,16 +1,18 @@
-//! Taking the operator's word for what a node may have signed.
+//! The command `sign-from`, by which an operator vouches for a node whose `signer.record` is lost.
 //!
-//! It is a command and not a flag of `run`: a flag that stayed in a unit file would vouch for every later loss too.
+//! It is a command and not a flag of `run`, because a flag that stayed in a unit file would vouch for
+//! every later loss too.
 
 use std::{num::NonZeroU64, path::PathBuf};
 
 use certify::Epoch;
 use clap::Args;
 
+use super::error::CommandError;
 use super::print;
 use crate::home::{Home, read_genesis};
-use crate::store::{DiskStore, Owner};
-use crate::{Application, error::Error};
+use crate::node::Application;
+use crate::store::DiskStore;
 
 #[derive(Args)]
 pub(super) struct SignFrom {
@@ -24,11 +26,11 @@ pub(super) struct SignFrom {
 }
 
 impl SignFrom {
-    pub fn run<S: Application>(&self) -> Result<(), Error> {
+    pub fn run<S: Application>(&self) -> Result<(), CommandError> {
         let home = Home(self.home.clone());
-        let owner = Owner { id: home.id()?, chain: read_genesis::<S>(&home.genesis_path())?.id()? };
-        let _lock = home.lock()?;
-        DiskStore::open(&home.0, owner, Some(Epoch(self.epoch.get())))?;
+        let id = home.id()?;
+        let chain = read_genesis::<S>(&home.genesis_path())?.id()?;
+        DiskStore::set_sign_from(&home.0, id, chain, Epoch(self.epoch.get()))?;
         print(format_args!("the node will sign from epoch {} on", self.epoch));
         Ok(())
     }

@@ -1,6 +1,7 @@
-//! Signing and submitting the reference ledger's transactions.
+//! The commands `transfer`, `bond`, `unbond` and `vote`, which sign the reference ledger's transactions.
 //!
-//! A transaction that the ledger cannot carry out is final and does nothing, so each is checked first.
+//! A transaction that the ledger cannot carry out still becomes final, and silently does nothing. So each
+//! command checks the account before it submits, and again afterwards.
 
 use std::{collections::BTreeMap, path::PathBuf};
 
@@ -12,13 +13,16 @@ use log_core::Position;
 use serde::{Deserialize, de::IgnoredAny};
 use stake::Mapping;
 
-use super::{client::Client, parse_amount, print};
+use super::client::{Client, Rejection};
+use super::error::CommandError;
+use super::{genesis::choose_protocol, parse_amount, print};
+use crate::error::Error;
 use crate::home::{Home, read_genesis};
 use crate::keys::{Role, parse_id};
-use crate::{Application, Node, error::Error};
+use crate::node::{Application, Node};
 
 #[derive(Args)]
-struct Signer {
+struct WalletFlags {
     /// The folder with the account's identity.key and the genesis
     #[arg(long, value_name = "DIR")]
     home: PathBuf,
@@ -27,7 +31,7 @@ struct Signer {
     api: Option<String>,
 }
 
-/// What is needed of each answer. A later node may say more.
+// These hold only the fields that the commands need, so that they also read the answers of a later node.
 #[derive(Deserialize)]
 struct Status {
     chain: ChainId,
@@ -67,70 +71,93 @@ struct Wallet {
     client: Client,
     node: Status,
     account: Account,
-    /// Two commands at once would sign the same nonce.
-    _turn: std::fs::File,
+    /// A lock on the key's file. Without it, two commands at once would sign the same nonce.
+    _lock: std::fs::File,
 }
 
-impl Signer {
+impl WalletFlags {
     fn genesis<S: Application>(&self) -> Result<Genesis<S>, Error> {
         read_genesis(&Home(self.home.clone()).genesis_path())
     }
 
-    fn open<S: Application>(&self) -> Result<Wallet, Error> {
+    fn open<S: Application>(&self) -> Result<Wallet, CommandError> {
         let home = Home(self.home.clone());
-        let (key, chain) = (home.key(Role::Identity)?, self.genesis::<S>()?.id()?);
+        let key = home.key(Role::Identity)?;
+        let chain = self.genesis::<S>()?.id()?;
         let client = Client::new(
             &self.api.clone().map_or_else(|| home.config().map(|config| config.api_url()), Ok)?,
         );
         let node: Status = client.get("/v1/status")?;
         if node.chain != chain {
-            return Err(Error::Refused("that node runs another chain than genesis.json".into()));
+            return Err(CommandError::Refused(
+                "that node runs another chain than genesis.json".into(),
+            ));
         }
-        let (id, path) = (ValidatorId::of(&key.public()), home.key_path(Role::Identity));
-        let turn = std::fs::File::open(&path).and_then(|file| file.lock().map(|()| file));
-        let _turn = turn.map_err(|cause| Error::file(path, cause))?;
-        let account = look_up(&client, &id)?.ok_or_else(|| {
-            Error::Refused(format!("the account {id} has never been sent anything"))
+        let id = ValidatorId::of(&key.public());
+        let path = home.key_path(Role::Identity);
+        let locked = std::fs::File::open(&path).and_then(|file| file.lock().map(|()| file));
+        let _lock = locked.map_err(|cause| Error::file(path, cause))?;
+        let account = fetch_account(&client, &id)?.ok_or_else(|| {
+            CommandError::Refused(format!("the account {id} has never been sent anything"))
         })?;
-        Ok(Wallet { home, key, id, client, node, account, _turn })
+        Ok(Wallet { home, key, id, client, node, account, _lock })
     }
 }
 
-fn look_up(client: &Client, id: &ValidatorId) -> Result<Option<Account>, Error> {
+fn fetch_account(client: &Client, id: &ValidatorId) -> Result<Option<Account>, CommandError> {
     let route = format!("/v1/accounts/{id}");
     match client.try_get(&route)? {
-        Err((404, _)) => Ok(None),
-        answer => answer.map(Some).map_err(|(_, reason)| client.failed(&route, reason)),
+        Err(Rejection { status: 404, .. }) => Ok(None),
+        answer => answer.map(Some).map_err(|rejection| client.failed(&route, rejection.reason)),
     }
 }
 
-fn afford(what: &str, held: stake::Stake, amount: stake::Stake) -> Result<(), Error> {
-    if held >= amount { Ok(()) } else { Err(Error::Refused(format!("the {what} is only {held}"))) }
+fn require_at_least(
+    what: &str,
+    held: stake::Stake,
+    amount: stake::Stake,
+) -> Result<(), CommandError> {
+    if held >= amount {
+        Ok(())
+    } else {
+        Err(CommandError::Refused(format!("the {what} is only {held}")))
+    }
 }
 
 impl Wallet {
-    /// Waits until the transaction is final. `done` says whether an account shows that it took effect.
-    fn submit(&self, actions: Vec<Action>, done: impl Fn(&Account) -> bool) -> Result<(), Error> {
-        let at_once = matches!(actions[..], [Action::Transfer { .. }]);
-        let (route, nonce) = ("/v1/transactions?wait=true", self.account.nonce);
+    /// Signs and submits `actions`, and waits until they are final. `done` is given the account as it is
+    /// afterwards, and says whether they took effect.
+    fn submit(
+        &self,
+        actions: Vec<Action>,
+        done: impl Fn(&Account) -> bool,
+    ) -> Result<(), CommandError> {
+        let applies_at_once = matches!(actions[..], [Action::Transfer { .. }]);
+        let route = "/v1/transactions?wait=true";
+        let nonce = self.account.nonce;
         let transaction = Transaction { nonce, actions }.sign(&self.node.chain, &self.key);
-        let unsettled = |cause: Error| {
-            Error::Unsettled(format!(
+        let outcome_unknown = |cause: CommandError| {
+            CommandError::OutcomeUnknown(format!(
                 "{cause}. The transaction, with nonce {nonce}, may have taken effect or may yet; look at the account before you repeat this"
             ))
         };
-        let position = match self.client.try_post(route, &transaction).map_err(unsettled)? {
+        let position = match self.client.try_post(route, &transaction).map_err(outcome_unknown)? {
             Ok(Receipt { position }) => position,
-            Err((400..500, reason)) => return Err(self.client.failed(route, reason)),
-            Err((_, reason)) => return Err(unsettled(self.client.failed(route, reason))),
+            Err(Rejection { status: 400..500, reason }) => {
+                return Err(self.client.failed(route, reason));
+            }
+            Err(Rejection { reason, .. }) => {
+                return Err(outcome_unknown(self.client.failed(route, reason)));
+            }
         };
-        let after = look_up(&self.client, &self.id).map_err(unsettled)?.unwrap_or_default();
+        let after =
+            fetch_account(&self.client, &self.id).map_err(outcome_unknown)?.unwrap_or_default();
         if after.nonce.checked_sub(1) != Some(nonce) || !done(&after) {
-            return Err(Error::Unsettled(format!(
+            return Err(CommandError::OutcomeUnknown(format!(
                 "it is final at position {position}, but the account has also changed otherwise; look at it before you repeat this"
             )));
         }
-        let when = if at_once { "" } else { ", and counts from the next epoch" };
+        let when = if applies_at_once { "" } else { ", and counts from the next epoch" };
         print(format_args!("final at position {position}{when}; the balance is {}", after.balance));
         Ok(())
     }
@@ -139,7 +166,7 @@ impl Wallet {
 #[derive(Args)]
 pub(super) struct Transfer {
     #[command(flatten)]
-    signer: Signer,
+    wallet: WalletFlags,
     /// The receiver's id
     #[arg(long, value_name = "ID", value_parser = parse_id)]
     to: ValidatorId,
@@ -149,9 +176,9 @@ pub(super) struct Transfer {
 }
 
 impl Transfer {
-    pub fn run<S: Application>(&self) -> Result<(), Error> {
-        let wallet = self.signer.open::<S>()?;
-        afford("balance", wallet.account.balance, self.amount)?;
+    pub fn run<S: Application>(&self) -> Result<(), CommandError> {
+        let wallet = self.wallet.open::<S>()?;
+        require_at_least("balance", wallet.account.balance, self.amount)?;
         let left = wallet.account.balance.0 - if self.to == wallet.id { 0 } else { self.amount.0 };
         wallet.submit(vec![Action::Transfer { to: self.to, amount: self.amount }], |after| {
             after.balance.0 == left
@@ -162,7 +189,7 @@ impl Transfer {
 #[derive(Args)]
 pub(super) struct Stake {
     #[command(flatten)]
-    signer: Signer,
+    wallet: WalletFlags,
     /// The validator's id [default: this account's own, which a first bond through its own node registers]
     #[arg(long, value_name = "ID", value_parser = parse_id)]
     validator: Option<ValidatorId>,
@@ -172,26 +199,28 @@ pub(super) struct Stake {
 }
 
 impl Stake {
-    pub fn bond<S: Application>(&self) -> Result<(), Error> {
-        let wallet = self.signer.open::<S>()?;
-        let (validator, amount) = (self.validator.unwrap_or(wallet.id), self.amount);
-        afford("balance", wallet.account.balance, amount)?;
+    pub fn bond<S: Application>(&self) -> Result<(), CommandError> {
+        let wallet = self.wallet.open::<S>()?;
+        let validator = self.validator.unwrap_or(wallet.id);
+        let amount = self.amount;
+        require_at_least("balance", wallet.account.balance, amount)?;
         let mut actions = vec![Action::Bond { validator, amount }];
-        match look_up(&wallet.client, &validator)?.filter(|account| account.keys.is_some()) {
+        match fetch_account(&wallet.client, &validator)?.filter(|account| account.keys.is_some()) {
             Some(account) if account.slashed => {
-                return Err(Error::Refused(format!("{validator} has been slashed")));
+                return Err(CommandError::Refused(format!("{validator} has been slashed")));
             }
             Some(_) => {}
             None if validator != wallet.id => {
-                return Err(Error::Refused(format!(
+                return Err(CommandError::Refused(format!(
                     "{validator} is no validator yet; it must bond first"
                 )));
             }
-            // A member that is absent counts as faulty, and with a third of the stake it stops the chain for good.
+            // An account may register only through its own running node. A member with no node counts as
+            // faulty, and with a third of the stake it would stop the chain for good.
             None if wallet.node.id != wallet.id => {
                 let reason = "is needed, since this account is no validator. To make it one, run its folder's node and \
                               bond through that";
-                return Err(Error::flag("validator", reason));
+                return Err(CommandError::flag("validator", reason));
             }
             None => actions.insert(
                 0,
@@ -203,10 +232,11 @@ impl Stake {
         })
     }
 
-    pub fn unbond<S: Application>(&self) -> Result<(), Error> {
-        let wallet = self.signer.open::<S>()?;
-        let (validator, amount) = (self.validator.unwrap_or(wallet.id), self.amount);
-        afford("bond", wallet.account.bonded(&validator), amount)?;
+    pub fn unbond<S: Application>(&self) -> Result<(), CommandError> {
+        let wallet = self.wallet.open::<S>()?;
+        let validator = self.validator.unwrap_or(wallet.id);
+        let amount = self.amount;
+        require_at_least("bond", wallet.account.bonded(&validator), amount)?;
         wallet.submit(vec![Action::Unbond { validator, amount }], |after| {
             after.bonded(&validator).checked_add(amount) == Some(wallet.account.bonded(&validator))
         })
@@ -216,7 +246,7 @@ impl Stake {
 #[derive(Args)]
 pub(super) struct Vote {
     #[command(flatten)]
-    signer: Signer,
+    wallet: WalletFlags,
     /// A protocol of this binary. Run the node on this binary first
     #[arg(long, value_name = "NAME", required_unless_present = "withdraw")]
     protocol: Option<String>,
@@ -229,23 +259,21 @@ pub(super) struct Vote {
 }
 
 impl Vote {
-    pub fn run<S: Application>(&self, node: &Node<S>) -> Result<(), Error> {
-        let mut choice =
-            self.protocol.as_deref().map(|name| node.choice(Some(name))).transpose()?;
-        if let Some(choice) = &mut choice {
-            choice.mapping = self.mapping.unwrap_or(choice.mapping);
-            node.registry.check(choice).map_err(|cause| Error::flag("mapping", cause))?;
-            let eaac = self.signer.genesis::<S>()?.params.eaac.is_some();
+    pub fn run<S: Application>(&self, node: &Node<S>) -> Result<(), CommandError> {
+        let choose = |name| choose_protocol(node, Some(name), self.mapping);
+        let choice = self.protocol.as_deref().map(choose).transpose()?;
+        if let Some(choice) = &choice {
+            let eaac = self.wallet.genesis::<S>()?.params.eaac.is_some();
             if eaac && matches!(choice.mapping, Mapping::Tickets(_)) {
-                return Err(Error::flag(
+                return Err(CommandError::flag(
                     "mapping",
                     "a chain that recovers from forks cannot use tickets",
                 ));
             }
         }
-        let wallet = self.signer.open::<S>()?;
+        let wallet = self.wallet.open::<S>()?;
         if wallet.account.keys.is_none() {
-            return Err(Error::Refused("only a validator can vote; bond first".into()));
+            return Err(CommandError::Refused("only a validator can vote; bond first".into()));
         }
         wallet
             .submit(vec![Action::Vote(choice.clone().map(Box::new))], |after| after.vote == choice)

@@ -1,4 +1,7 @@
-//! Clients that wait for their transactions to become durable, or final.
+//! The clients that wait for their transactions to become durable, or final.
+//!
+//! The driver hands each [`Submission`] to [`Clients::submit`], and each step's output to
+//! [`Clients::answer`], which replies to the clients whose wait is over.
 
 use std::collections::{BTreeMap, VecDeque, hash_map};
 
@@ -9,133 +12,155 @@ use log_core::{Batch, Digest, Entry, Position};
 use tokio::sync::oneshot;
 
 use crate::budget::Lease;
+use crate::mailbox::{Accepted, Outcome, Submission, Until};
 
-/// An invalid transaction costs a check and takes no room in the pool, so one request gets only this many.
-const MOST_INVALID: usize = 16;
+/// An invalid transaction costs a check but takes no room in the pool, so the pool does not limit
+/// them. After this many, the rest of a request is refused unchecked.
+const MAX_INVALID_PER_REQUEST: usize = 16;
 
-/// A transaction's id, and its position if it is final.
-pub(crate) type Outcome = Result<(Digest, Option<Position>), Refusal>;
-
-pub(crate) struct Submission {
-    pub transactions: Vec<Bytes>,
-    /// Whether to answer only once they are final.
-    pub wait: bool,
-    pub reply: oneshot::Sender<Vec<Outcome>>,
-    /// For the bytes, and for waiting on them.
-    pub leases: [Lease; 2],
-}
-
+/// A client that has not been answered yet.
 struct Waiter {
+    /// The value of [`Clients::submitted`] after its transactions. No two waiters have the same.
+    ticket: u64,
     outcomes: Vec<Outcome>,
+    /// How many of its transactions are not final yet.
+    unfinalized: usize,
     reply: oneshot::Sender<Vec<Outcome>>,
     _lease: Lease,
 }
 
-/// A waiter's number, and a place among its transactions.
-type Slot = (u64, usize);
-
-fn offer<S: StakeFunction>(transactions: &[Bytes], validator: &mut Validator<S>) -> Vec<Outcome> {
-    let (mut outcomes, mut rest, mut invalid) =
-        (Vec::with_capacity(transactions.len()), transactions, 0);
-    while !rest.is_empty() && invalid < MOST_INVALID {
-        let next;
-        (next, rest) = rest.split_at(rest.len().min(MOST_INVALID - invalid));
-        for (outcome, transaction) in validator.submit_all(next).into_iter().zip(next) {
-            invalid += usize::from(matches!(outcome, Err(Refusal::Invalid(_))));
-            outcomes.push(match outcome {
-                Err(Refusal::Final(position)) => {
-                    Ok((Entry::client(transaction).id(), Some(position)))
-                }
-                taken => taken.map(|id| (id, None)),
-            });
-        }
+impl Waiter {
+    fn answer(self) {
+        _ = self.reply.send(self.outcomes);
     }
-    let unseen =
-        || Refusal::Invalid(format!("it is not looked at, after {MOST_INVALID} invalid ones"));
-    outcomes.resize_with(transactions.len(), || Err(unseen()));
-    outcomes
+}
+
+/// One transaction of one waiter.
+struct Slot {
+    ticket: u64,
+    index: usize,
+}
+
+/// The slots that wait for one transaction. There is nearly always one, which needs no allocation.
+struct Slots {
+    first: Slot,
+    others: Vec<Slot>,
 }
 
 #[derive(Default)]
 pub(super) struct Clients {
-    /// How many transactions the validator has taken, and has reported as accepted. It does so in order.
-    taken: u64,
-    accepted: u64,
-    /// Each with the number that must be accepted.
-    for_durability: VecDeque<(u64, Waiter)>,
-    /// By `taken` after its transactions, each with how many are not final.
-    for_finality: BTreeMap<u64, (usize, Waiter)>,
-    /// Who waits for each id: one, and rarely more.
-    awaited: HashMap<Digest, (Slot, Vec<Slot>)>,
+    /// How many transactions the validator has taken.
+    submitted: u64,
+    /// How many of those it has reported as durable. It reports them in the order that it took them,
+    /// so a waiter's transactions are all durable once this count reaches its ticket.
+    durable: u64,
+    /// Oldest first.
+    for_durability: VecDeque<Waiter>,
+    /// By ticket.
+    for_finality: BTreeMap<u64, Waiter>,
+    /// By the transaction's id.
+    awaited: HashMap<Digest, Slots>,
 }
 
 impl Clients {
-    /// Call it only when all that the validator has finalized is durable.
+    /// Call it only between synced steps. A transaction that is final already is answered at once,
+    /// which would be too early if the log were not durable.
     pub fn submit<S: StakeFunction>(
         &mut self,
         submission: Submission,
         validator: &mut Validator<S>,
     ) {
-        let Submission { transactions, wait, reply, leases: [_bytes, _lease] } = submission;
+        let Submission { transactions, until, reply, bytes_lease, waiting_lease } = submission;
         let outcomes = offer(&transactions, validator);
-        let pending =
-            || {
-                let places = outcomes.iter().enumerate();
-                places.filter_map(|(place, outcome)| {
-                    if let Ok((id, None)) = outcome { Some((*id, place)) } else { None }
-                })
-            };
-        let count = pending().count();
-        self.taken += count as u64;
-        if count == 0 {
-            _ = reply.send(outcomes);
-        } else if wait {
-            for (id, place) in pending() {
-                match self.awaited.entry(id) {
-                    hash_map::Entry::Vacant(entry) => {
-                        _ = entry.insert(((self.taken, place), Vec::new()))
-                    }
-                    hash_map::Entry::Occupied(entry) => {
-                        entry.into_mut().1.push((self.taken, place))
-                    }
-                }
-            }
-            self.for_finality.insert(self.taken, (count, Waiter { outcomes, reply, _lease }));
-        } else {
-            self.for_durability.push_back((self.taken, Waiter { outcomes, reply, _lease }));
+        drop((transactions, bytes_lease));
+        let unfinalized = pending(&outcomes).count();
+        self.submitted += unfinalized as u64;
+        let ticket = self.submitted;
+        let waiter = Waiter { ticket, outcomes, unfinalized, reply, _lease: waiting_lease };
+        match until {
+            _ if unfinalized == 0 => waiter.answer(),
+            Until::Durable => self.for_durability.push_back(waiter),
+            Until::Final => self.await_finality(waiter),
         }
     }
 
-    /// Answers whoever `output` satisfies.
+    fn await_finality(&mut self, waiter: Waiter) {
+        for (index, id) in pending(&waiter.outcomes) {
+            let slot = Slot { ticket: waiter.ticket, index };
+            match self.awaited.entry(id) {
+                hash_map::Entry::Vacant(entry) => {
+                    entry.insert(Slots { first: slot, others: Vec::new() });
+                }
+                hash_map::Entry::Occupied(entry) => entry.into_mut().others.push(slot),
+            }
+        }
+        self.for_finality.insert(waiter.ticket, waiter);
+    }
+
+    /// Answers every client whose transactions `output` has made durable or final.
     pub fn answer(&mut self, output: &Output) {
-        self.accepted += output.accepted.iter().map(Batch::len).sum::<usize>() as u64;
-        while let Some((_, waiter)) =
-            self.for_durability.pop_front_if(|(needed, _)| *needed <= self.accepted)
-        {
-            _ = waiter.reply.send(waiter.outcomes);
+        self.durable += output.accepted.iter().map(Batch::len).sum::<usize>() as u64;
+        while let Some(waiter) = self.for_durability.pop_front_if(|it| it.ticket <= self.durable) {
+            waiter.answer();
         }
         for finalized in &output.finalized {
             for (id, position) in finalized.segment.ids().zip(finalized.start.0..) {
                 if self.awaited.is_empty() {
                     return;
                 }
-                if let Some((first, others)) = self.awaited.remove(&id) {
-                    [first]
-                        .into_iter()
-                        .chain(others)
-                        .for_each(|slot| self.fill(slot, id, Position(position)));
+                if let Some(Slots { first, others }) = self.awaited.remove(&id) {
+                    for slot in [first].into_iter().chain(others) {
+                        self.fill(slot, Accepted { id, position: Some(Position(position)) });
+                    }
                 }
             }
         }
     }
 
-    fn fill(&mut self, (number, place): Slot, id: Digest, position: Position) {
-        let Some((missing, waiter)) = self.for_finality.get_mut(&number) else { return };
-        (waiter.outcomes[place], *missing) = (Ok((id, Some(position))), *missing - 1);
-        if *missing == 0
-            && let Some((_, waiter)) = self.for_finality.remove(&number)
+    /// Records that one transaction is final, and answers its client if it was the last.
+    fn fill(&mut self, slot: Slot, accepted: Accepted) {
+        let Some(waiter) = self.for_finality.get_mut(&slot.ticket) else { return };
+        waiter.outcomes[slot.index] = Ok(accepted);
+        waiter.unfinalized -= 1;
+        if waiter.unfinalized == 0
+            && let Some(waiter) = self.for_finality.remove(&slot.ticket)
         {
-            _ = waiter.reply.send(waiter.outcomes);
+            waiter.answer();
         }
     }
+}
+
+/// Gives the transactions to the validator, and returns an outcome for each.
+fn offer<S: StakeFunction>(transactions: &[Bytes], validator: &mut Validator<S>) -> Vec<Outcome> {
+    let mut outcomes = Vec::with_capacity(transactions.len());
+    let mut invalid = 0;
+    while outcomes.len() < transactions.len() && invalid < MAX_INVALID_PER_REQUEST {
+        // Even if the whole chunk is invalid, the request stays within its limit.
+        let rest = &transactions[outcomes.len()..];
+        let chunk = &rest[..rest.len().min(MAX_INVALID_PER_REQUEST - invalid)];
+        for (outcome, transaction) in validator.submit_all(chunk).into_iter().zip(chunk) {
+            if let Err(Refusal::Invalid(_)) = outcome {
+                invalid += 1;
+            }
+            outcomes.push(match outcome {
+                Err(Refusal::Final(position)) => {
+                    Ok(Accepted { id: Entry::client(transaction).id(), position: Some(position) })
+                }
+                taken => taken.map(|id| Accepted { id, position: None }),
+            });
+        }
+    }
+    outcomes.resize_with(transactions.len(), || {
+        let reason = format!("it is not looked at, after {MAX_INVALID_PER_REQUEST} invalid ones");
+        Err(Refusal::Invalid(reason))
+    });
+    outcomes
+}
+
+/// The index and the id of each transaction that was taken and is not final yet.
+fn pending(outcomes: &[Outcome]) -> impl Iterator<Item = (usize, Digest)> {
+    outcomes.iter().enumerate().filter_map(|(index, outcome)| match outcome {
+        Ok(Accepted { id, position: None }) => Some((index, *id)),
+        _ => None,
+    })
 }

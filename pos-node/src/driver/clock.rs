@@ -1,6 +1,6 @@
-//! The time that the validator is given: since 1970, and never going back.
+//! The time that the driver gives the validator. It counts from 1970, and never goes back.
 //!
-//! It advances with the machine's uptime. A chain that recovers from forks (EAAC) judges proofs by deadlines that
+//! It advances with the machine's uptime. A chain that recovers from forks judges proofs by deadlines that
 //! must hold across pauses and restarts, so on such a chain it also follows the wall clock:
 //!
 //! - When the wall clock jumps ahead, as it does after a virtual machine was paused, the time jumps with it.
@@ -11,23 +11,25 @@ use std::time::{Duration, SystemTime};
 
 use rustix::time::{ClockId, clock_gettime};
 
-/// A smaller jump of the wall clock is not reported. The thread may have been descheduled between its two readings.
+/// A smaller jump of the wall clock is not reported, since the thread may merely have been descheduled
+/// between reading the two clocks.
 const TOLERANCE: Duration = Duration::from_secs(1);
-/// While ahead of the wall clock, the time loses one part in this many. NTP slews a clock by as much.
+/// While it is ahead of the wall clock, the time runs slow by one part in this many. NTP corrects a
+/// clock at the same rate.
 const SLEW: u32 = 2000;
 
 /// The machine's two clocks at one moment.
 #[derive(Clone, Copy)]
 pub(super) struct Reading {
-    /// Since 1970. It can jump either way.
+    /// The time since 1970. It can jump either way.
     pub wall: Duration,
-    /// Since any fixed moment. It never goes back.
+    /// The time since some fixed moment. It never goes back.
     pub uptime: Duration,
 }
 
 impl Reading {
     pub fn of_system() -> Self {
-        // These count the time for which the machine was suspended.
+        // These clocks go on counting while the machine is suspended, which `Instant` may not.
         #[cfg(target_os = "linux")]
         const UPTIME: ClockId = ClockId::Boottime;
         #[cfg(not(target_os = "linux"))]
@@ -38,11 +40,11 @@ impl Reading {
     }
 }
 
-/// What the time keeps to after its first reading.
+/// Which of the machine's clocks the time follows. It always starts at the wall clock.
 #[derive(Clone, Copy)]
 pub(super) enum Follow {
     Uptime,
-    /// The wall clock too, which is read at least once in `poll`.
+    /// The uptime and the wall clock, which is read at least once in every `poll`.
     WallClock {
         poll: Duration,
     },
@@ -68,7 +70,7 @@ impl<R: Fn() -> Reading> Clock<R> {
         Self { read, follow, last, now: last.wall }
     }
 
-    /// Also logs a warning if the wall clock has jumped.
+    /// Reads the time, and logs a warning if the wall clock has jumped.
     pub fn now(&mut self) -> Duration {
         match self.update() {
             Some(Jump::Ahead(by)) => tracing::warn!(
@@ -86,7 +88,8 @@ impl<R: Fn() -> Reading> Clock<R> {
         self.now
     }
 
-    /// How long to sleep for `deadline`. A sleep does not notice a jump, so it may end early for another look.
+    /// How long to sleep when the next timer is due at `deadline`. A sleeping thread does not notice a
+    /// jump of the wall clock, so a clock that follows it sleeps for at most `poll`.
     pub fn sleep_for(&mut self, deadline: Duration) -> Duration {
         let left = deadline.saturating_sub(self.now());
         match self.follow {

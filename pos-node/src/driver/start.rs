@@ -1,65 +1,64 @@
-//! Opening the validator, from a snapshot if it is new.
+//! Opens the validator for the driver. A new node may first have to fetch a snapshot from a peer.
 
-use std::{ops::ControlFlow, time::Duration};
+use std::ops::ControlFlow;
+use std::time::{Duration, Instant};
 
 use certify::ValidatorId;
-use epoch_compiler::{Genesis, Identity, Join, JoinError, Options, Registry, Validator};
+use epoch_compiler::{
+    Genesis, Identity, Join, JoinError, Options, Registry, StakeFunction, Validator,
+};
 
-use super::Clock;
+use super::clock::Clock;
 use crate::config::{Config, Start};
-use crate::{Application, error::Error, files, net::Network, store::DiskStore};
-use crate::{home::Home, keys::Role};
+use crate::mailbox::{Inbox, Request};
+use crate::{error::Error, files, home::Home, keys::Role, net::Network, store::DiskStore};
 
-const BETWEEN_TRIES: Duration = Duration::from_secs(1);
+const SNAPSHOT_RETRY_DELAY: Duration = Duration::from_secs(1);
 
-pub(crate) struct Launch<S> {
-    pub home: Home,
-    pub config: Config,
+/// What the driver needs to open the validator.
+pub(crate) struct Launch<'a, S> {
+    pub home: &'a Home,
+    pub config: &'a Config,
     pub id: ValidatorId,
-    pub genesis: std::sync::Arc<Genesis<S>>,
-    pub registry: Registry,
-    pub store: DiskStore,
+    pub genesis: &'a Genesis<S>,
+    pub registry: &'a Registry,
+    pub store: &'a mut DiskStore,
+    /// Called when the start has gone as far as it can without a peer: after the first step, and
+    /// before each request for a snapshot.
+    pub on_started: &'a mut dyn FnMut(),
 }
 
-impl<S: Application> Launch<S> {
-    /// `None` if the node was told to stop first. `rest` waits, and returns whether it was.
+/// How the fetching of a snapshot ended.
+#[derive(PartialEq)]
+enum Joining {
+    /// The store holds a chain now, or did so already.
+    Done,
+    /// The node was told to stop.
+    Stopped,
+}
+
+impl<S: StakeFunction> Launch<'_, S> {
+    /// Returns `None` if the node was told to stop while it waited for a snapshot.
     pub(super) fn open(
         &mut self,
         network: &Network,
+        inbox: &Inbox,
         clock: &mut Clock,
-        rest: impl Fn(Duration) -> bool,
     ) -> Result<Option<Validator<S>>, Error> {
-        let (erasure, key_file) =
-            (self.genesis.params.key_erasure, self.home.key_path(Role::Signing));
-        if erasure {
+        let erases_keys = self.genesis.params.key_erasure;
+        let key_file = self.home.key_path(Role::Signing);
+        if erases_keys {
             files::finish_wiping(&key_file).map_err(Error::Disk)?;
         }
-        let options = self.options(erasure && !key_file.exists())?;
-        let founder = self.genesis.first_epoch()?.committee().member(&self.id).is_some();
-        let start = self.config.start_from.unwrap_or(if founder {
-            Start::Genesis
-        } else {
-            Start::Snapshot
-        });
-        let peers = options.bootstrap.iter().cycle().take_while(|_| start == Start::Snapshot);
-        for (tries, peer) in peers.enumerate() {
-            match self.join(*peer, network, clock, &rest) {
-                Ok(true) => break,
-                Ok(false) => return Ok(None),
-                Err(JoinError::Local(error)) => return Err(error.into()),
-                // The first try comes before any link is up.
-                Err(cause) if tries == 0 => {
-                    tracing::debug!(%peer, "cannot start from this node yet: {cause}")
-                }
-                Err(cause) => tracing::warn!(%peer, "cannot start from this node yet: {cause}"),
-            }
-            if rest(BETWEEN_TRIES) {
-                return Ok(None);
-            }
+        let options = self.options(erases_keys && !key_file.exists())?;
+        if self.start_from()? == Start::Snapshot
+            && self.join(&options.bootstrap, network, inbox, clock)? == Joining::Stopped
+        {
+            return Ok(None);
         }
         let validator =
-            Validator::open(&self.genesis, &self.registry, options, &mut self.store, clock.now())?;
-        if erasure && key_file.exists() {
+            self.store.open_validator(self.genesis, self.registry, options, clock.now())?;
+        if erases_keys && key_file.exists() {
             files::wipe(&key_file).map_err(Error::Disk)?;
             tracing::info!(
                 "signing.key has moved into the folder keys, to be erased once it is replaced"
@@ -75,42 +74,78 @@ impl<S: Application> Launch<S> {
         } else {
             options.identities.push(Identity::new(self.id, self.home.key(Role::Signing)?));
         }
-        options.bootstrap = self
-            .config
-            .bootstrap
-            .iter()
-            .map(|contact| contact.id)
-            .filter(|id| *id != self.id)
-            .collect();
+        let bootstrap = self.config.bootstrap.iter().map(|contact| contact.id);
+        options.bootstrap = bootstrap.filter(|id| *id != self.id).collect();
         options.retention = self.config.retain_epochs.map(u64::from);
-        (options.sign_from, options.limits.pool) = (self.store.sign_from(), self.config.pool());
+        options.limits.pool = self.config.pool_bytes();
         Ok(options)
     }
 
-    /// Does nothing if the store has a chain already. Returns false if the node was told to stop.
+    /// The first validators begin at the genesis by default, since no peer may have a snapshot yet.
+    fn start_from(&self) -> Result<Start, Error> {
+        let is_founder = self.genesis.first_epoch()?.committee().member(&self.id).is_some();
+        let default = if is_founder { Start::Genesis } else { Start::Snapshot };
+        Ok(self.config.start_from.unwrap_or(default))
+    }
+
+    /// Asks each of `peers` in turn until one gives a valid snapshot. With no peers it does nothing,
+    /// and the node begins at the genesis.
     fn join(
+        &mut self,
+        peers: &[ValidatorId],
+        network: &Network,
+        inbox: &Inbox,
+        clock: &mut Clock,
+    ) -> Result<Joining, Error> {
+        for (tries, peer) in peers.iter().cycle().enumerate() {
+            match self.join_from(*peer, network, inbox, clock) {
+                Ok(joining) => return Ok(joining),
+                Err(JoinError::Local(error)) => return Err(error.into()),
+                // The first try comes before any link is up, so its failure is no news.
+                Err(cause) if tries == 0 => {
+                    tracing::debug!(%peer, "cannot start from this node yet: {cause}")
+                }
+                Err(cause) => tracing::warn!(%peer, "cannot start from this node yet: {cause}"),
+            }
+            if is_stopped_within(SNAPSHOT_RETRY_DELAY, inbox) {
+                return Ok(Joining::Stopped);
+            }
+        }
+        Ok(Joining::Done)
+    }
+
+    fn join_from(
         &mut self,
         peer: ValidatorId,
         network: &Network,
+        inbox: &Inbox,
         clock: &mut Clock,
-        rest: impl Fn(Duration) -> bool,
-    ) -> Result<bool, JoinError> {
-        let Some(mut join) = Join::begin(&self.genesis, &mut self.store)? else {
-            return Ok(true);
+    ) -> Result<Joining, JoinError> {
+        let Some(mut join) = Join::begin(self.genesis, self.store)? else {
+            return Ok(Joining::Done);
         };
-        let mut pieces = network.snapshot(peer);
+        (self.on_started)();
+        let mut pieces = network.fetch_snapshot(peer);
         while let Some(piece) = pieces.blocking_recv() {
-            if rest(Duration::ZERO) {
-                return Ok(false);
+            if is_stopped_within(Duration::ZERO, inbox) {
+                return Ok(Joining::Stopped);
             }
-            join = match join.take(&piece, clock.now(), &mut self.store)? {
+            join = match join.take(&piece, clock.now(), self.store)? {
                 ControlFlow::Continue(join) => join,
                 ControlFlow::Break(epoch) => {
                     tracing::info!(%peer, %epoch, "starting from a snapshot");
-                    return Ok(true);
+                    return Ok(Joining::Done);
                 }
             };
         }
         Err(JoinError::Invalid("did not arrive"))
     }
+}
+
+/// Waits up to `time` for a request to stop. Other requests are dropped, since there is no validator
+/// to take them yet.
+fn is_stopped_within(time: Duration, inbox: &Inbox) -> bool {
+    let deadline = Instant::now() + time;
+    std::iter::from_fn(|| inbox.requests.recv_deadline(deadline).ok())
+        .any(|request| matches!(request, Request::Stop))
 }

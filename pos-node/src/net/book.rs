@@ -1,4 +1,7 @@
-//! Where the peers that this node must reach are, and when to try each again.
+//! The address book: where each known peer was last seen, and when to dial those that are missing.
+//!
+//! The addresses are saved in `peers.json`, so that nodes which all restart at once find each other even
+//! if their bootstrap nodes are gone. Nothing else depends on that file.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::{IpAddr, SocketAddr};
@@ -11,28 +14,41 @@ use tokio::time::Instant;
 use crate::{error::Error, files};
 
 const VERSION: u32 = 1;
-const FIRST_WAIT: Duration = Duration::from_millis(100);
-const LONGEST_WAIT: Duration = Duration::from_secs(2);
-const ADDRESSES_A_PEER: usize = 3;
+const FIRST_REDIAL_DELAY: Duration = Duration::from_millis(100);
+const MAX_REDIAL_DELAY: Duration = Duration::from_secs(2);
+const MAX_ADDRESSES_PER_PEER: usize = 3;
 
-/// The latest addresses, as `peers.json` holds them. So nodes that all restart at once find each other, even if
-/// their bootstrap nodes are gone. Losing it loses nothing else.
+/// The contents of `peers.json`.
 #[derive(Default, Serialize, Deserialize)]
 struct Saved {
     version: u32,
     peers: BTreeMap<ValidatorId, Vec<SocketAddr>>,
 }
 
-pub(super) struct Book {
+pub(super) struct AddressBook {
     path: PathBuf,
     saved: Saved,
+    /// Whether `saved` differs from the file.
     changed: bool,
-    /// Those that are not connected, with when to try next and how often that has failed.
-    missing: BTreeMap<ValidatorId, (Instant, u32)>,
+    /// The known peers that are not connected.
+    missing: BTreeMap<ValidatorId, Backoff>,
 }
 
-impl Book {
-    /// A file that is missing or damaged counts as empty. One of a later version is not written over.
+struct Backoff {
+    next_try: Instant,
+    tries: u32,
+}
+
+/// A missing peer that should be dialled now.
+pub(super) struct Redial {
+    pub id: ValidatorId,
+    /// How often it has been tried since it went missing.
+    pub tries: u32,
+}
+
+impl AddressBook {
+    /// A file that is missing or damaged counts as empty. One of a later version is an error, so that
+    /// it is not overwritten.
     pub fn open(path: PathBuf) -> Result<Self, Error> {
         let text = files::read_text(&path).unwrap_or_default();
         if let Some(version) = files::version_of_json(&text).filter(|version| *version != VERSION) {
@@ -46,7 +62,7 @@ impl Book {
         Ok(Self { path, saved, changed: false, missing: BTreeMap::new() })
     }
 
-    /// Newest first.
+    /// The addresses at which a peer has been seen, newest first.
     pub fn addresses(&self, id: &ValidatorId) -> &[SocketAddr] {
         self.saved.peers.get(id).map_or(&[], Vec::as_slice)
     }
@@ -55,18 +71,18 @@ impl Book {
         self.saved.peers.values().flatten().map(SocketAddr::ip).collect()
     }
 
-    /// Notes where a peer has itself been seen.
+    /// Notes the address of a peer that is connected. What others say of a peer is never saved.
     pub fn learn(&mut self, id: ValidatorId, address: SocketAddr) {
         let addresses = self.saved.peers.entry(id).or_default();
         if addresses.first() != Some(&address) {
             addresses.retain(|other| *other != address);
             addresses.insert(0, address);
-            addresses.truncate(ADDRESSES_A_PEER);
+            addresses.truncate(MAX_ADDRESSES_PER_PEER);
             self.changed = true;
         }
     }
 
-    /// Forgets all but the `wanted`, and returns those that it had an address of.
+    /// Forgets every peer that is not `wanted`. Returns the forgotten peers that had an address.
     pub fn keep_only(&mut self, wanted: impl Fn(&ValidatorId) -> bool) -> Vec<ValidatorId> {
         self.missing.retain(|id, _| wanted(id));
         let gone: Vec<_> =
@@ -75,29 +91,30 @@ impl Book {
         gone
     }
 
-    pub fn miss(&mut self, id: ValidatorId) {
-        self.missing.entry(id).or_insert((Instant::now() + jitter(FIRST_WAIT), 0));
+    pub fn mark_missing(&mut self, id: ValidatorId) {
+        let next_try = Instant::now() + jitter(FIRST_REDIAL_DELAY);
+        self.missing.entry(id).or_insert(Backoff { next_try, tries: 0 });
     }
 
-    pub fn found(&mut self, id: &ValidatorId) {
+    pub fn mark_connected(&mut self, id: &ValidatorId) {
         self.missing.remove(id);
     }
 
     pub fn next_try(&self) -> Option<Instant> {
-        self.missing.values().map(|(due, _)| *due).min()
+        self.missing.values().map(|backoff| backoff.next_try).min()
     }
 
-    /// Those to try now, each with how often it has been tried.
-    pub fn take_due(&mut self) -> Vec<(ValidatorId, u32)> {
+    /// Returns the peers to dial now, by rising id, and doubles the delay before each is tried again.
+    pub fn take_due(&mut self) -> Vec<Redial> {
         let now = Instant::now();
-        let due = self.missing.iter_mut().filter(|(_, (due, _))| *due <= now).map(
-            |(id, (due, tries))| {
-                *due = now + jitter((FIRST_WAIT * (2 << (*tries).min(8))).min(LONGEST_WAIT));
-                *tries = tries.saturating_add(1);
-                (*id, *tries - 1)
-            },
-        );
-        due.collect()
+        let mut due = Vec::new();
+        for (id, backoff) in self.missing.iter_mut().filter(|(_, it)| it.next_try <= now) {
+            due.push(Redial { id: *id, tries: backoff.tries });
+            let delay = FIRST_REDIAL_DELAY * (2 << backoff.tries.min(8));
+            backoff.next_try = now + jitter(delay.min(MAX_REDIAL_DELAY));
+            backoff.tries = backoff.tries.saturating_add(1);
+        }
+        due
     }
 
     pub fn save(&mut self) {
@@ -109,7 +126,7 @@ impl Book {
     }
 }
 
-/// From a half to the whole of `wait`, so that two nodes do not keep dialling each other at once.
+/// A random time from half of `wait` to all of it, so that two nodes do not keep dialling each other at once.
 fn jitter(wait: Duration) -> Duration {
     wait / 512 * (257 + files::random().map_or(0, |[byte]| u32::from(byte)))
 }

@@ -1,22 +1,24 @@
-//! What is said on a stream.
+//! The bytes on a stream between two nodes.
 //!
-//! Whoever opens one first sends a [`Hello`]. Then come messages, each after its length in four big-endian
-//! bytes: packets from the opener, or the pieces of a snapshot to it. An empty one shows that the link is alive.
+//! Whoever opens a stream first sends a [`Hello`]. Then come messages, each after its length in four
+//! big-endian bytes. On a stream for packets the opener sends them, and an empty message is a heartbeat.
+//! On a stream for a snapshot the other side sends the pieces.
 
 use std::{io, time::Duration};
 
 use epoch_compiler::{ChainId, Packet};
 use futures::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 
-/// A peer that sends or takes nothing for this long is disconnected, and one that takes three times as long over
-/// one message.
-pub(super) const SILENCE: Duration = Duration::from_secs(8);
-pub(super) const A_MESSAGE: Duration = SILENCE.saturating_mul(3);
+/// A peer that sends or reads nothing for this long is disconnected.
+pub(super) const IDLE_TIMEOUT: Duration = Duration::from_secs(8);
+/// A peer that takes this long to send or read one message is disconnected.
+pub(super) const MESSAGE_TIMEOUT: Duration = IDLE_TIMEOUT.saturating_mul(3);
 
-/// The chain's id, a byte for the purpose (0 or 1), and a port in two big-endian bytes.
+/// The start of a stream: the chain's id, a byte for the purpose (0 for packets, 1 for a snapshot), and
+/// a port in two big-endian bytes.
 pub(super) struct Hello {
     pub snapshot: bool,
-    /// Where the opener listens, at the address that it is seen at.
+    /// The port that the opener listens on. Its IP address is taken from the connection.
     pub port: u16,
 }
 
@@ -36,7 +38,7 @@ impl Hello {
 
     pub async fn read(chain: &ChainId, stream: &mut (impl AsyncRead + Unpin)) -> io::Result<Self> {
         let mut bytes = [0; 35];
-        within(SILENCE, stream.read_exact(&mut bytes)).await?;
+        within(IDLE_TIMEOUT, stream.read_exact(&mut bytes)).await?;
         match bytes {
             [theirs @ .., _, _, _] if theirs != chain.0.0 => {
                 Err(io::Error::other("it has another genesis"))
@@ -57,10 +59,10 @@ pub(super) async fn write(
     stream.write_all(message).await
 }
 
-/// The length of the next message.
+/// Reads the length of the next message, so that the caller can find room for it before reading it.
 pub(super) async fn read_len(stream: &mut (impl AsyncRead + Unpin)) -> io::Result<usize> {
     let mut len = [0; 4];
-    within(SILENCE, stream.read_exact(&mut len)).await?;
+    within(IDLE_TIMEOUT, stream.read_exact(&mut len)).await?;
     match u32::from_be_bytes(len) as usize {
         len @ ..=Packet::MAX_SIZE => Ok(len),
         len => Err(io::Error::other(format!("it sends a message of {len} bytes"))),
@@ -69,11 +71,12 @@ pub(super) async fn read_len(stream: &mut (impl AsyncRead + Unpin)) -> io::Resul
 
 pub(super) async fn read(stream: &mut (impl AsyncRead + Unpin), len: usize) -> io::Result<Vec<u8>> {
     let mut message = vec![0; len];
-    within(A_MESSAGE, stream.read_exact(&mut message)).await.map(|()| message)
+    within(MESSAGE_TIMEOUT, stream.read_exact(&mut message)).await.map(|()| message)
 }
 
+/// Discards a message without holding it in memory.
 pub(super) async fn skip(stream: &mut (impl AsyncRead + Unpin), len: usize) -> io::Result<()> {
-    within(A_MESSAGE, futures::io::copy(stream.take(len as u64), &mut futures::io::sink()))
+    within(MESSAGE_TIMEOUT, futures::io::copy(stream.take(len as u64), &mut futures::io::sink()))
         .await
         .map(drop)
 }

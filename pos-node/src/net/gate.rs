@@ -1,4 +1,8 @@
-//! Which connections are let in. Validators have places of their own, which guests cannot take.
+//! Decides which connections are let in.
+//!
+//! Known peers are always admitted, and guests only up to a limit, so guests cannot take a validator's
+//! place. As a libp2p behaviour, the gate also passes streams and requests for them between each
+//! connection's [`Handler`] and the switchboard.
 
 use std::collections::{BTreeSet, HashMap, VecDeque};
 use std::net::IpAddr;
@@ -13,39 +17,59 @@ use libp2p::swarm::{
 };
 use libp2p::{Multiaddr, PeerId};
 
-use super::handler::{Errand, Handler, Opened};
+use super::handler::{Handler, StreamEvent, StreamPurpose};
 use super::{Shared, ids};
 
-/// Handshakes in progress from one address, and in all, before one more is refused. An address at which no
-/// validator is known is refused sooner.
-const PENDING_OF_STRANGERS: [usize; 2] = [8, 128];
-const PENDING: [usize; 2] = [32, 256];
-/// Both sides may dial at once. A further connection replaces the oldest, which may be dead.
-const CONNECTIONS_A_PEER: usize = 2;
+/// How many inbound handshakes may be in progress before another is refused.
+struct HandshakeLimits {
+    per_ip: usize,
+    total: usize,
+}
+
+/// A peer's id is not known before the handshake, so its IP address decides. The limits are higher for
+/// the address of a known peer, so that a flood from elsewhere leaves room for validators.
+const HANDSHAKES_OF_KNOWN_IPS: HandshakeLimits = HandshakeLimits { per_ip: 32, total: 256 };
+const HANDSHAKES_OF_OTHER_IPS: HandshakeLimits = HandshakeLimits { per_ip: 8, total: 128 };
+/// Two are allowed because both sides may dial at once. A third replaces the oldest, which may be dead.
+const MAX_CONNECTIONS_PER_PEER: usize = 2;
+
+/// What has happened to a stream, and on which connection.
+#[derive(Debug)]
+pub(super) struct GateEvent {
+    pub connection: ConnectionId,
+    pub event: StreamEvent,
+}
 
 pub(super) struct Gate {
     shared: Arc<Shared>,
-    most_guests: usize,
-    /// Where validators are known to be.
-    pub addresses: BTreeSet<IpAddr>,
+    max_guests: usize,
+    /// The addresses at which known peers have been seen.
+    pub known_ips: BTreeSet<IpAddr>,
+    /// The inbound handshakes in progress.
     pending: HashMap<ConnectionId, IpAddr>,
-    /// Oldest first.
+    /// Each peer's connections, oldest first.
     established: HashMap<ValidatorId, VecDeque<ConnectionId>>,
-    events: VecDeque<ToSwarm<(ConnectionId, Opened), Errand>>,
+    events: VecDeque<ToSwarm<GateEvent, StreamPurpose>>,
 }
 
 impl Gate {
-    pub fn new(shared: Arc<Shared>, most_guests: usize) -> Self {
-        let (addresses, pending, established, events) = Default::default();
-        Self { shared, most_guests, addresses, pending, established, events }
+    pub fn new(shared: Arc<Shared>, max_guests: usize) -> Self {
+        Self {
+            shared,
+            max_guests,
+            known_ips: BTreeSet::new(),
+            pending: HashMap::new(),
+            established: HashMap::new(),
+            events: VecDeque::new(),
+        }
     }
 
-    /// The errand is dropped if the peer is not connected.
-    pub fn send_on(&mut self, peer_id: PeerId, event: Errand) {
+    /// Opens a stream on any connection to the peer. Nothing happens if there is none.
+    pub fn open_stream(&mut self, peer_id: PeerId, purpose: StreamPurpose) {
         self.events.push_back(ToSwarm::NotifyHandler {
             peer_id,
             handler: NotifyHandler::Any,
-            event,
+            event: purpose,
         });
     }
 
@@ -57,7 +81,7 @@ impl Gate {
                 .iter()
                 .filter(|(other, _)| **other != id && !self.shared.is_known(other))
         };
-        if !self.shared.is_known(&id) && guests().count() >= self.most_guests {
+        if !self.shared.is_known(&id) && guests().count() >= self.max_guests {
             return Err(ConnectionDenied::new("there is no place for another guest"));
         }
         Ok(Handler::new())
@@ -66,7 +90,7 @@ impl Gate {
 
 impl NetworkBehaviour for Gate {
     type ConnectionHandler = Handler;
-    type ToSwarm = (ConnectionId, Opened);
+    type ToSwarm = GateEvent;
 
     fn handle_pending_inbound_connection(
         &mut self,
@@ -76,10 +100,13 @@ impl NetworkBehaviour for Gate {
     ) -> Result<(), ConnectionDenied> {
         let ip =
             ids::socket_addr(remote).ok_or_else(|| ConnectionDenied::new("it is not TCP"))?.ip();
-        let [most_each, most] =
-            if self.addresses.contains(&ip) { PENDING } else { PENDING_OF_STRANGERS };
-        if self.pending.len() >= most
-            || self.pending.values().filter(|other| **other == ip).count() >= most_each
+        let limits = if self.known_ips.contains(&ip) {
+            HANDSHAKES_OF_KNOWN_IPS
+        } else {
+            HANDSHAKES_OF_OTHER_IPS
+        };
+        if self.pending.len() >= limits.total
+            || self.pending.values().filter(|other| **other == ip).count() >= limits.per_ip
         {
             return Err(ConnectionDenied::new("too many handshakes are in progress"));
         }
@@ -116,7 +143,7 @@ impl NetworkBehaviour for Gate {
                 let Some(id) = ids::validator_id(&opened.peer_id) else { return };
                 let connections = self.established.entry(id).or_default();
                 connections.push_back(opened.connection_id);
-                if connections.len() > CONNECTIONS_A_PEER
+                if connections.len() > MAX_CONNECTIONS_PER_PEER
                     && let Some(connection) = connections.pop_front().map(CloseConnection::One)
                 {
                     self.events.push_back(ToSwarm::CloseConnection {
@@ -133,11 +160,16 @@ impl NetworkBehaviour for Gate {
         }
     }
 
-    fn on_connection_handler_event(&mut self, _: PeerId, connection: ConnectionId, opened: Opened) {
-        self.events.push_back(ToSwarm::GenerateEvent((connection, opened)));
+    fn on_connection_handler_event(
+        &mut self,
+        _: PeerId,
+        connection: ConnectionId,
+        event: StreamEvent,
+    ) {
+        self.events.push_back(ToSwarm::GenerateEvent(GateEvent { connection, event }));
     }
 
-    fn poll(&mut self, _: &mut Context<'_>) -> Poll<ToSwarm<Self::ToSwarm, Errand>> {
+    fn poll(&mut self, _: &mut Context<'_>) -> Poll<ToSwarm<Self::ToSwarm, StreamPurpose>> {
         self.events.pop_front().map_or(Poll::Pending, Poll::Ready)
     }
 }

@@ -1,4 +1,7 @@
-//! One connection's part in the protocol: it opens streams when asked, and hands over those of either side.
+//! The libp2p handler of one connection.
+//!
+//! It opens a stream for packets at once, and one for a snapshot when asked. It reads and writes nothing
+//! itself: every stream, whichever side opened it, goes to the switchboard, which gives it a task.
 
 use std::collections::VecDeque;
 use std::task::{Context, Poll};
@@ -15,39 +18,41 @@ const PROTOCOL: StreamProtocol = StreamProtocol::new("/pos/link/1");
 
 /// Why this side opens a stream.
 #[derive(Debug)]
-pub(super) enum Errand {
+pub(super) enum StreamPurpose {
+    /// To send this node's packets.
     Packets,
     /// To fetch a snapshot, whose pieces go here.
     Snapshot(mpsc::Sender<Vec<u8>>),
 }
 
+/// A stream that is ready for use, or the news that one could not be opened.
 #[derive(Debug)]
-pub(super) enum Opened {
+pub(super) enum StreamEvent {
     Inbound(Stream),
-    Outbound(Stream, Errand),
+    Outbound(Stream, StreamPurpose),
     Failed,
 }
 
 pub(super) struct Handler {
-    errands: VecDeque<Errand>,
-    opened: VecDeque<Opened>,
+    to_open: VecDeque<StreamPurpose>,
+    opened: VecDeque<StreamEvent>,
 }
 
 impl Handler {
     pub fn new() -> Self {
-        Self { errands: [Errand::Packets].into(), opened: VecDeque::new() }
+        Self { to_open: [StreamPurpose::Packets].into(), opened: VecDeque::new() }
     }
 }
 
 type Upgrade = ReadyUpgrade<StreamProtocol>;
 
 impl ConnectionHandler for Handler {
-    type FromBehaviour = Errand;
-    type ToBehaviour = Opened;
+    type FromBehaviour = StreamPurpose;
+    type ToBehaviour = StreamEvent;
     type InboundProtocol = Upgrade;
     type OutboundProtocol = Upgrade;
     type InboundOpenInfo = ();
-    type OutboundOpenInfo = Errand;
+    type OutboundOpenInfo = StreamPurpose;
 
     fn listen_protocol(&self) -> SubstreamProtocol<Upgrade> {
         SubstreamProtocol::new(ReadyUpgrade::new(PROTOCOL), ())
@@ -60,30 +65,30 @@ impl ConnectionHandler for Handler {
     fn poll(
         &mut self,
         _: &mut Context<'_>,
-    ) -> Poll<ConnectionHandlerEvent<Upgrade, Errand, Opened>> {
+    ) -> Poll<ConnectionHandlerEvent<Upgrade, StreamPurpose, StreamEvent>> {
         if let Some(opened) = self.opened.pop_front() {
             return Poll::Ready(ConnectionHandlerEvent::NotifyBehaviour(opened));
         }
-        self.errands.pop_front().map_or(Poll::Pending, |errand| {
-            let protocol = SubstreamProtocol::new(ReadyUpgrade::new(PROTOCOL), errand);
+        self.to_open.pop_front().map_or(Poll::Pending, |purpose| {
+            let protocol = SubstreamProtocol::new(ReadyUpgrade::new(PROTOCOL), purpose);
             Poll::Ready(ConnectionHandlerEvent::OutboundSubstreamRequest { protocol })
         })
     }
 
-    fn on_behaviour_event(&mut self, errand: Errand) {
-        self.errands.push_back(errand);
+    fn on_behaviour_event(&mut self, purpose: StreamPurpose) {
+        self.to_open.push_back(purpose);
     }
 
-    fn on_connection_event(&mut self, event: ConnectionEvent<Upgrade, Upgrade, (), Errand>) {
+    fn on_connection_event(&mut self, event: ConnectionEvent<Upgrade, Upgrade, (), StreamPurpose>) {
         self.opened.extend(match event {
             ConnectionEvent::FullyNegotiatedInbound(FullyNegotiatedInbound {
                 protocol, ..
-            }) => Some(Opened::Inbound(protocol)),
+            }) => Some(StreamEvent::Inbound(protocol)),
             ConnectionEvent::FullyNegotiatedOutbound(FullyNegotiatedOutbound {
                 protocol,
                 info,
-            }) => Some(Opened::Outbound(protocol, info)),
-            ConnectionEvent::DialUpgradeError(DialUpgradeError { .. }) => Some(Opened::Failed),
+            }) => Some(StreamEvent::Outbound(protocol, info)),
+            ConnectionEvent::DialUpgradeError(DialUpgradeError { .. }) => Some(StreamEvent::Failed),
             _ => None,
         });
     }

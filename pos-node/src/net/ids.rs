@@ -1,4 +1,6 @@
-//! Between this project's names for peers and libp2p's.
+//! Converts between this project's ids and addresses, and libp2p's.
+//!
+//! A validator's id and its libp2p peer id are the same Ed25519 key, so the handshake proves who a peer is.
 
 use std::net::SocketAddr;
 
@@ -12,7 +14,7 @@ pub(super) fn peer_id(id: &ValidatorId) -> Option<PeerId> {
     )
 }
 
-/// `None` unless the peer has an Ed25519 key that only it can sign for.
+/// Returns `None` if the peer's key is not Ed25519, or is a weak key that anyone could sign for.
 pub(super) fn validator_id(peer: &PeerId) -> Option<ValidatorId> {
     let key = identity::PublicKey::try_decode_protobuf(peer.as_ref().digest()).ok()?;
     Some(ValidatorId(key.try_into_ed25519().ok()?.to_bytes())).filter(|id| id.key().is_ok())

@@ -1,4 +1,7 @@
-//! The task that runs libp2p: it dials for ever, finds addresses, and gives each stream a task.
+//! The one task that owns the libp2p swarm.
+//!
+//! It redials each known peer for as long as that peer is missing, asks Kademlia for new addresses, and
+//! gives each stream a task. Other tasks reach it through [`Command`]s.
 
 use std::collections::{BTreeMap, HashMap};
 use std::{io, net::SocketAddr, sync::Arc, time::Duration};
@@ -13,20 +16,23 @@ use tokio::sync::mpsc;
 use tokio::task::JoinSet;
 use tokio::time::{Instant, sleep_until};
 
+use super::book::{AddressBook, Redial};
 use super::framing::Hello;
-use super::handler::{Errand, Opened};
+use super::gate::{Gate, GateEvent};
+use super::handler::{StreamEvent, StreamPurpose};
 use super::link::{self, Outbox};
-use super::{Shared, book::Book, gate::Gate, ids, snapshot};
+use super::{Shared, ids, snapshot};
 use crate::config::Contact;
 
-/// Kademlia is asked about a peer at each try from this one on, or at once if no address is known.
-const LOOK_UP_FROM: u32 = 3;
-/// Kademlia cannot dial a peer while a dial to its old address hangs. So in every other spell of this many tries,
-/// the old addresses are left alone.
-const TRIES_A_SPELL: u32 = 5;
-const LOOK_UPS_AT_ONCE: usize = 4;
-/// A peer's packets and one snapshot.
-const INBOUND_STREAMS: usize = 2;
+/// After this many failed dials, each further try also asks Kademlia where the peer is. A peer with no
+/// known address is looked up at once.
+const TRIES_BEFORE_LOOKUP: u32 = 3;
+/// Kademlia cannot dial a peer's new address while a dial to its old one hangs. So tries come in phases
+/// of this many, and every second phase leaves the old addresses alone.
+const TRIES_PER_PHASE: u32 = 5;
+const MAX_CONCURRENT_LOOKUPS: usize = 4;
+/// A peer needs one stream for its packets, and one to fetch a snapshot.
+const MAX_INBOUND_STREAMS: usize = 2;
 
 #[derive(NetworkBehaviour)]
 pub(super) struct Behaviour {
@@ -35,23 +41,38 @@ pub(super) struct Behaviour {
 }
 
 pub(super) enum Command {
-    /// The known peers have changed.
-    Admitted,
-    Snapshot(ValidatorId, mpsc::Sender<Vec<u8>>),
-    /// The peer on this connection listens at this port.
-    Greeted(ConnectionId, u16),
-    /// It should have said so by now.
-    Expect(ConnectionId),
-    Close(ConnectionId, io::Error),
-    Dial(ValidatorId, Vec<SocketAddr>),
+    KnownPeersChanged,
+    FetchSnapshot {
+        peer: ValidatorId,
+        pieces: mpsc::Sender<Vec<u8>>,
+    },
+    /// The peer has sent its [`Hello`], with the port that it listens on.
+    Greeted {
+        connection_id: ConnectionId,
+        port: u16,
+    },
+    /// The time for the peer's [`Hello`] is over. The connection is closed if none has come.
+    GreetingDue {
+        connection_id: ConnectionId,
+    },
+    Close {
+        connection_id: ConnectionId,
+        cause: io::Error,
+    },
+    /// A peer's host name has been resolved, if it has one, so it can be dialled.
+    Dial {
+        id: ValidatorId,
+        addresses: Vec<SocketAddr>,
+    },
 }
 
 struct Connection {
     id: ValidatorId,
     remote: SocketAddr,
-    /// Where the peer says that it listens. Only the port is its own word.
-    listens: Option<SocketAddr>,
-    /// They end with the connection.
+    /// Where the peer listens, once it has greeted. The port is the peer's claim, but the IP address is the
+    /// connection's, so a peer cannot direct dials at another host.
+    listen_address: Option<SocketAddr>,
+    /// The tasks of this connection's streams. Dropping the sets aborts them.
     inbound: JoinSet<()>,
     outbound: JoinSet<()>,
 }
@@ -59,55 +80,68 @@ struct Connection {
 pub(super) struct Switchboard {
     swarm: Swarm<Behaviour>,
     shared: Arc<Shared>,
-    book: Book,
+    book: AddressBook,
+    /// The `HOST:PORT` of each bootstrap node.
     bootstrap: BTreeMap<ValidatorId, String>,
     connections: HashMap<ConnectionId, Connection>,
-    /// Whose turn it is, if more are missing than can be looked up at once.
-    looked_up: ValidatorId,
+    /// Lookups go on after this peer, so that each missing peer gets a turn even if there are many.
+    last_looked_up: ValidatorId,
 }
 
 impl Switchboard {
     pub fn new(
         swarm: Swarm<Behaviour>,
         shared: Arc<Shared>,
-        book: Book,
+        book: AddressBook,
         bootstrap: &[Contact],
     ) -> Self {
         let bootstrap =
             bootstrap.iter().map(|contact| (contact.id, contact.address.clone())).collect();
-        Self { swarm, looked_up: shared.id, shared, book, bootstrap, connections: HashMap::new() }
+        Self {
+            swarm,
+            last_looked_up: shared.id,
+            shared,
+            book,
+            bootstrap,
+            connections: HashMap::new(),
+        }
     }
 
     pub async fn run(mut self, mut commands: mpsc::UnboundedReceiver<Command>) {
-        self.seek_known();
+        self.refresh_known_peers();
         loop {
             let next_try =
                 self.book.next_try().unwrap_or_else(|| Instant::now() + Duration::from_secs(3600));
             tokio::select! {
-                event = self.swarm.select_next_some() => self.handle(event),
-                Some(command) = commands.recv() => self.obey(command),
+                event = self.swarm.select_next_some() => self.handle_event(event),
+                Some(command) = commands.recv() => self.handle_command(command),
                 () = sleep_until(next_try) => self.redial(),
             }
         }
     }
 
-    fn handle(&mut self, event: SwarmEvent<BehaviourEvent>) {
+    fn handle_event(&mut self, event: SwarmEvent<BehaviourEvent>) {
         match event {
             SwarmEvent::ConnectionEstablished { peer_id, connection_id, endpoint, .. } => {
                 if let Some((id, remote)) =
                     ids::validator_id(&peer_id).zip(ids::socket_addr(endpoint.get_remote_address()))
                 {
                     tracing::debug!(peer = %id, %remote, "connected");
-                    let (inbound, outbound) = (JoinSet::new(), JoinSet::new());
                     self.connections.insert(
                         connection_id,
-                        Connection { id, remote, listens: None, inbound, outbound },
+                        Connection {
+                            id,
+                            remote,
+                            listen_address: None,
+                            inbound: JoinSet::new(),
+                            outbound: JoinSet::new(),
+                        },
                     );
                 }
             }
             SwarmEvent::ConnectionClosed { connection_id, .. } => self.forget(connection_id),
-            SwarmEvent::Behaviour(BehaviourEvent::Gate((connection, opened))) => {
-                self.take_stream(connection, opened)
+            SwarmEvent::Behaviour(BehaviourEvent::Gate(GateEvent { connection, event })) => {
+                self.take_stream(connection, event)
             }
             SwarmEvent::Behaviour(BehaviourEvent::Kad(kad::Event::OutboundQueryProgressed {
                 result: kad::QueryResult::GetClosestPeers(Ok(found)),
@@ -126,51 +160,55 @@ impl Switchboard {
         }
     }
 
-    fn obey(&mut self, command: Command) {
+    fn handle_command(&mut self, command: Command) {
         match command {
-            Command::Admitted => {
+            Command::KnownPeersChanged => {
                 let gone = self.book.keep_only(|id| self.shared.is_known(id));
                 gone.iter()
                     .filter_map(ids::peer_id)
                     .for_each(|peer| _ = self.swarm.behaviour_mut().kad.remove_peer(&peer));
-                self.seek_known();
+                self.refresh_known_peers();
             }
-            Command::Snapshot(id, pieces) => {
-                if let Some(peer) = ids::peer_id(&id) {
-                    self.swarm.behaviour_mut().gate.send_on(peer, Errand::Snapshot(pieces));
+            Command::FetchSnapshot { peer, pieces } => {
+                if let Some(peer) = ids::peer_id(&peer) {
+                    self.swarm
+                        .behaviour_mut()
+                        .gate
+                        .open_stream(peer, StreamPurpose::Snapshot(pieces));
                 }
             }
-            Command::Greeted(connection, port) => {
-                if let Some(connection) = self.connections.get_mut(&connection) {
-                    connection.listens = Some((connection.remote.ip(), port).into());
+            Command::Greeted { connection_id, port } => {
+                if let Some(connection) = self.connections.get_mut(&connection_id) {
+                    connection.listen_address = Some((connection.remote.ip(), port).into());
                     let id = connection.id;
-                    self.book.found(&id);
+                    self.book.mark_connected(&id);
                     if self.shared.is_known(&id) {
-                        self.seek_known();
+                        self.refresh_known_peers();
                     }
                 }
             }
-            Command::Expect(number) => {
+            Command::GreetingDue { connection_id } => {
                 if self
                     .connections
-                    .get(&number)
-                    .is_some_and(|connection| connection.listens.is_none())
+                    .get(&connection_id)
+                    .is_some_and(|connection| connection.listen_address.is_none())
                 {
-                    self.obey(Command::Close(number, io::Error::other("it says nothing")));
+                    let cause = io::Error::other("it says nothing");
+                    self.handle_command(Command::Close { connection_id, cause });
                 }
             }
-            Command::Close(number, cause) => {
-                match self.connections.get(&number).map(|connection| connection.id) {
+            Command::Close { connection_id, cause } => {
+                match self.connections.get(&connection_id).map(|connection| connection.id) {
                     Some(peer) if self.shared.is_known(&peer) => {
                         tracing::info!(%peer, "disconnecting: {cause}")
                     }
                     Some(peer) => tracing::debug!(%peer, "disconnecting: {cause}"),
                     None => {}
                 }
-                self.swarm.close_connection(number);
-                self.forget(number);
+                self.swarm.close_connection(connection_id);
+                self.forget(connection_id);
             }
-            Command::Dial(id, addresses) => {
+            Command::Dial { id, addresses } => {
                 ids::peer_id(&id)
                     .into_iter()
                     .for_each(|peer| self.dial(peer, addresses.iter().copied()));
@@ -178,55 +216,65 @@ impl Switchboard {
         }
     }
 
-    /// Notes the addresses of the known peers, and which of them are missing. Only those that are connected go into
-    /// Kademlia's table: guests cannot fill it then, and a look-up does not stop at an address that is out of date.
-    fn seek_known(&mut self) {
-        let (mut absent, Behaviour { gate, kad }) =
-            (self.shared.known.read().clone(), self.swarm.behaviour_mut());
+    /// Notes the addresses of the known peers, and which of them are missing.
+    ///
+    /// Only known peers that are connected go into Kademlia's table. So guests cannot fill it, and this
+    /// node never answers a lookup with an address that is out of date.
+    fn refresh_known_peers(&mut self) {
+        let mut absent = self.shared.known.read().clone();
+        let Behaviour { gate, kad } = self.swarm.behaviour_mut();
         for connection in
             self.connections.values().filter(|connection| self.shared.is_known(&connection.id))
         {
-            if let Some((peer, address)) = ids::peer_id(&connection.id).zip(connection.listens) {
+            if let Some((peer, address)) =
+                ids::peer_id(&connection.id).zip(connection.listen_address)
+            {
                 self.book.learn(connection.id, address);
                 kad.add_address(&peer, ids::multiaddr(address));
             }
             absent.remove(&connection.id);
         }
-        absent.into_iter().filter(|id| *id != self.shared.id).for_each(|id| self.book.miss(id));
-        gate.addresses = self.book.ips();
+        absent
+            .into_iter()
+            .filter(|id| *id != self.shared.id)
+            .for_each(|id| self.book.mark_missing(id));
+        gate.known_ips = self.book.ips();
         self.book.save();
     }
 
     fn redial(&mut self) {
         let mut due = self.book.take_due();
-        due.retain(|(id, _)| !self.connections.values().any(|connection| connection.id == *id));
-        let turn = due.partition_point(|(id, _)| *id <= self.looked_up);
+        due.retain(|Redial { id, .. }| {
+            !self.connections.values().any(|connection| connection.id == *id)
+        });
+        let turn = due.partition_point(|redial| redial.id <= self.last_looked_up);
         due.rotate_left(turn);
-        for (id, tries) in due {
+        for Redial { id, tries } in due {
             let Some(peer) = ids::peer_id(&id) else { continue };
-            let (addresses, name) =
-                (self.book.addresses(&id).to_vec(), self.bootstrap.get(&id).cloned());
+            let addresses = self.book.addresses(&id).to_vec();
+            let host = self.bootstrap.get(&id).cloned();
             let kad = &mut self.swarm.behaviour_mut().kad;
-            let can_ask =
-                kad.kbuckets().next().is_some() && kad.iter_queries().count() < LOOK_UPS_AT_ONCE;
-            if can_ask && (tries >= LOOK_UP_FROM || (addresses.is_empty() && name.is_none())) {
+            let can_look_up = kad.kbuckets().next().is_some()
+                && kad.iter_queries().count() < MAX_CONCURRENT_LOOKUPS;
+            if can_look_up
+                && (tries >= TRIES_BEFORE_LOOKUP || (addresses.is_empty() && host.is_none()))
+            {
                 kad.get_closest_peers(peer);
-                self.looked_up = id;
+                self.last_looked_up = id;
             }
-            if can_ask && (tries / TRIES_A_SPELL) % 2 == 1 {
+            if can_look_up && (tries / TRIES_PER_PHASE) % 2 == 1 {
                 continue;
             }
+            // Resolving a name can be slow, so it must not hold up this task.
             let shared = self.shared.clone();
             tokio::spawn(async move {
-                let resolved = if let Some(name) = &name {
-                    tokio::net::lookup_host(name).await.ok()
+                let resolved = if let Some(host) = &host {
+                    tokio::net::lookup_host(host).await.ok()
                 } else {
                     None
                 };
-                _ = shared.commands.send(Command::Dial(
-                    id,
-                    resolved.into_iter().flatten().chain(addresses).collect(),
-                ));
+                let addresses = resolved.into_iter().flatten().chain(addresses).collect();
+                _ = shared.commands.send(Command::Dial { id, addresses });
             });
         }
     }
@@ -239,79 +287,85 @@ impl Switchboard {
             .dial(DialOpts::peer_id(peer).addresses(addresses).allocate_new_port().build());
     }
 
-    fn forget(&mut self, number: ConnectionId) {
-        let Some(Connection { id, .. }) = self.connections.remove(&number) else { return };
+    /// Drops a closed connection. If it was a known peer's last, the peer will be redialled.
+    fn forget(&mut self, connection_id: ConnectionId) {
+        let Some(Connection { id, .. }) = self.connections.remove(&connection_id) else { return };
         self.shared.outboxes.write().retain(|_, outboxes| {
-            outboxes.retain(|(connection, _)| *connection != number);
+            outboxes.retain(|outbox| outbox.connection != connection_id);
             !outboxes.is_empty()
         });
         if self.shared.is_known(&id)
             && !self.connections.values().any(|connection| connection.id == id)
         {
-            self.book.miss(id);
+            self.book.mark_missing(id);
             ids::peer_id(&id)
                 .into_iter()
                 .for_each(|peer| _ = self.swarm.behaviour_mut().kad.remove_peer(&peer));
         }
     }
 
-    fn take_stream(&mut self, number: ConnectionId, opened: Opened) {
-        let Some(connection) = self.connections.get_mut(&number) else { return };
-        let (id, shared) = (connection.id, self.shared.clone());
-        let close =
-            move |shared: &Shared, cause| _ = shared.commands.send(Command::Close(number, cause));
+    /// Gives a new stream a task. If a stream for packets fails, the whole connection is closed.
+    fn take_stream(&mut self, connection_id: ConnectionId, event: StreamEvent) {
+        let Some(connection) = self.connections.get_mut(&connection_id) else { return };
+        let id = connection.id;
+        let shared = self.shared.clone();
+        let close = move |shared: &Shared, cause| {
+            _ = shared.commands.send(Command::Close { connection_id, cause })
+        };
+        // Finished tasks are removed first, so that only open streams count against the limit.
         while connection
             .inbound
             .try_join_next()
             .or_else(|| connection.outbound.try_join_next())
             .is_some()
         {}
-        match opened {
-            Opened::Failed => close(&shared, io::Error::other("it opens no stream")),
-            Opened::Inbound(_) if connection.inbound.len() >= INBOUND_STREAMS => {
+        match event {
+            StreamEvent::Failed => close(&shared, io::Error::other("it opens no stream")),
+            StreamEvent::Inbound(_) if connection.inbound.len() >= MAX_INBOUND_STREAMS => {
                 close(&shared, io::Error::other("it opens too many streams"));
             }
-            Opened::Inbound(stream) => {
+            StreamEvent::Inbound(stream) => {
                 connection.inbound.spawn(async move {
-                    answer(stream, id, number, &shared)
+                    serve_inbound(stream, id, connection_id, &shared)
                         .await
                         .unwrap_or_else(|cause| close(&shared, cause));
                 });
             }
-            Opened::Outbound(stream, Errand::Snapshot(pieces)) => {
+            StreamEvent::Outbound(stream, StreamPurpose::Snapshot(pieces)) => {
                 connection
                     .outbound
                     .spawn(async move { _ = snapshot::fetch(stream, pieces, &shared).await });
             }
-            Opened::Outbound(stream, Errand::Packets) => {
-                let (outbox, queued) = Outbox::new();
-                shared.outboxes.write().entry(id).or_default().push((number, outbox));
+            StreamEvent::Outbound(stream, StreamPurpose::Packets) => {
+                let (outbox, queued) = Outbox::new(connection_id);
+                shared.outboxes.write().entry(id).or_default().push(outbox);
                 connection.outbound.spawn(async move {
                     link::send(stream, queued, &shared)
                         .await
                         .unwrap_or_else(|cause| close(&shared, cause));
                 });
-                // A connection on which the peer never speaks would keep its place for ever.
+                // Without this timer, a peer that never opens a stream would keep its connection for ever.
                 let shared = self.shared.clone();
                 connection.outbound.spawn(async move {
-                    tokio::time::sleep(super::framing::SILENCE).await;
-                    _ = shared.commands.send(Command::Expect(number));
+                    tokio::time::sleep(super::framing::IDLE_TIMEOUT).await;
+                    _ = shared.commands.send(Command::GreetingDue { connection_id });
                 });
             }
         }
     }
 }
 
-async fn answer(
+/// Serves a stream that the peer has opened, for the purpose that its greeting names.
+async fn serve_inbound(
     mut stream: Stream,
     id: ValidatorId,
-    connection: ConnectionId,
+    connection_id: ConnectionId,
     shared: &Arc<Shared>,
 ) -> io::Result<()> {
     let hello = Hello::read(&shared.chain, &mut stream).await?;
     if hello.snapshot {
         return snapshot::serve(stream, shared.is_known(&id), shared).await;
     }
-    _ = shared.commands.send(Command::Greeted(connection, hello.port));
+    _ = shared.commands.send(Command::Greeted { connection_id, port: hello.port });
     link::receive(stream, id, shared).await
 }

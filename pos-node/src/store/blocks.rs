@@ -1,4 +1,7 @@
-//! Writing whole blocks, past the page cache where the file system allows it.
+//! Appends to a file in whole blocks, for the write-ahead log and the payload files.
+//!
+//! It bypasses the page cache where the file system allows that. Such direct writes must be aligned to
+//! blocks, both in the file and in memory.
 
 use std::fs::{File, OpenOptions};
 use std::os::unix::fs::FileExt;
@@ -6,25 +9,27 @@ use std::{io, path::Path, path::PathBuf};
 
 use crate::files::at;
 
-/// No write touches a block that an earlier sync covered, so none can tear what is durable.
+/// Each sync pads to a multiple of this size. So a later write never touches a block that holds synced
+/// bytes, and a power cut during that write cannot damage them.
 pub(super) const BLOCK: usize = 4096;
-const BUFFER: usize = 2 << 20;
+const BUFFER_SIZE: usize = 2 << 20;
 
-/// Appends to a file through one buffer, which it keeps.
+/// Appends to a file through one buffer, which is allocated once.
 pub(super) struct BlockWriter {
     file: File,
     path: PathBuf,
-    /// Where the buffer's contents belong.
+    /// The place in the file at which the buffer's contents will be written.
     offset: u64,
     buffer: Vec<u8>,
     /// The part of `buffer` that is in use. It starts at an aligned address.
     filled: std::ops::Range<usize>,
+    /// Whether anything has been appended since the last sync.
     dirty: bool,
 }
 
 impl BlockWriter {
     pub fn open(path: &Path) -> io::Result<Self> {
-        let buffer = vec![0; BUFFER + BLOCK];
+        let buffer = vec![0; BUFFER_SIZE + BLOCK];
         let start = buffer.as_ptr().addr().wrapping_neg() % BLOCK;
         Ok(Self {
             file: open(path)?,
@@ -36,13 +41,15 @@ impl BlockWriter {
         })
     }
 
-    /// Goes on at the start of another file. All must have been synced.
+    /// Goes on at the start of another file, with the same buffer. Call [`sync`](Self::sync) first.
     pub fn reopen(&mut self, path: &Path) -> io::Result<()> {
-        (self.file, self.path, self.offset) = (open(path)?, path.into(), 0);
+        self.file = open(path)?;
+        self.path = path.into();
+        self.offset = 0;
         Ok(())
     }
 
-    /// Goes back to the start. All must have been synced.
+    /// Goes back to the start of the file. Call [`sync`](Self::sync) first.
     pub fn rewind(&mut self) {
         self.offset = 0;
     }
@@ -54,10 +61,11 @@ impl BlockWriter {
     pub fn append(&mut self, mut bytes: &[u8]) -> io::Result<()> {
         self.dirty = true;
         while !bytes.is_empty() {
-            let (now, later) = bytes.split_at(bytes.len().min(BUFFER - self.filled.len()));
+            let (now, later) = bytes.split_at(bytes.len().min(BUFFER_SIZE - self.filled.len()));
             self.buffer[self.filled.end..][..now.len()].copy_from_slice(now);
-            (self.filled.end, bytes) = (self.filled.end + now.len(), later);
-            if self.filled.len() == BUFFER {
+            self.filled.end += now.len();
+            bytes = later;
+            if self.filled.len() == BUFFER_SIZE {
                 self.write_out()?;
             }
         }
@@ -80,7 +88,8 @@ impl BlockWriter {
         self.file
             .write_all_at(&self.buffer[blocks.clone()], self.offset)
             .map_err(at(&self.path))?;
-        (self.offset, self.filled.end) = (self.offset + blocks.len() as u64, self.filled.start);
+        self.offset += blocks.len() as u64;
+        self.filled.end = self.filled.start;
         Ok(())
     }
 }
@@ -88,7 +97,7 @@ impl BlockWriter {
 fn open(path: &Path) -> io::Result<File> {
     let file =
         OpenOptions::new().write(true).create(true).truncate(false).open(path).map_err(at(path))?;
-    // A file system that refuses this is written through the cache, which is only slower.
+    // If the file system refuses direct writes, they go through the page cache, which is only slower.
     #[cfg(target_os = "linux")]
     let _ = rustix::fs::fcntl_setfl(&file, rustix::fs::OFlags::DIRECT);
     Ok(file)

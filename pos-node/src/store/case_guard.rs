@@ -1,9 +1,10 @@
 //! Notices when the data folder has lost what this node said about a fork.
 //!
-//! A member testifies and assents once for each forked epoch, and only [`Table::Cases`] remembers that it has. So
-//! each write to that table also updates a *guard* with a digest of it. The guard is a record of the signer's table,
-//! and so is copied to `signer.record` before anything is sent. If the cases do not match it at a start, the node
-//! signs nothing about their epochs. The guard is left as it is, so the right data folder signs again.
+//! A *case* is a node's records about one forked epoch. A member may testify and assent only once in each case, and
+//! only [`Table::Cases`] remembers that it has. So each write to that table also updates a *guard*, which holds a
+//! digest of the table. The guard is a record of the signer's table, and so is copied to `signer.record` before
+//! anything is sent. If the cases do not match the guard at a start, the node signs nothing about their epochs. The
+//! guard is left as it is, so the node can sign again once the right data folder is put back.
 //!
 //! The record is a version byte, a postcard [`Guard`], and the CRC-32 of both (big-endian).
 
@@ -19,7 +20,7 @@ use crate::files;
 
 const VERSION: u8 = 1;
 
-/// The validator's own records in this table have low numbers.
+/// Where the guard is stored. It cannot collide with the validator's own records, which have low numbers.
 pub(super) const KEY: Key = Key { table: Table::Signer, number: u64::MAX, part: Digest([0; 32]) };
 
 #[derive(Serialize, Deserialize)]
@@ -28,7 +29,7 @@ struct Guard {
     first: Epoch,
     /// The last epoch that has had a case.
     last: Epoch,
-    /// Covers the records of the cases from `first` to `last`.
+    /// A digest of the records of the cases from `first` to `last`.
     digest: Digest,
 }
 
@@ -64,7 +65,7 @@ impl CaseGuard {
         Ok((cases, Some(guard.last)))
     }
 
-    /// The node must sign nothing in or about earlier epochs.
+    /// The first epoch that the node may sign in, or about.
     pub fn sign_from(&self) -> Epoch {
         self.first
     }
@@ -86,7 +87,8 @@ impl CaseGuard {
     pub fn remove(&mut self, range: &RangeInclusive<Key>) -> bool {
         let removed = self.records.extract_if(.., |key, _| range.contains(key));
         let Some(epoch) = removed.map(|(key, _)| key.number).max() else { return false };
-        // A case is removed once the chain has left its epoch behind. Older data could take the node back there.
+        // A case is removed once the chain has left its epoch behind. A restored backup could take the node
+        // back to that epoch with no memory of the case, so it must never sign about the epoch again.
         if !self.records.keys().any(|key| key.number == epoch) {
             self.start_at(Epoch(epoch.saturating_add(1)));
         }

@@ -1,11 +1,14 @@
-//! What the store holds under a key, and the writes that change it.
+//! The values that the store holds, and the changes to them.
+//!
+//! These types are also formats: the write-ahead log holds encoded [`Change`]s, and the index holds
+//! encoded [`Value`]s.
 
 use std::sync::Arc;
 
 use epoch_compiler::Key;
 use serde::{Deserialize, Deserializer, Serialize, Serializer, de::Error};
 
-/// Where a large value lies.
+/// Where a large value is in the payload files.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub(super) struct Place {
     pub file: u64,
@@ -22,7 +25,7 @@ pub(super) enum Value {
 #[derive(Serialize, Deserialize)]
 pub(super) enum Change {
     Put(#[serde(with = "self")] Key, Value),
-    /// From the one key to the other, with both.
+    /// Removes the range from the first key to the second, including both.
     Remove(#[serde(with = "self")] Key, #[serde(with = "self")] Key),
 }
 

@@ -1,4 +1,7 @@
-//! The records that have left the write-ahead log, in redb.
+//! The index: a redb database with every record as of the last flush.
+//!
+//! A commit to redb is too slow for every step, so steps go to the write-ahead log and reach the index
+//! in bulk. The index also counts the records in each payload file, which tells when a file can go.
 
 use std::path::{Path, PathBuf};
 use std::{collections::BTreeMap, fs::File};
@@ -13,22 +16,23 @@ use crate::files::{self, at};
 
 /// The version of the whole data folder.
 const VERSION: u8 = 1;
-const CACHE: usize = 16 << 20;
+const CACHE_BYTES: usize = 16 << 20;
 
 type KeyBytes = &'static [u8; Key::SIZE];
-/// Postcard [`Value`]s.
+/// Maps each key to its [`Value`], encoded with postcard.
 const RECORDS: TableDefinition<KeyBytes, &[u8]> = TableDefinition::new("records");
-/// How many records lie in each payload file.
+/// Maps the number of each payload file to how many records have their value in it.
 const USES: TableDefinition<u64, u64> = TableDefinition::new("uses");
-/// The version byte, and a postcard [`Meta`].
+/// Holds one value: the version byte, and then a [`Meta`] encoded with postcard.
 const META: TableDefinition<(), &[u8]> = TableDefinition::new("meta");
 
+/// What ties the index to the write-ahead log and the payload files.
 #[derive(Clone, Copy, Serialize, Deserialize)]
 pub(super) struct Meta {
     pub salt: Salt,
-    /// The last frame of the write-ahead log that the index holds.
+    /// The serial number of the last frame of the write-ahead log that the index holds.
     pub serial: u64,
-    /// No payload file has had a higher number.
+    /// The highest number that a payload file has had. Numbers are never used twice.
     pub file: u64,
 }
 
@@ -43,12 +47,12 @@ pub(super) struct Flushed(ReadOnlyTable<KeyBytes, &'static [u8]>);
 impl Index {
     pub fn open(path: &Path) -> io::Result<(Self, Meta)> {
         if !path.exists() {
-            // A crash while it is being made must not leave half of one.
-            let draft = path.with_added_extension("tmp");
-            File::create(&draft).map_err(at(&draft))?;
+            // It is made under another name, so that a crash cannot leave half an index.
+            let temporary = path.with_added_extension("tmp");
+            File::create(&temporary).map_err(at(&temporary))?;
             let meta = Meta { salt: files::random()?, serial: 0, file: 0 };
-            Self::load(&draft)?.flush(&Recent::default(), meta)?;
-            std::fs::rename(&draft, path).map_err(at(path))?;
+            Self::load(&temporary)?.flush(&Recent::default(), meta)?;
+            std::fs::rename(&temporary, path).map_err(at(path))?;
             files::sync_parent(path)?;
         }
         let index = Self::load(path)?;
@@ -71,7 +75,7 @@ impl Index {
     }
 
     fn load(path: &Path) -> io::Result<Self> {
-        let database = Database::builder().set_cache_size(CACHE).create(path);
+        let database = Database::builder().set_cache_size(CACHE_BYTES).create(path);
         Ok(Self {
             database: database.map_err(Into::into).map_err(failed(path))?,
             path: path.into(),
@@ -83,7 +87,7 @@ impl Index {
         open().map_err(failed(&self.path))
     }
 
-    /// Takes in the `recent` writes, durably. Returns the payload files that lost a record by them.
+    /// Commits the `recent` writes durably. Returns the payload files that now have fewer records.
     pub fn flush(&self, recent: &Recent, meta: Meta) -> io::Result<Vec<u64>> {
         self.write(recent, meta).map_err(failed(&self.path))
     }
@@ -91,13 +95,14 @@ impl Index {
     fn write(&self, recent: &Recent, meta: Meta) -> Result<Vec<u64>, redb::Error> {
         let mut transaction = self.database.begin_write()?;
         transaction.set_quick_repair(true);
-        let (mut records, mut gains) =
-            (transaction.open_table(RECORDS)?, BTreeMap::<u64, i64>::new());
-        let mut count = |encoded: &[u8], gain| {
+        let mut records = transaction.open_table(RECORDS)?;
+        let mut use_changes = BTreeMap::<u64, i64>::new();
+        let mut count = |encoded: &[u8], change| {
+            // An inline value starts with a zero. Skipping it saves the copy that decoding would make.
             if encoded.first() != Some(&0)
                 && let Ok(Value::Payload(place)) = postcard::from_bytes(encoded)
             {
-                *gains.entry(place.file).or_default() += gain;
+                *use_changes.entry(place.file).or_default() += change;
             }
         };
         for range in &recent.removed {
@@ -118,9 +123,9 @@ impl Index {
             old.inspect(|old| count(old.value(), -1));
         }
         let mut uses = transaction.open_table(USES)?;
-        for (file, gain) in &gains {
+        for (file, change) in &use_changes {
             let before = uses.remove(file)?.map_or(0, |uses| uses.value());
-            if let after @ 1.. = before.saturating_add_signed(*gain) {
+            if let after @ 1.. = before.saturating_add_signed(*change) {
                 uses.insert(file, after)?;
             }
         }
@@ -129,10 +134,14 @@ impl Index {
             .insert((), [vec![VERSION], encode(&meta)].concat().as_slice())?;
         drop((records, uses));
         transaction.commit()?;
-        Ok(gains.into_iter().filter(|(_, gain)| *gain < 0).map(|(file, _)| file).collect())
+        Ok(use_changes
+            .into_iter()
+            .filter(|(_, change)| *change < 0)
+            .map(|(file, _)| file)
+            .collect())
     }
 
-    /// Whether any record lies in this payload file.
+    /// Whether any record has its value in this payload file.
     pub fn uses(&self, file: u64) -> io::Result<bool> {
         let read = || Ok(self.database.begin_read()?.open_table(USES)?.get(file)?.is_some());
         read().map_err(failed(&self.path))
@@ -140,7 +149,8 @@ impl Index {
 }
 
 impl Flushed {
-    /// A value that does not decode is given as one byte, which no record passes for.
+    /// A value that does not decode is returned as a single byte. That fails the validator's checksum,
+    /// so the validator treats it like any other damaged record.
     pub fn get(&self, key: &Key) -> io::Result<Option<Value>> {
         let found = self.0.get(&key.to_bytes()).map_err(io::Error::other)?;
         Ok(found
@@ -148,7 +158,8 @@ impl Flushed {
     }
 
     pub fn keys(&self, range: &RangeInclusive<Key>) -> io::Result<Vec<Key>> {
-        let (first, last) = (range.start().to_bytes(), range.end().to_bytes());
+        let first = range.start().to_bytes();
+        let last = range.end().to_bytes();
         let found = self.0.range(&first..=&last).map_err(io::Error::other)?;
         let keys =
             found.map(|entry| Ok(Key::from_bytes(entry.map_err(io::Error::other)?.0.value())));

@@ -1,12 +1,19 @@
 //! The validator's [`Store`], on disk.
 //!
-//! A step's writes go into one frame of the [write-ahead log](wal), after any large values have gone to the
-//! [payload files](payloads). From time to time they are *flushed* to the [index], and the log starts over.
+//! All the writes of a step go into one frame of the [write-ahead log](wal), so that one sync makes
+//! them durable. Large values go to the [payload files](payloads) first, and the frame says where
+//! they are. From time to time a *flush* moves the frames into the [index], and the log starts over.
+//! Reads go through a [view] of the recent writes over the index.
+//!
+//! Two kinds of record also live outside the data folder: a [copy of the signer's record](signer),
+//! which shows when data has been lost, and [secret keys](secrets), which must be wiped.
 
 mod blocks;
 mod case_guard;
 mod change;
 mod index;
+mod lock;
+mod open;
 mod payloads;
 mod secrets;
 mod signer;
@@ -16,207 +23,107 @@ mod view;
 mod wal;
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::{io, ops::RangeInclusive, path::Path, sync::Arc};
+use std::{fmt, io, ops::RangeInclusive, sync::Arc};
 
-use certify::{Epoch, ValidatorId};
 use epoch_compiler::{Key, Records, Store, Table};
-use parking_lot::RwLock;
 
-use crate::{error::Error, files};
 use case_guard::CaseGuard;
 use change::{Change, Value};
 use index::{Index, Meta};
+use lock::FolderLock;
 use payloads::Payloads;
 use secrets::Secrets;
-pub(crate) use signer::Owner;
-use signer::{Signed, SignerFile};
+use signer::SignerFile;
 pub(crate) use view::Reader;
 use view::{Recent, View};
 use wal::Wal;
 
-/// A value of this size goes to the payload files, which costs its step a second sync.
+/// A value of at least this size goes to the payload files, which costs its step one more sync.
 const LARGE: usize = 16 << 10;
-/// There is a flush at least once in this many payload files, since only a flush removes any.
-const FILES_A_FLUSH: u64 = 2;
-/// And once in this many records, since the validator waits while they go into the index.
-const RECORDS_A_FLUSH: usize = 2048;
-/// Far more than any epoch writes.
-const MAX_FRAMES_PER_EPOCH: u64 = 1 << 32;
+/// Only a flush removes payload files, so this limits how long unused ones stay on the disk.
+const MAX_PAYLOAD_FILES_PER_FLUSH: u64 = 2;
+/// The validator waits while records go into the index, so this limits the pause.
+const MAX_RECORDS_PER_FLUSH: usize = 2048;
 
+/// The name of the file that holds the copy of the signer's record.
 const SIGNER: &str = "signer.record";
 
-/// Notes that the keys in `home` are new, and so have signed nothing.
-pub(crate) fn mark_unused(home: &Path, id: &ValidatorId) -> Result<(), Error> {
-    files::create(&home.join(SIGNER), &signer::unused(id), files::SECRET)
-}
-
-/// A frame number that no data folder which is now elsewhere has passed. Going on from it ensures that such a folder,
-/// if it is put back, shows as older than the signer's record and does not overwrite it.
+/// The node's [`Store`], for a team that drives a [`Validator`](epoch_compiler::Validator) itself.
 ///
-/// After a power cut, a folder can be ahead of the number `copied` by the frames since its last flush. If the record
-/// was lost, only the operator's `sign_from` bounds it.
-fn serial_past_other_folders(copied: u64, sign_from: Option<Epoch>) -> u64 {
-    let by_epoch = sign_from.map_or(0, |epoch| epoch.0.saturating_mul(MAX_FRAMES_PER_EPOCH));
-    // The cap leaves room to count on, whatever epoch the operator gave.
-    by_epoch.min(u64::MAX / 2).max(copied.saturating_add(wal::MAX_FRAMES + 1))
-}
-
-pub(crate) struct DiskStore {
+/// It keeps `data/`, `keys/`, `signer.record` and `lock` in one folder, in the node's own formats.
+/// Besides storing records, it protects one validator from signing twice:
+///
+/// - It locks the folder for as long as it is open.
+/// - It notices when `data/` is damaged, restored or gone, and the validator then sits out the epoch.
+/// - It does not open without `signer.record`, until an operator has [vouched](Self::set_sign_from).
+/// - [`open_validator`](Self::open_validator) passes on the first epoch that is safe to sign in. If
+///   that is past 1 and the validator was opened any other way, the step in which it would vote
+///   fails, so the vote never leaves the process.
+///
+/// After a write or a sync has failed, every later one fails too. Drop the store and open it again.
+/// Dropping it loses the writes since the last sync, as a crash would. [`Table::Signer`] is for the
+/// validator alone, since the whole table must fit one sector.
+///
+/// ```
+/// use certify::{Epoch, SecretKey, ValidatorId};
+/// use epoch_compiler::ChainId;
+/// use pos_node::{DiskStore, Error};
+///
+/// # let folder = tempfile::tempdir()?;
+/// # let id = ValidatorId::of(&SecretKey::from_seed([1; 32]).public());
+/// # let chain = ChainId(Default::default());
+/// DiskStore::init(&folder, id)?; // Once, when the key is made.
+/// let store = DiskStore::open(&folder, id, chain)?;
+/// assert_eq!(store.sign_from(), Epoch(1));
+/// assert!(matches!(DiskStore::open(&folder, id, chain), Err(Error::Locked { .. })));
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
+pub struct DiskStore {
     reader: Reader,
     index: Index,
-    /// As of the last sync, but for the number of the payload file, which is that of the last flush.
+    /// Its `serial` is that of the last sync, and its `file` that of the last flush.
     meta: Meta,
     wal: Wal,
     /// The encoded changes since the last sync.
     frame: Vec<u8>,
     payloads: Payloads,
-    /// Payload files that may have no record left.
-    suspects: BTreeSet<u64>,
+    /// The payload files that may have lost their last record. A flush removes those that have.
+    maybe_unused_files: BTreeSet<u64>,
     signer: SignerFile,
     cases: CaseGuard,
     secrets: Secrets,
+    /// Whether there are epochs that must not be signed in, and no validator has been told so yet.
+    sign_from_unapplied: bool,
+    /// After a failure nothing tells what reached the disk, and a second `fsync` may falsely succeed.
+    write_failed: bool,
+    /// It is the last field, so that the folder stays locked until the files above are closed.
+    _lock: FolderLock,
 }
 
 impl DiskStore {
-    /// Opens the store in a node's folder, or makes it. `sign_from` is the operator's word that the node has
-    /// signed nothing from that epoch on; it is needed if the signer's record cannot tell, and is then kept.
-    pub fn open(home: &Path, owner: Owner, sign_from: Option<Epoch>) -> Result<Self, Error> {
-        let (data, signer_path) = (home.join("data"), home.join(SIGNER));
-        let unused =
-            std::fs::read(&signer_path).is_ok_and(|bytes| bytes == signer::unused(&owner.id));
-        let (signed, used) = (Signed::read(&signer_path)?, !unused || data.exists());
-        let unknown = |why: &str| {
-            let remedy = "so nothing tells what this node has signed. Ask another node for the current epoch, and \
-                          run `sign-from` with --epoch set to two more, or to 1 if these keys have never run";
-            Error::file(&signer_path, format!("{why}, {remedy}"))
-        };
-        let mut signed = match signed.filter(|signed| signed.owner.id == owner.id) {
-            Some(Signed { owner: Owner { chain, .. }, .. }) if chain != owner.chain => {
-                let reason = format!(
-                    "belongs to another chain, {}, and genesis.json is that of {}. Put back the genesis that this \
-                     node ran. If that was the wrong one, move data/ and this file away, and run `sign-from`",
-                    chain.0, owner.chain.0
-                );
-                return Err(Error::file(&signer_path, reason));
-            }
-            Some(signed) => signed,
-            None if used && sign_from.is_none() => {
-                return Err(unknown("is missing, is damaged or belongs to other keys"));
-            }
-            None => Signed { owner, serial: 0, sign_from: Epoch(1), slots: BTreeMap::new() },
-        };
-        signed.sign_from = sign_from.unwrap_or(signed.sign_from);
-        let copied = signed.serial;
-        let signer = SignerFile::create(&signer_path, signed).map_err(Error::Disk)?;
-        let (mut store, highest) = Self::load(home, signer).map_err(Error::store)?;
-
-        let (reached, durable) = (store.meta.serial, highest.max(copied));
-        if reached < highest && copied < highest && sign_from.is_none() {
-            return Err(unknown("is older than the damage in data/journal.wal"));
-        }
-        let mut mend = || {
-            if reached < durable {
-                tracing::warn!(
-                    "the data folder is damaged, was restored or was removed, and has lost its last synced \
-                     steps. The node signs nothing in an epoch whose journal is short. Transactions that only it \
-                     had accepted must be submitted again"
-                );
-                for (number, value) in store.signer.signed.slots.clone() {
-                    store.put(*Key::span(Table::Signer, number..=number).start(), value.into())?;
-                }
-            }
-            let lost_case;
-            (store.cases, lost_case) = CaseGuard::load(&store)?;
-            if let Some(epoch) = lost_case.filter(|_| reached < durable) {
-                tracing::warn!(
-                    %epoch,
-                    "the data folder has lost what this node said about a fork, so it takes no part in the \
-                     recovery of this epoch or an earlier one"
-                );
-            }
-            // The first release opens cases without a guard.
-            if store.cases.has_open_case() {
-                store.guard_cases()?;
-            }
-            store.meta.serial = durable.max(serial_past_other_folders(copied, sign_from));
-            store.copy_signer_table()?;
-            store.flush()
-        };
-        mend().map_err(Error::store)?;
-        Ok(store)
-    }
-
-    /// Also gives the highest serial number in the write-ahead log, which is past the store's if that is damaged.
-    fn load(home: &Path, signer: SignerFile) -> io::Result<(Self, u64)> {
-        let data = home.join("data");
-        files::create_folder(&data)?;
-        let (index, wal) = (data.join("index.redb"), data.join("journal.wal"));
-        // The index is made first. A new one would know of no payload file, and they would all be removed.
-        if !index.exists() && (wal.exists() || data.join("payloads").exists()) {
-            return Err(files::unusable(&index, "is missing; put it back, or move data/ away"));
-        }
-        let (index, mut meta) = Index::open(&index)?;
-        let (wal, found) = Wal::open(&wal, meta.salt, meta.serial)?;
-        let mut recent = Recent::default();
-        for body in &found.bodies {
-            let mut rest = body.as_slice();
-            while !rest.is_empty() {
-                let change;
-                (change, rest) = postcard::take_from_bytes(rest).map_err(io::Error::other)?;
-                if let Change::Put(_, Value::Payload(place)) = change {
-                    meta.file = meta.file.max(place.file);
-                }
-                recent.apply(change);
-            }
-        }
-        meta.serial += found.bodies.len() as u64;
-        let payloads = Payloads::open(data.join("payloads"), meta.file)?;
-        let view = View { recent, flushed: index.flushed()?, unsynced: BTreeMap::new() };
-        let reader = Reader { view: Arc::new(RwLock::new(view)), payloads: data.join("payloads") };
-        let (suspects, secrets) =
-            (payloads.list()?.into_iter().collect(), Secrets(home.join("keys")));
-        Ok((
-            Self {
-                reader,
-                index,
-                meta,
-                wal,
-                frame: Vec::new(),
-                payloads,
-                suspects,
-                signer,
-                cases: CaseGuard::default(),
-                secrets,
-            },
-            found.highest,
-        ))
-    }
-
-    pub fn reader(&self) -> Reader {
+    pub(crate) fn reader(&self) -> Reader {
         self.reader.clone()
     }
 
-    /// The node must sign nothing in or about earlier epochs.
-    pub fn sign_from(&self) -> Epoch {
-        self.signer.signed.sign_from.max(self.cases.sign_from())
-    }
-
-    /// Makes everything durable in the index, and removes the payload files that nothing lies in.
-    pub fn flush(&mut self) -> io::Result<()> {
+    /// Makes every write durable in the index, and removes the payload files that no record uses.
+    pub(crate) fn flush(&mut self) -> io::Result<()> {
         self.payloads.sync()?;
-        (self.meta.serial, self.meta.file) = (self.meta.serial + 1, self.payloads.current());
-        self.suspects.extend(self.index.flush(&self.reader.view.read().recent, self.meta)?);
+        self.meta.serial += 1;
+        self.meta.file = self.payloads.current();
+        let shrunk_files = self.index.flush(&self.reader.view.read().recent, self.meta)?;
+        self.maybe_unused_files.extend(shrunk_files);
         let fresh = View {
             recent: Recent::default(),
             flushed: self.index.flushed()?,
             unsynced: BTreeMap::new(),
         };
+        // The old view is freed after the lock is released, so that readers do not wait for that.
         let stale = std::mem::replace(&mut *self.reader.view.write(), fresh);
         drop(stale);
         self.wal.rewind();
         self.note_durable()?;
         self.signer.sync()?;
-        for file in self.suspects.extract_if(.., |file| !self.payloads.is_open(*file)) {
+        for file in self.maybe_unused_files.extract_if(.., |file| !self.payloads.is_open(*file)) {
             if !self.index.uses(file)? {
                 self.payloads.remove(file)?;
             }
@@ -224,11 +131,62 @@ impl DiskStore {
         Ok(())
     }
 
+    fn put_record(&mut self, key: Key, value: Arc<[u8]>) -> io::Result<()> {
+        match key.table {
+            // A secret reaches its own file at once, so earlier writes are synced to keep the order.
+            Table::Keys => return self.commit().and_then(|()| self.secrets.put(&key, &value)),
+            Table::Signer => _ = self.signer.signed.slots.insert(key.number, value.to_vec()),
+            Table::Cases if self.cases.put(key, &value) => self.guard_cases()?,
+            _ => {}
+        }
+        if value.len() < LARGE {
+            return self.change(Change::Put(key, Value::Inline(value)));
+        }
+        let place = self.payloads.put(&value)?;
+        self.maybe_unused_files.insert(place.file);
+        self.reader.view.write().unsynced.insert(place, value);
+        self.change(Change::Put(key, Value::Payload(place)))
+    }
+
+    fn remove_records(&mut self, range: RangeInclusive<Key>) -> io::Result<()> {
+        let removal = Change::Remove(*range.start(), *range.end());
+        match range.start().table {
+            // A secret is wiped at once, so earlier writes are synced to keep the order.
+            Table::Keys => self.commit().and_then(|()| self.secrets.remove(&range)),
+            Table::Signer => self.change(removal).and_then(|()| self.copy_signer_table()),
+            Table::Cases if self.cases.remove(&range) => {
+                self.change(removal).and_then(|()| self.guard_cases())
+            }
+            _ => self.change(removal),
+        }
+    }
+
+    /// Makes the changes since the last sync durable: as one frame, or by a flush if one is due.
+    fn commit(&mut self) -> io::Result<()> {
+        if self.frame.is_empty() {
+            return Ok(());
+        }
+        if !self.wal.has_room(&self.frame)
+            || self.payloads.current() >= self.meta.file + MAX_PAYLOAD_FILES_PER_FLUSH
+            || self.reader.view.read().recent.written.len() >= MAX_RECORDS_PER_FLUSH
+        {
+            return self.flush();
+        }
+        // The payloads come first, so that a durable frame never points at bytes that are not.
+        self.payloads.sync()?;
+        self.reader.view.write().unsynced.clear();
+        self.meta.serial += 1;
+        self.wal.commit(self.meta.serial, &self.frame)?;
+        self.note_durable()
+    }
+
+    /// Starts the next frame, and tells `signer.record` that this one is durable.
     fn note_durable(&mut self) -> io::Result<()> {
         self.frame.clear();
         self.signer.advance(self.meta.serial)
     }
 
+    /// Copies the signer's table to the value that `signer.record` gets at the next sync.
     fn copy_signer_table(&mut self) -> io::Result<()> {
         let mut slots = BTreeMap::new();
         for key in self.keys(Key::span(Table::Signer, 0..=u64::MAX))? {
@@ -240,13 +198,21 @@ impl DiskStore {
 
     /// The guard goes into the same frame as the change to the cases, so a crash keeps both or neither.
     fn guard_cases(&mut self) -> io::Result<()> {
-        self.put(case_guard::KEY, self.cases.encode()?)
+        self.put_record(case_guard::KEY, self.cases.encode()?)
     }
 
+    /// Adds a change to the next frame, and shows it to readers at once.
     fn change(&mut self, change: Change) -> io::Result<()> {
         postcard::to_io(&change, &mut self.frame).map_err(io::Error::other)?;
         self.reader.view.write().recent.apply(change);
         Ok(())
+    }
+
+    fn unless_failed(&mut self, write: impl FnOnce(&mut Self) -> io::Result<()>) -> io::Result<()> {
+        if self.write_failed {
+            return Err(io::Error::other("an earlier write failed; open the store again"));
+        }
+        write(self).inspect_err(|_| self.write_failed = true)
     }
 }
 
@@ -264,52 +230,31 @@ impl Records for DiskStore {
     }
 }
 
-/// A secret is written or wiped at once, so what came before it is synced first.
 impl Store for DiskStore {
     fn put(&mut self, key: Key, value: Arc<[u8]>) -> io::Result<()> {
-        match key.table {
-            Table::Keys => return self.sync().and_then(|()| self.secrets.put(&key, &value)),
-            Table::Signer => _ = self.signer.signed.slots.insert(key.number, value.to_vec()),
-            Table::Cases if self.cases.put(key, &value) => self.guard_cases()?,
-            _ => {}
-        }
-        if value.len() < LARGE {
-            return self.change(Change::Put(key, Value::Inline(value)));
-        }
-        let place = self.payloads.put(&value)?;
-        self.suspects.insert(place.file);
-        self.reader.view.write().unsynced.insert(place, value);
-        self.change(Change::Put(key, Value::Payload(place)))
+        self.unless_failed(|store| {
+            // A validator writes to one of these tables before any vote or testimony leaves it.
+            if store.sign_from_unapplied && matches!(key.table, Table::Signer | Table::Cases) {
+                return Err(io::Error::other(format!(
+                    "nothing may be signed before epoch {}; use DiskStore::open_validator",
+                    store.sign_from()
+                )));
+            }
+            store.put_record(key, value)
+        })
     }
 
     fn remove(&mut self, range: RangeInclusive<Key>) -> io::Result<()> {
-        let (first, last) = range.clone().into_inner();
-        match first.table {
-            Table::Keys => self.sync().and_then(|()| self.secrets.remove(&range)),
-            Table::Signer => {
-                self.change(Change::Remove(first, last)).and_then(|()| self.copy_signer_table())
-            }
-            Table::Cases if self.cases.remove(&range) => {
-                self.change(Change::Remove(first, last)).and_then(|()| self.guard_cases())
-            }
-            _ => self.change(Change::Remove(first, last)),
-        }
+        self.unless_failed(|store| store.remove_records(range))
     }
 
     fn sync(&mut self) -> io::Result<()> {
-        if self.frame.is_empty() {
-            return Ok(());
-        }
-        if !self.wal.has_room(&self.frame)
-            || self.payloads.current() >= self.meta.file + FILES_A_FLUSH
-            || self.reader.view.read().recent.written.len() >= RECORDS_A_FLUSH
-        {
-            return self.flush();
-        }
-        self.payloads.sync()?;
-        self.reader.view.write().unsynced.clear();
-        self.meta.serial += 1;
-        self.wal.commit(self.meta.serial, &self.frame)?;
-        self.note_durable()
+        self.unless_failed(Self::commit)
+    }
+}
+
+impl fmt::Debug for DiskStore {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        f.debug_struct("DiskStore").field("sign_from", &self.sign_from()).finish_non_exhaustive()
     }
 }

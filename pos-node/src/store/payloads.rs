@@ -1,7 +1,7 @@
-//! Append-only files for large values.
+//! Append-only files for large values, so that batches are written once and never copied into the index.
 //!
-//! Each starts with a line that names its version, and then holds values with no framing: the index says where
-//! each lies, and each carries its own checksum or is checked against its digest.
+//! Each file starts with a line that names its version, and then holds values with no framing. None is
+//! needed: the index says where each value is, and the validator checks each against its checksum or digest.
 
 use std::collections::HashMap;
 use std::fs::{self, File};
@@ -14,20 +14,27 @@ use super::{blocks::BlockWriter, change::Place};
 use crate::files::{self, at};
 
 const HEADER: &[u8] = b"pos-payloads-1\n";
+/// A file takes no more values once it has reached this size.
 const FILE_SIZE: u64 = 64 << 20;
 
 pub(super) struct Payloads {
     folder: PathBuf,
-    /// The file that is being written, or is next.
+    /// The number of the file that is being written, or that the next value will start.
     number: u64,
     writer: Option<BlockWriter>,
-    /// The values of the last two files that are still in memory somewhere, by their address. A batch is put in
-    /// the pool, the journal and the log, and this is why it is written once.
-    written: HashMap<usize, (Weak<[u8]>, Place)>,
+    /// The values in the last two files that are still in memory, by their address. The validator puts one
+    /// batch in the pool, the journal and the log as clones of one `Arc`, and this lets all three share one copy.
+    written: HashMap<usize, Written>,
+}
+
+struct Written {
+    /// Keeps the allocation's address from being reused, which would make another value look like this one.
+    value: Weak<[u8]>,
+    place: Place,
 }
 
 impl Payloads {
-    /// Starts a new file, with a number past `used`, so that nothing is appended to a torn one.
+    /// Values will go to a new file with a number past `used`, since a crash may have torn the last file.
     pub fn open(folder: PathBuf, used: u64) -> io::Result<Self> {
         files::create_folder(&folder)?;
         let number = numbers(&folder)?.into_iter().fold(used, u64::max) + 1;
@@ -35,15 +42,14 @@ impl Payloads {
     }
 
     pub fn put(&mut self, value: &Arc<[u8]>) -> io::Result<Place> {
-        // The weak reference keeps the address from being used for another value.
-        if let Some((_, place)) = self.written.get(&value.as_ptr().addr()) {
-            return Ok(*place);
+        if let Some(written) = self.written.get(&value.as_ptr().addr()) {
+            return Ok(written.place);
         }
         let writer = self.writer()?;
         let offset = writer.position();
         writer.append(value)?;
         let place = Place { file: self.number, offset, len: value.len() as u64 };
-        self.written.insert(value.as_ptr().addr(), (Arc::downgrade(value), place));
+        self.written.insert(value.as_ptr().addr(), Written { value: Arc::downgrade(value), place });
         Ok(place)
     }
 
@@ -53,7 +59,7 @@ impl Payloads {
             Some(mut full) => {
                 full.sync()?;
                 self.number += 1;
-                self.written.retain(|_, (_, place)| place.file + 1 >= self.number);
+                self.written.retain(|_, written| written.place.file + 1 >= self.number);
                 full.reopen(&path(&self.folder, self.number)).map(|()| full)?
             }
             None => BlockWriter::open(&path(&self.folder, self.number))?,
@@ -64,23 +70,23 @@ impl Payloads {
     }
 
     pub fn sync(&mut self) -> io::Result<()> {
-        self.written.retain(|_, (value, _)| value.strong_count() > 0);
+        self.written.retain(|_, written| written.value.strong_count() > 0);
         self.writer.as_mut().map_or(Ok(()), BlockWriter::sync)
     }
 
-    /// The file that is being written, or is next.
+    /// The number of the file that is being written, or that the next value will start.
     pub fn current(&self) -> u64 {
         self.number
     }
 
-    /// Every file on the disk.
+    /// The numbers of all the files on the disk.
     pub fn list(&self) -> io::Result<Vec<u64>> {
         numbers(&self.folder)
     }
 
     /// Whether a later value may still be placed in this file.
     pub fn is_open(&self, file: u64) -> bool {
-        file == self.number || self.written.values().any(|(_, place)| place.file == file)
+        file == self.number || self.written.values().any(|written| written.place.file == file)
     }
 
     pub fn remove(&self, file: u64) -> io::Result<()> {
@@ -89,7 +95,8 @@ impl Payloads {
     }
 }
 
-/// A value whose file is missing or short reads as zeros, which its own check then refuses.
+/// If the file is missing or too short, this returns wrong bytes and no error. The validator's checksum
+/// then fails, so the validator treats the value like any other damaged record.
 pub(super) fn read(folder: &Path, place: Place) -> io::Result<Arc<[u8]>> {
     let path = path(folder, place.file);
     let read = File::open(&path).and_then(|file| {

@@ -1,4 +1,8 @@
-//! Under key erasure, the signing keys: one file each, so that one can be wiped.
+//! The folder `keys/`, which holds the signing keys of a chain that erases keys.
+//!
+//! An erased key must not survive anywhere, and the write-ahead log and the index leave old bytes behind.
+//! So each key has a file of its own, which can be overwritten. The file's name is the record's key in hex,
+//! and its contents are the record.
 
 use std::{fs, io, ops::RangeInclusive, path::PathBuf, sync::Arc};
 

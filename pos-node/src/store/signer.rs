@@ -1,4 +1,4 @@
-//! A copy of the signer's record, outside the data folder.
+//! The file `signer.record`: a copy, outside the data folder, of the record of how far the node has signed.
 //!
 //! The record itself is in the write-ahead log, so whatever loses the end of that log loses the record too. This
 //! copy shows that the data is damaged, older than it was, or gone. It is one sector: a line that names its
@@ -6,10 +6,10 @@
 //!
 //! A step that changes the record syncs the log, then syncs this copy, and only then sends anything.
 //!
-//! - The two syncs cannot overlap. A power cut could leave the copy ahead of intact data, and the node would sit
-//!   out the epoch for nothing.
-//! - A reservation of many steps cannot replace the second sync. Intact data after a power cut looks the same as
-//!   data that has lost its last step, unless that step changed something durable outside the data folder.
+//! - The two syncs cannot run at the same time. If they did, a power cut could leave the copy ahead of intact
+//!   data, and the node would sit out the epoch for nothing.
+//! - The second sync cannot be saved by reserving many steps in advance. Intact data after a power cut looks the
+//!   same as data that has lost its last step, unless that step changed something durable outside the data folder.
 
 use std::fs::{self, File, OpenOptions};
 use std::os::unix::fs::FileExt;
@@ -27,24 +27,25 @@ const NAME: &[u8] = b"pos-signer-";
 const VERSION: &[u8] = b"1\n";
 const SIZE: usize = 512;
 
-/// The whole file, from when the keys are made until the node first runs. Keys without it may have signed. It names
-/// them, since a backup of others may be copied over them.
+/// The file's contents from when the keys are made until the node first runs. It is the only proof that the keys
+/// have never signed. It names the id, because a backup of other, used keys may later be copied into the folder.
 pub(super) fn unused(id: &ValidatorId) -> Vec<u8> {
     format!("pos-signer-1 unused {id}\n").into()
 }
 
 /// Whose signatures a folder keeps track of.
 #[derive(Clone, Copy, Serialize, Deserialize)]
-pub(crate) struct Owner {
+pub(super) struct Owner {
     pub id: ValidatorId,
     pub chain: ChainId,
 }
 
+/// The file's contents once the node has run.
 #[derive(Serialize, Deserialize)]
 pub(super) struct Signed {
     pub owner: Owner,
-    /// The last frame of the write-ahead log that was durable. After a power cut it can be too low, by frames
-    /// that did not change `slots`.
+    /// The serial number of the last durable frame of the write-ahead log. It can be too low after a power cut,
+    /// since the file is not synced for a frame that leaves `slots` as they are.
     pub serial: u64,
     /// What an operator last gave to `sign-from`.
     pub sign_from: Epoch,
@@ -52,6 +53,7 @@ pub(super) struct Signed {
     pub slots: BTreeMap<u64, Vec<u8>>,
 }
 
+/// The open file. It is overwritten in place, which is atomic because it is one sector.
 pub(super) struct SignerFile {
     file: File,
     path: PathBuf,
@@ -64,13 +66,13 @@ pub(super) struct SignerFile {
 }
 
 impl Signed {
-    /// `None` if the file is missing or damaged.
+    /// Returns `None` if the file is missing or damaged.
     pub fn read(path: &Path) -> Result<Option<Self>, Error> {
         let bytes = match fs::read(path) {
             Err(cause) if cause.kind() == io::ErrorKind::NotFound => return Ok(None),
             read => read.map_err(at(path)).map_err(Error::Disk)?,
         };
-        // A later version may have another checksum, so the version comes first.
+        // A later version may have another checksum, so the version is checked first.
         let rest = bytes.strip_prefix(NAME).unwrap_or_default();
         let digits = rest.iter().take_while(|byte| byte.is_ascii_digit()).count();
         let version = String::from_utf8_lossy(&rest[..digits]);

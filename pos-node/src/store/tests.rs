@@ -3,26 +3,27 @@
 use std::os::unix::fs::{FileExt, PermissionsExt};
 use std::{fs, process::Command};
 
+use certify::{Epoch, ValidatorId};
 use epoch_compiler::{ChainId, MemoryStore};
 use log_core::Digest;
 use tempfile::TempDir;
 
-use super::*;
+use super::{signer::Owner, *};
 
 const OWNER: Owner = Owner { id: ValidatorId([1; 32]), chain: ChainId(Digest([1; 32])) };
 const STRANGER: Owner = Owner { id: ValidatorId([2; 32]), ..OWNER };
 
 fn new_home() -> TempDir {
     let home = TempDir::new().unwrap();
-    mark_unused(home.path(), &OWNER.id).map(|()| home).unwrap()
+    DiskStore::init(home.path(), OWNER.id).map(|()| home).unwrap()
 }
 
 fn open(home: &TempDir) -> DiskStore {
-    DiskStore::open(home.path(), OWNER, None).unwrap()
+    DiskStore::open_with(home.path(), OWNER, None).unwrap()
 }
 
 fn refusal(home: &TempDir) -> String {
-    DiskStore::open(home.path(), OWNER, None).err().expect("it is refused").to_string()
+    DiskStore::open_with(home.path(), OWNER, None).expect_err("it is refused").to_string()
 }
 
 fn key(table: Table, number: u64) -> Key {
@@ -130,6 +131,16 @@ fn it_holds_what_a_map_would_and_after_a_crash_what_was_synced() {
         assert!(contents(&store, table) == contents(&model, table));
         assert!(store.get(&key(table, number)).unwrap() == model.get(&key(table, number)).unwrap());
     }
+}
+
+#[test]
+fn it_keeps_the_contract_of_a_store() {
+    let home = new_home();
+    let outcome = epoch_compiler::check_store(open(&home), |store| {
+        cut_power(store, &home);
+        Ok(open(&home))
+    });
+    assert!(outcome.is_ok(), "{outcome:?}");
 }
 
 #[test]
@@ -264,7 +275,7 @@ fn a_backup_from_before_the_record_was_lost_does_not_hide_what_was_signed_since(
     lose_data(&home);
     fs::remove_file(home.path().join(SIGNER)).unwrap();
 
-    sign(&mut DiskStore::open(home.path(), OWNER, Some(Epoch(3))).unwrap(), 20..22);
+    sign(&mut DiskStore::open_with(home.path(), OWNER, Some(Epoch(3))).unwrap(), 20..22);
     restore(&home, "older");
     assert_eq!(progress(&open(&home)), (10, Some(21)));
 }
@@ -363,7 +374,7 @@ fn where_nothing_tells_what_was_signed_it_takes_the_operators_word_and_keeps_it(
         for _ in 0..2 {
             assert!(refusal(&home).contains("`sign-from`"));
         }
-        drop(DiskStore::open(home.path(), OWNER, Some(Epoch(9))).unwrap());
+        drop(DiskStore::open_with(home.path(), OWNER, Some(Epoch(9))).unwrap());
         assert_eq!(open(&home).sign_from(), Epoch(9));
     }
 }
@@ -372,7 +383,7 @@ fn where_nothing_tells_what_was_signed_it_takes_the_operators_word_and_keeps_it(
 fn the_record_of_other_keys_vouches_for_nothing() {
     let home = new_home();
     for _ in ["unused", "used"] {
-        let refusal = DiskStore::open(home.path(), STRANGER, None).err().unwrap();
+        let refusal = DiskStore::open_with(home.path(), STRANGER, None).err().unwrap();
         assert!(refusal.to_string().contains("other keys"), "{refusal}");
         sign(&mut open(&home), 0..1);
     }
@@ -395,7 +406,7 @@ fn without_its_index_it_is_refused_and_keeps_its_payloads() {
 fn another_chains_folder_is_refused() {
     let home = new_home();
     drop(
-        DiskStore::open(home.path(), Owner { chain: ChainId(Digest([2; 32])), ..OWNER }, None)
+        DiskStore::open_with(home.path(), Owner { chain: ChainId(Digest([2; 32])), ..OWNER }, None)
             .unwrap(),
     );
     assert!(refusal(&home).contains("another chain"));

@@ -1,4 +1,6 @@
-//! Reading the store: the recent writes, over the index.
+//! Reads the store, by laying the writes since the last flush over the index.
+//!
+//! The driver writes, while the HTTP API and snapshots read on other threads through a [`Reader`].
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::{io, ops::RangeInclusive, path::PathBuf, sync::Arc};
@@ -12,9 +14,10 @@ use super::{index::Flushed, payloads};
 /// The writes since the last flush.
 #[derive(Default)]
 pub(super) struct Recent {
-    /// `None` where one key was removed.
+    /// The latest value of each key that was written, or `None` if that single key was removed.
     pub written: BTreeMap<Key, Option<Value>>,
-    /// What is gone from the index. It takes nothing from `written`.
+    /// Removed ranges, which hide records of the index. They do not hide `written`, since whatever is
+    /// there was written after the removal.
     pub removed: Vec<RangeInclusive<Key>>,
 }
 
@@ -32,6 +35,7 @@ impl Recent {
         }
     }
 
+    /// Whether the index's record under `key` lies in a removed range.
     fn hides(&self, key: &Key) -> bool {
         self.removed.iter().any(|range| range.contains(key))
     }
@@ -44,7 +48,8 @@ pub(super) struct View {
     pub unsynced: BTreeMap<Place, Arc<[u8]>>,
 }
 
-/// Reads a store from any thread, but for its secret keys. It also sees what is not durable yet.
+/// Reads a store from any thread. It cannot see secret keys. It does see writes that are not durable
+/// yet, so read only as far as a published status goes.
 #[derive(Clone)]
 pub(crate) struct Reader {
     pub(super) view: Arc<RwLock<View>>,

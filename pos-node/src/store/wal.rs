@@ -3,8 +3,8 @@
 //! The file has a fixed size and is written over from its start after each flush, so a sync changes no
 //! metadata. A frame starts at a block, with the store's salt, a version byte (1), its serial number in eight
 //! bytes, the length of its body in four, and the CRC-32 of those and the body; numbers are big-endian. The
-//! body is postcard [`Change`](super::change::Change)s. The salt keeps a client's bytes in an old frame from
-//! passing for a new one.
+//! body is postcard [`Change`](super::change::Change)s. The salt is random and never leaves the machine, so
+//! a client cannot craft a transaction whose bytes, left over from an old frame, would be read as a new frame.
 
 use std::{fs, io, path::Path};
 
@@ -12,10 +12,10 @@ use super::blocks::{BLOCK, BlockWriter};
 use crate::files::{self, at};
 
 const VERSION: u8 = 1;
-const SIZE: usize = 16 << 20;
+const FILE_SIZE: usize = 16 << 20;
 /// The most frames between two flushes.
-pub(super) const MAX_FRAMES: u64 = (SIZE / BLOCK) as u64;
-const HEADER: usize = size_of::<Salt>() + 1 + 8 + 4 + 4;
+pub(super) const MAX_FRAMES: u64 = (FILE_SIZE / BLOCK) as u64;
+const HEADER_SIZE: usize = size_of::<Salt>() + 1 + 8 + 4 + 4;
 
 pub(super) type Salt = [u8; 16];
 
@@ -33,7 +33,8 @@ pub(super) struct Found {
 }
 
 impl Wal {
-    /// Reads the frames after serial number `flushed`. The next that is written goes at the start, so flush first.
+    /// Reads the frames after serial number `flushed`. The next frame will overwrite the start of the file,
+    /// so flush what was found to the index before committing one.
     pub fn open(path: &Path, salt: Salt, flushed: u64) -> io::Result<(Self, Found)> {
         let bytes = match fs::read(path) {
             Err(cause) if cause.kind() == io::ErrorKind::NotFound => Vec::new(),
@@ -49,9 +50,10 @@ impl Wal {
             }
         }
         let mut writer = BlockWriter::open(path)?;
-        if bytes.len() < SIZE {
+        // The file is filled to its full size now, so that no later sync has to record that it grew.
+        if bytes.len() < FILE_SIZE {
             writer.append(&bytes)?;
-            (bytes.len()..SIZE).step_by(BLOCK).try_for_each(|_| writer.append(&[0; BLOCK]))?;
+            (bytes.len()..FILE_SIZE).step_by(BLOCK).try_for_each(|_| writer.append(&[0; BLOCK]))?;
             writer.sync()?;
             writer.rewind();
             files::sync_parent(path)?;
@@ -60,7 +62,7 @@ impl Wal {
     }
 
     pub fn has_room(&self, body: &[u8]) -> bool {
-        self.writer.position() as usize + HEADER + body.len() <= SIZE
+        self.writer.position() as usize + HEADER_SIZE + body.len() <= FILE_SIZE
     }
 
     /// Returns once the frame is durable.
@@ -86,7 +88,7 @@ fn frame<'a>(bytes: &'a [u8], salt: &Salt) -> Option<(u64, &'a [u8])> {
     let (len, rest) = rest.split_first_chunk()?;
     let (crc, rest) = rest.split_first_chunk()?;
     let body = rest.get(..u32::from_be_bytes(*len) as usize)?;
-    (checksum(&bytes[..HEADER - crc.len()], body) == *crc)
+    (checksum(&bytes[..HEADER_SIZE - crc.len()], body) == *crc)
         .then_some((u64::from_be_bytes(*serial), body))
 }
 

@@ -1,4 +1,4 @@
-//! Real processes, on loopback ports that `init` bound for them.
+//! Real nodes, as processes and inside this one, on loopback ports that `init` bound for them.
 
 mod abuse;
 mod api;
@@ -6,8 +6,10 @@ mod client;
 mod cluster;
 mod commands;
 mod damage;
+mod disk_store;
 mod forge;
 mod forks;
 mod formats;
 mod guest;
+mod library;
 mod survival;

@@ -1,4 +1,5 @@
-//! What `/metrics` tells.
+//! The node's Prometheus metrics. The network and the driver count, and `/metrics` renders the counts
+//! together with the latest [`Status`].
 
 use std::{ops::Deref, sync::Arc, time::Duration};
 
@@ -7,8 +8,9 @@ use prometheus_client::metrics::histogram::{Histogram, exponential_buckets};
 use prometheus_client::metrics::{counter::Counter, gauge::ConstGauge};
 use prometheus_client::{encoding::text, registry::Registry};
 
-use crate::driver::Status;
+use crate::status::Status;
 
+/// Clones share the same counters.
 #[derive(Clone)]
 pub(crate) struct Metrics(Arc<Counters>);
 
@@ -26,6 +28,7 @@ pub(crate) struct Counters {
     sync: Seconds,
 }
 
+/// A histogram of durations, with buckets from 10 µs to about 2.6 s.
 struct Seconds(Histogram);
 
 impl Default for Seconds {
@@ -47,7 +50,8 @@ impl Metrics {
         Self(Arc::default())
     }
 
-    pub fn step(&self, work: Duration, sync: Duration, output: &Output) {
+    /// `work` is the time that the step took, and `sync` the wait for the disk after it.
+    pub fn record_step(&self, work: Duration, sync: Duration, output: &Output) {
         self.step.0.observe(work.as_secs_f64());
         self.sync.0.observe(sync.as_secs_f64());
         let batches = output.finalized.iter().flat_map(|finalized| &finalized.segment.batches);
@@ -57,8 +61,8 @@ impl Metrics {
         self.accusations.inc_by(output.accusations.len() as u64);
     }
 
-    /// In the OpenMetrics text format.
-    pub(super) fn render(&self, status: Option<&Status>, peers: usize) -> String {
+    /// Renders the OpenMetrics text format. Without a status it leaves out the validator's gauges.
+    pub fn render(&self, status: Option<&Status>, peers: usize) -> String {
         let mut registry = Registry::with_prefix("pos");
         for (name, help, counter) in [
             ("sent_bytes", "Bytes of packets sent to peers", &self.sent_bytes),

@@ -1,0 +1,94 @@
+//! The channels between the driver's thread and the rest of the node.
+//!
+//! The network and the clients put [`Request`]s into a [`Mailbox`], and the driver takes them from
+//! its [`Inbox`] and publishes a [`Status`] in return. Both sides depend on this module, so the
+//! senders need not know the driver.
+
+use std::any::Any;
+
+use bytes::Bytes;
+use crossbeam_channel::{Receiver, Sender, unbounded};
+use epoch_compiler::{Packet, Refusal};
+use log_core::{Digest, Position};
+use tokio::sync::{oneshot, watch};
+
+use crate::{budget::Lease, status::Status};
+
+/// Work for the driver. The channels are unbounded, because whatever is large carries a [`Lease`]
+/// that limits how much of it can be queued.
+pub(crate) enum Request {
+    /// A packet from a known peer. Guests have a queue of their own.
+    Packet(Incoming),
+    Submit(Submission),
+    ReadState(StateReader),
+    /// Answered between two steps, when the published status covers every write so far.
+    Barrier(oneshot::Sender<()>),
+    Stop,
+}
+
+/// A function that the driver calls with the stake function's state. The state's type is erased, so
+/// that the network need not be generic over it.
+pub(crate) type StateReader = Box<dyn FnOnce(&dyn Any) + Send>;
+
+/// A packet that waits for the validator.
+pub(crate) struct Incoming {
+    pub packet: Packet,
+    /// Charges the packet to its sender until the validator has handled it.
+    pub lease: Lease,
+}
+
+/// A client's transactions, and where to answer.
+pub(crate) struct Submission {
+    pub transactions: Vec<Bytes>,
+    pub until: Until,
+    /// Gets one outcome for each transaction, in their order.
+    pub reply: oneshot::Sender<Vec<Outcome>>,
+    /// Pays for the transactions' bytes, until the validator has copied them.
+    pub bytes_lease: Lease,
+    /// Pays for remembering the client, until it is answered.
+    pub waiting_lease: Lease,
+}
+
+/// How far its transactions must have come before a client is answered.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Until {
+    Durable,
+    Final,
+}
+
+pub(crate) type Outcome = Result<Accepted, Refusal>;
+
+/// A transaction that the validator has taken.
+#[derive(Clone, Copy)]
+pub(crate) struct Accepted {
+    pub id: Digest,
+    /// Its place in the log, if it is final.
+    pub position: Option<Position>,
+}
+
+/// The ends of the channels that the network and the clients hold.
+#[derive(Clone)]
+pub(crate) struct Mailbox {
+    pub requests: Sender<Request>,
+    /// Guests' packets queue apart, so that they cannot delay those of the validators.
+    pub guests: Sender<Incoming>,
+    /// It holds `None` until the validator has opened.
+    pub status: watch::Receiver<Option<Status>>,
+}
+
+/// The ends of the channels that the driver holds.
+pub(crate) struct Inbox {
+    pub requests: Receiver<Request>,
+    pub guests: Receiver<Incoming>,
+    pub status: watch::Sender<Option<Status>>,
+}
+
+pub(crate) fn channel() -> (Mailbox, Inbox) {
+    let (request_sender, request_receiver) = unbounded();
+    let (guest_sender, guest_receiver) = unbounded();
+    let (status_sender, status_receiver) = watch::channel(None);
+    (
+        Mailbox { requests: request_sender, guests: guest_sender, status: status_receiver },
+        Inbox { requests: request_receiver, guests: guest_receiver, status: status_sender },
+    )
+}

@@ -1,0 +1,238 @@
+//! Opens a [`DiskStore`], and works out from which epoch its owner may sign.
+//!
+//! Opening replays the write-ahead log, and compares the result with `signer.record`, which lies
+//! outside the data folder. If the data has lost steps that were synced, the signer's table is put
+//! back from that file. The validator then sees that its journal is too short, and sits out the epoch.
+
+use std::collections::BTreeMap;
+use std::{io, path::Path, sync::Arc, time::Duration};
+
+use certify::{Epoch, ValidatorId};
+use epoch_compiler::{
+    ChainId, Genesis, Key, Options, Registry, StakeFunction, Store, Table, Validator,
+};
+use parking_lot::RwLock;
+
+use super::change::{Change, Value};
+use super::signer::{self, Owner, Signed, SignerFile};
+use super::view::{Reader, Recent, View};
+use super::wal::{self, Wal};
+use super::{DiskStore, SIGNER, case_guard::CaseGuard, index::Index, lock::FolderLock};
+use super::{payloads::Payloads, secrets::Secrets};
+use crate::{error::Error, files};
+
+/// Far more frames than any epoch writes.
+const MAX_FRAMES_PER_EPOCH: u64 = 1 << 32;
+
+impl DiskStore {
+    /// Makes `folder` if it is missing, and records in it that the keys of `id` have never signed.
+    ///
+    /// Call it once, when you make those keys, and never because [`open`](Self::open) has failed:
+    /// keys that have forgotten what they signed can be slashed. It overwrites no record. The
+    /// commands `init` and `keygen` have done it for their folders.
+    pub fn init(folder: impl AsRef<Path>, id: ValidatorId) -> Result<(), Error> {
+        let folder = folder.as_ref();
+        std::fs::create_dir_all(folder).map_err(|cause| Error::file(folder, cause))?;
+        files::create(&folder.join(SIGNER), &signer::unused(&id), files::SECRET)
+    }
+
+    /// Opens the store of the validator `id` on `chain`, and locks the folder until it is dropped.
+    ///
+    /// It fails with [`Error::Locked`] if the folder is in use, and with [`Error::SignerRecord`] if
+    /// nothing tells what `id` has signed. The first opening binds the folder to `chain`.
+    pub fn open(folder: impl AsRef<Path>, id: ValidatorId, chain: ChainId) -> Result<Self, Error> {
+        let mut store = Self::open_with(folder.as_ref(), Owner { id, chain }, None)?;
+        store.sign_from_unapplied = store.sign_from() > Epoch(1);
+        Ok(store)
+    }
+
+    /// Records an operator's word that `id` has signed nothing in `epoch` or later, for a folder
+    /// whose `signer.record` was lost, damaged or restored. The store must not be open.
+    ///
+    /// Give two more than another node's current epoch. Call it only when a person asks for it: a
+    /// program that called it at every start would vouch for every later loss too.
+    pub fn set_sign_from(
+        folder: impl AsRef<Path>,
+        id: ValidatorId,
+        chain: ChainId,
+        epoch: Epoch,
+    ) -> Result<(), Error> {
+        Self::open_with(folder.as_ref(), Owner { id, chain }, Some(epoch)).map(drop)
+    }
+
+    /// The first epoch that the owner may sign in, or about. It is past 1 once an operator has
+    /// [set it](Self::set_sign_from), or the records of a fork have been closed or lost.
+    pub fn sign_from(&self) -> Epoch {
+        self.signer.signed.sign_from.max(self.cases.sign_from())
+    }
+
+    /// Opens a validator on this store. Use it in place of [`Validator::open`]: it raises
+    /// `options.sign_from` to [the store's](Self::sign_from), and refuses any other id or chain than
+    /// the store was opened for.
+    pub fn open_validator<S: StakeFunction>(
+        &mut self,
+        genesis: &Genesis<S>,
+        registry: &Registry,
+        mut options: Options,
+        now: Duration,
+    ) -> Result<Validator<S>, Error> {
+        let owner = self.signer.signed.owner;
+        if genesis.id()? != owner.chain {
+            return Err(epoch_compiler::Error::OtherChain.into());
+        }
+        let ids = options.identities.iter().map(|identity| &identity.id);
+        if let Some(other) = ids.chain(&options.stored).find(|id| **id != owner.id) {
+            return Err(Error::OtherIdentity(*other));
+        }
+        options.sign_from = options.sign_from.max(self.sign_from());
+        self.sign_from_unapplied = false;
+        Ok(Validator::open(genesis, registry, options, self, now)?)
+    }
+
+    /// `sign_from` is the operator's word, if there is one. It is kept in `signer.record`.
+    pub(super) fn open_with(
+        home: &Path,
+        owner: Owner,
+        sign_from: Option<Epoch>,
+    ) -> Result<Self, Error> {
+        let lock = FolderLock::acquire(home)?;
+        let signed = read_signer_record(home, owner, sign_from)?;
+        // Three serial numbers of frames tell what has been lost: the last that `signer.record`
+        // knows of, the last that could be replayed, and the highest in the write-ahead log.
+        let recorded = signed.serial;
+        let signer = SignerFile::create(&home.join(SIGNER), signed).map_err(Error::Disk)?;
+        let (mut store, highest) = Self::load(home, signer, lock).map_err(Error::store)?;
+        let replayed = store.meta.serial;
+        if replayed < highest && recorded < highest && sign_from.is_none() {
+            return Err(unknown_history(home, "is older than the damage in data/journal.wal"));
+        }
+        let durable = highest.max(recorded);
+        let next_serial = durable.max(serial_past_other_folders(recorded, sign_from));
+        store.reconcile(replayed < durable, next_serial).map_err(Error::store)?;
+        Ok(store)
+    }
+
+    /// Reads the data folder. It also returns the highest serial number in the write-ahead log, which
+    /// is past the store's own if a damaged frame cut the replay short.
+    fn load(home: &Path, signer: SignerFile, lock: FolderLock) -> io::Result<(Self, u64)> {
+        let data = home.join("data");
+        files::create_folder(&data)?;
+        let index_path = data.join("index.redb");
+        let wal_path = data.join("journal.wal");
+        let payloads_path = data.join("payloads");
+        // The index is always made first, so it has been lost if the others exist without it. A new
+        // index would refer to no payload file, and the next flush would remove them all.
+        if !index_path.exists() && (wal_path.exists() || payloads_path.exists()) {
+            let reason = "is missing; put it back, or move data/ away";
+            return Err(files::unusable(&index_path, reason));
+        }
+        let (index, mut meta) = Index::open(&index_path)?;
+        let (wal, found) = Wal::open(&wal_path, meta.salt, meta.serial)?;
+        let mut recent = Recent::default();
+        for body in &found.bodies {
+            let mut unread = body.as_slice();
+            while !unread.is_empty() {
+                let (change, rest) = postcard::take_from_bytes(unread).map_err(io::Error::other)?;
+                unread = rest;
+                if let Change::Put(_, Value::Payload(place)) = change {
+                    meta.file = meta.file.max(place.file);
+                }
+                recent.apply(change);
+            }
+        }
+        meta.serial += found.bodies.len() as u64;
+        let payloads = Payloads::open(payloads_path.clone(), meta.file)?;
+        let view = View { recent, flushed: index.flushed()?, unsynced: BTreeMap::new() };
+        let store = Self {
+            reader: Reader { view: Arc::new(RwLock::new(view)), payloads: payloads_path },
+            index,
+            meta,
+            wal,
+            frame: Vec::new(),
+            maybe_unused_files: payloads.list()?.into_iter().collect(),
+            payloads,
+            signer,
+            cases: CaseGuard::default(),
+            secrets: Secrets(home.join("keys")),
+            sign_from_unapplied: false,
+            write_failed: false,
+            _lock: lock,
+        };
+        Ok((store, found.highest))
+    }
+
+    /// Makes the data folder and `signer.record` agree, durably, and counts frames on from `serial`.
+    fn reconcile(&mut self, lost_steps: bool, serial: u64) -> io::Result<()> {
+        if lost_steps {
+            tracing::warn!(
+                "the data folder is damaged, was restored or was removed, and has lost its last synced \
+                 steps. The node signs nothing in an epoch whose journal is short. Transactions that only it \
+                 had accepted must be submitted again"
+            );
+            for (number, value) in self.signer.signed.slots.clone() {
+                self.put(*Key::span(Table::Signer, number..=number).start(), value.into())?;
+            }
+        }
+        let (cases, lost_case) = CaseGuard::load(self)?;
+        self.cases = cases;
+        if let Some(epoch) = lost_case.filter(|_| lost_steps) {
+            tracing::warn!(
+                %epoch,
+                "the data folder has lost what this node said about a fork, so it takes no part in the \
+                 recovery of this epoch or an earlier one"
+            );
+        }
+        // The first release wrote no guard, so a case that it opened gets one now.
+        if self.cases.has_open_case() {
+            self.guard_cases()?;
+        }
+        self.meta.serial = serial;
+        self.copy_signer_table()?;
+        self.flush()
+    }
+}
+
+/// Reads `signer.record`. Without a sound one it starts a new record, but only if the keys are known
+/// to be unused or the operator has given `sign_from`.
+fn read_signer_record(
+    home: &Path,
+    owner: Owner,
+    sign_from: Option<Epoch>,
+) -> Result<Signed, Error> {
+    let path = home.join(SIGNER);
+    let marked_unused = std::fs::read(&path).is_ok_and(|bytes| bytes == signer::unused(&owner.id));
+    let may_have_signed = !marked_unused || home.join("data").exists();
+    let mut signed = match Signed::read(&path)?.filter(|signed| signed.owner.id == owner.id) {
+        Some(Signed { owner: Owner { chain, .. }, .. }) if chain != owner.chain => {
+            let reason = format!(
+                "belongs to another chain, {}, and genesis.json is that of {}. Put back the genesis that this \
+                 node ran. If that was the wrong one, move data/ and this file away, and run `sign-from`",
+                chain.0, owner.chain.0
+            );
+            return Err(Error::file(&path, reason));
+        }
+        Some(signed) => signed,
+        None if may_have_signed && sign_from.is_none() => {
+            return Err(unknown_history(home, "is missing, is damaged or belongs to other keys"));
+        }
+        None => Signed { owner, serial: 0, sign_from: Epoch(1), slots: BTreeMap::new() },
+    };
+    signed.sign_from = sign_from.unwrap_or(signed.sign_from);
+    Ok(signed)
+}
+
+fn unknown_history(home: &Path, reason: &str) -> Error {
+    Error::SignerRecord { path: home.join(SIGNER), reason: reason.into() }
+}
+
+/// A serial number higher than that of any copy of the data folder, such as a backup. Counting on
+/// from it means that a copy which is put back looks older than `signer.record`, and so cannot
+/// overwrite the record.
+///
+/// After a power cut, a copy can be ahead of the `recorded` number by one write-ahead log of frames.
+/// If the record was lost, the only bound is the operator's `sign_from`.
+fn serial_past_other_folders(recorded: u64, sign_from: Option<Epoch>) -> u64 {
+    let by_epoch = sign_from.map_or(0, |epoch| epoch.0.saturating_mul(MAX_FRAMES_PER_EPOCH));
+    // The cap leaves room to count on, whatever epoch the operator gave.
+    by_epoch.min(u64::MAX / 2).max(recorded.saturating_add(wal::MAX_FRAMES + 1))
+}
