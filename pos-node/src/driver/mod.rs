@@ -10,6 +10,7 @@ mod start;
 
 use std::time::{Duration, Instant};
 
+use certify::{EpochCommittee, EpochId};
 use crossbeam_channel::Select;
 use epoch_compiler::{Output, Packet, StakeFunction, Validator, Warning};
 
@@ -38,6 +39,8 @@ struct Driver<'a, S> {
     network: Network,
     metrics: Metrics,
     guests_paused_until: Instant,
+    /// The epoch whose members the network was last given, and whether the next committee was among them.
+    published_members: Option<(EpochId, bool)>,
 }
 
 /// Runs the validator until it is told to stop, or fails.
@@ -64,6 +67,7 @@ pub(crate) fn run<S: StakeFunction>(
         network,
         metrics,
         guests_paused_until: Instant::now(),
+        published_members: None,
     };
     driver.step(Vec::new())?;
     (launch.on_started)();
@@ -145,6 +149,7 @@ impl<S: StakeFunction> Driver<'_, S> {
         let work = started.elapsed();
         let mut output = unsynced.sync()?;
         self.metrics.record_step(work, started.elapsed() - work, &output);
+        self.publish_members();
         // The status comes first, so that a client who is told of a position can read it at once.
         self.publish_status(&output)?;
         self.network.send(std::mem::take(&mut output.packets));
@@ -153,7 +158,16 @@ impl<S: StakeFunction> Driver<'_, S> {
         Ok(work)
     }
 
-    /// In a new epoch it also tells the network who the members are.
+    /// Tells the network who the members are, in each new epoch and when a halt adds the next committee.
+    fn publish_members(&mut self) {
+        let (epoch, upcoming) = (self.validator.epoch(), self.validator.upcoming());
+        let current = Some((epoch.id(), upcoming.is_some()));
+        if std::mem::replace(&mut self.published_members, current) != current {
+            let epochs = self.validator.previous().into_iter().chain([epoch]);
+            self.network.set_members(epochs.map(EpochCommittee::members).chain(upcoming));
+        }
+    }
+
     fn publish_status(&mut self, output: &Output) -> Result<(), Error> {
         let epoch = self.validator.epoch();
         let published = self.inbox.status.borrow().as_ref().map(|status| status.epoch.clone());
@@ -171,7 +185,6 @@ impl<S: StakeFunction> Driver<'_, S> {
             });
             return Ok(());
         }
-        self.network.set_members(self.validator.previous().into_iter().chain([epoch]));
         let start = output.entered.last().filter(|start| start.epoch.id() == epoch.id());
         let validating = start.is_some_and(|start| start.validating);
         self.inbox.status.send_replace(Some(Status::of(&self.validator, self.store, validating)?));

@@ -22,7 +22,7 @@ mod switchboard;
 use std::collections::{BTreeMap, BTreeSet};
 use std::{io, num::NonZeroUsize, path::PathBuf, sync::Arc, time::Duration};
 
-use certify::{EpochCommittee, SecretKey, ValidatorId};
+use certify::{Members, SecretKey, ValidatorId};
 use epoch_compiler::{ChainId, Packet};
 use libp2p::core::upgrade::Version;
 use libp2p::swarm::{self, Swarm};
@@ -141,9 +141,10 @@ impl Network {
         }
     }
 
-    /// Makes the members of these epochs the known peers, besides the bootstrap nodes.
-    pub fn set_members<'a>(&self, epochs: impl Iterator<Item = &'a EpochCommittee>) {
-        let members = epochs.flat_map(|epoch| epoch.committee().members().map(|(_, id, _)| *id));
+    /// Makes the members of these committees the known peers, besides the bootstrap nodes.
+    pub fn set_members<'a>(&self, committees: impl Iterator<Item = &'a Members>) {
+        let members =
+            committees.flat_map(|members| members.committee().members().map(|(_, id, _)| *id));
         let known: BTreeSet<_> = members.chain(self.0.bootstrap.iter().copied()).collect();
         if *self.0.known.read() != known {
             *self.0.known.write() = known;
