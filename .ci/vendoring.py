@@ -1,7 +1,7 @@
 #!/usr/bin/env python3
-"""Checks what docs/vendoring.md promises: the layering, the minimum Rust versions, no_std, that every library
-passes its tests when copied elsewhere, and that it can be packaged. With --all it also tests the copies of the
-drivers, and builds each package."""
+"""Checks what docs/vendoring.md promises: the layering, the minimum Rust versions, no_std, the size of the kit,
+that every library passes its tests when copied elsewhere, and that it can be packaged. With --all it also tests the
+copies of the drivers, and builds each package."""
 
 import json
 import os
@@ -18,6 +18,7 @@ SCRATCH = Path(os.environ.get("TMPDIR", "/tmp")) / f"pos-vendoring-{os.getuid()}
 PROTOCOL = {"log-core", "stake", "quit-enhance"}
 COMPILER = PROTOCOL | {"certify", "epoch-compiler"}
 REFERENCE = COMPILER | {"inner-pbft", "inner-tendermint"}
+SIMULATOR = REFERENCE | {"protocol-kit", "stake-file"}
 # The most that each library may reach in the workspace, its tests included.
 LAYERS = {
     "log-core": set(),
@@ -27,11 +28,20 @@ LAYERS = {
     "inner-tendermint": PROTOCOL,
     "inner-pbft": PROTOCOL,
     "epoch-compiler": COMPILER,
-    "harness": REFERENCE,
+    "protocol-kit": PROTOCOL | {"inner-pbft"},
+    "stake-file": {"stake"},
+    "simulator": SIMULATOR,
+    "harness": SIMULATOR | {"simulator"},
     "pos-node": REFERENCE,
 }
 NO_STD = ["log-core", "stake", "certify"]
-DRIVERS = ["harness", "pos-node"]
+# The tests of these run whole chains, which takes minutes.
+DRIVERS = ["simulator", "harness", "pos-node"]
+MAY_DO_IO = [*DRIVERS, "stake-file"]
+# These lie in the folder of the crate that they serve. Every other crate's folder is at the top.
+NESTED = {"protocol-kit": "harness", "simulator": "harness", "stake-file": "harness"}
+# The most packages that a crate may bring into a build, itself included.
+MAX_PACKAGES = {"protocol-kit": 40}
 RUNTIMES = {"tokio", "async-std", "smol", "futures-executor"}
 NONDETERMINISM = re.compile(
     r"\b(Instant|SystemTime|HashMap|HashSet|RandomState|getrandom|std::(thread|net|fs|env|process))\b"
@@ -44,6 +54,10 @@ def cargo(*words, cwd=ROOT, **options):
 
 def version(text):
     return tuple(int(part) for part in text.split(".")[:2])
+
+
+def folder_of(crate):
+    return Path(NESTED.get(crate, ""), crate)
 
 
 def built_with(crate):
@@ -66,19 +80,22 @@ def problems(metadata, packages):
         for dependency in packages[crate]["dependencies"]:
             if "path" in dependency and dependency["name"] != crate and not dependency["req"].startswith("="):
                 yield f"{crate} does not pin {dependency['name']}, so a stranger's crate could take its place"
+        if crate in MAX_PACKAGES and len(used) > MAX_PACKAGES[crate]:
+            yield f"{crate} is built from {len(used)} packages, and the limit is {MAX_PACKAGES[crate]}"
         for name, _ in sorted(used):
             if name in RUNTIMES and crate != "pos-node":
                 yield f"{crate} depends on the runtime {name}"
         for package in sorted(used):
             if version(needs[package]) > version(stated):
                 yield f"{crate} states Rust {stated}, and {package[0]} needs {needs[package]}"
-        readme = (ROOT / crate / "README.md").read_text()
+        folder = folder_of(crate)
+        readme = (ROOT / folder / "README.md").read_text()
         if f"Rust {stated}" not in readme or "```rust" not in readme:
-            yield f"{crate}/README.md lacks its Rust version or an example"
+            yield f"{folder}/README.md lacks its Rust version or an example"
         for licence in ["LICENSE-MIT", "LICENSE-APACHE"]:
-            if (ROOT / crate / licence).read_bytes() != (ROOT / licence).read_bytes():
-                yield f"{crate}/{licence} differs"
-        for source in sorted((ROOT / crate / "src").rglob("*.rs")) if crate not in DRIVERS else []:
+            if (ROOT / folder / licence).read_bytes() != (ROOT / licence).read_bytes():
+                yield f"{folder}/{licence} differs"
+        for source in sorted((ROOT / folder / "src").rglob("*.rs")) if crate not in MAY_DO_IO else []:
             if found := NONDETERMINISM.search(source.read_text()):
                 yield f"{source.relative_to(ROOT)} uses {found[0]}"
 
@@ -87,7 +104,8 @@ def copy(crates):
     """A folder with no workspace, that holds only these crates."""
     shutil.rmtree(SCRATCH, ignore_errors=True)
     for crate in crates:
-        shutil.copytree(ROOT / crate, SCRATCH / crate)
+        folder = folder_of(crate)
+        shutil.copytree(ROOT / folder, SCRATCH / folder, dirs_exist_ok=True)
 
 
 def elsewhere(folder, *words):
@@ -130,7 +148,7 @@ def main():
         print(f"{crate}, copied", flush=True)
         # Building and testing the drivers again takes minutes, so by default they only have to resolve.
         words = ["test"] if everything or crate not in DRIVERS else ["tree", "--depth", "0"]
-        elsewhere(SCRATCH / crate, *words, "--quiet")
+        elsewhere(SCRATCH / folder_of(crate), *words, "--quiet")
     shutil.rmtree(SCRATCH)
     selected = [word for crate in LAYERS for word in ["-p", crate]]
     cargo("package", "--quiet", "--allow-dirty", *selected, *([] if everything else ["--no-verify"]))

@@ -1,39 +1,19 @@
 #![doc = include_str!("../README.md")]
 #![forbid(unsafe_code)]
 
-mod catalog;
-mod check;
 mod cli;
-mod conformance;
-mod error;
-mod export;
-mod faults;
 mod page;
-mod panic;
-mod printable;
-mod random;
-mod report;
-mod scenario;
-mod scenario_file;
-mod sim;
-mod stake_file;
-mod text_file;
+mod stakes;
 mod threads;
-mod timeline;
-mod verify;
-mod versioned;
-mod world;
 
-pub use catalog::Catalog;
-pub use check::{Claim, Failure};
 pub use cli::main;
-pub use conformance::{Breach, Conformance, Rule, conform};
-pub use error::InputError;
-pub use faults::Faults;
-pub use report::{EpochSummary, Event, Forks, Handover, Latency, Report, Simulated, Traffic};
-pub use scenario::{Churn, EpochLength, Rate, Scenario};
-pub use sim::attacks::{Means, Schemer, Wrapped};
-pub use sim::{Simulator, Sweep, properties};
-pub use stake_file::{DecimalMark, StakeFile, StakeHints};
+#[doc(inline)]
+pub use simulator::{
+    Breach, Catalog, Churn, Claim, Conformance, EpochLength, EpochSummary, Event, Failure, Faults,
+    Forks, Handover, InputError, Latency, Means, Offender, Rate, Report, Rule, Scenario, Schemer,
+    Simulated, Simulator, Sweep, Traffic, Verification, Wrapped, conform, properties, verify,
+};
+#[doc(inline)]
+pub use stake_file::{DecimalMark, StakeHints};
+pub use stakes::StakeFile;
 pub use threads::run;
-pub use verify::{Offender, Verification, verify};

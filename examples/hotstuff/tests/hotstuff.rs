@@ -10,7 +10,12 @@ use quit_enhance::{PermissionedId, Protocol};
 
 #[test]
 fn it_conforms() {
-    harness::conform::<HotStuff>(()).unwrap();
+    protocol_kit::conform::<HotStuff>(()).unwrap();
+}
+
+#[test]
+fn it_conforms_once_compiled() {
+    harness::Conformance::<HotStuff>::new(()).alone(0..0).check().unwrap();
 }
 
 #[test]

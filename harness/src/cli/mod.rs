@@ -10,8 +10,9 @@ use std::{fmt::Display, io::Write, path::PathBuf, process::ExitCode};
 
 use clap::{Args, CommandFactory, FromArgMatches, Parser, Subcommand};
 use serde::Serialize;
+use stake_file::internal::printable_lines;
 
-use crate::{Catalog, Event, InputError, Scenario, StakeFile, printable::printable_lines};
+use crate::{Catalog, Event, InputError, Scenario, StakeFile};
 use flags::{ChainFlags, OutputFlags};
 use recording::Recording;
 
@@ -104,6 +105,7 @@ impl OutputFlags {
             Event::Trace(line) => tell(line),
             Event::Epoch(_) if self.json => {}
             Event::Epoch(epoch) => print(epoch),
+            _ => unreachable!("this crate pins the version that has only those events"),
         }
     }
 

@@ -2,9 +2,11 @@
 
 use std::fs;
 
+use simulator::timeline::Timeline;
+
 use super::{flags::OutputFlags, tell};
 use crate::page::{Page, PageFile};
-use crate::{InputError, Report, Scenario, timeline::Timeline};
+use crate::{InputError, Report, Scenario};
 
 /// The file and the timeline of a page, if one was asked for.
 pub(super) struct Recording(Option<(PageFile, Timeline)>);

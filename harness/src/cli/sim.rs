@@ -4,10 +4,12 @@ use std::{ops::Range, path::PathBuf, time::Duration};
 
 use clap::Args;
 use indicatif::{ProgressBar, ProgressStyle};
+use simulator::internal::FORK;
+use stake_file::internal::is_scenario;
 
 use super::flags::{ChainFlags, OutputFlags};
 use super::{Recording, read_stakes, tell};
-use crate::{Catalog, Failure, InputError, Scenario, Simulator, sim::attacks::FORK};
+use crate::{Catalog, Failure, InputError, Scenario, Simulator};
 
 /// What `--crashes` sets [`Faults::crashes`](crate::Faults::crashes) to.
 const CRASHES: f64 = 0.002;
@@ -84,10 +86,7 @@ impl SimFlags {
     /// Takes back a scenario that came right after the files of `--stake`, and so among them.
     pub fn with_scenario(mut self) -> Self {
         if self.file.is_none() && !self.chaos && self.chain.stake.len() > 1 {
-            self.file = self
-                .chain
-                .stake
-                .pop_if(|last| last.is_file() && crate::stake_file::is_scenario(last));
+            self.file = self.chain.stake.pop_if(|last| last.is_file() && is_scenario(last));
         }
         self
     }
@@ -98,7 +97,11 @@ impl SimFlags {
         let make = |seed| {
             let mut scenario = match self.chaos {
                 true => Scenario::chaos(catalog, self.chain.protocol.as_deref(), seed)?,
-                false => Scenario { seed, ..saved.clone() },
+                false => {
+                    let mut scenario = saved.clone();
+                    scenario.seed = seed;
+                    scenario
+                }
             };
             if self.chaos {
                 self.chain.make_way(self.attack.as_deref() == Some(FORK), &mut scenario);

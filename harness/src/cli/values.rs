@@ -28,7 +28,10 @@ impl HintFlags {
             MarkFlag::Point => DecimalMark::Point,
             MarkFlag::Comma => DecimalMark::Comma,
         });
-        StakeHints { stake_column: self.stake_column.clone(), decimal_mark }
+        let mut hints = StakeHints::default();
+        hints.stake_column = self.stake_column.clone();
+        hints.decimal_mark = decimal_mark;
+        hints
     }
 }
 

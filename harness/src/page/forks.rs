@@ -1,11 +1,11 @@
 //! Each fork with its guilty and its recovery, in words.
 
 use maud::{Markup, html};
+use protocol_kit::internal::Short;
+use simulator::timeline::{Fork, Recovery, Standing};
 
 use super::Page;
 use super::wording::{counted, percent};
-use crate::report::Short;
-use crate::timeline::{Fork, Recovery, Standing};
 
 const MOST_FORKS: usize = 10;
 const MOST_NAMES: usize = 100;

@@ -12,8 +12,9 @@ mod tests;
 mod wording;
 
 use maud::{DOCTYPE, Markup, PreEscaped, html};
+use simulator::timeline::Timeline;
 
-use crate::{Report, Scenario, timeline::Timeline};
+use crate::{Report, Scenario};
 pub(crate) use file::PageFile;
 
 /// Even markup that got in could run nothing and fetch nothing.

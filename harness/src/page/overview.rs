@@ -2,9 +2,11 @@
 
 use indicatif::HumanCount;
 use maud::{Markup, html};
+use protocol_kit::internal::Short;
+use stake_file::internal::printable;
 
 use super::{Page, wording::counted};
-use crate::{Claim, Failure, printable::printable, report::Short};
+use crate::{Claim, Failure};
 
 impl<'a> Page<'a> {
     pub(super) fn title(self) -> String {

@@ -4,11 +4,11 @@ use std::collections::BTreeSet;
 
 use indicatif::HumanCount;
 use maud::{Markup, html};
+use protocol_kit::internal::Short;
+use simulator::timeline::{Movers, Span};
 
 use super::Page;
-use super::wording::{fate, numbers, percent};
-use crate::report::Short;
-use crate::timeline::{Movers, Span};
+use super::wording::{fate, numbers, percent, standing_word};
 
 /// A table with more rows starts folded.
 const MOST_UNFOLDED: usize = 16;
@@ -78,7 +78,7 @@ impl Page<'_> {
                     }
                     @for place in places.iter().copied().take(MOST_VALIDATORS) {
                         tr {
-                            td { (self.tag(place)) } td { (self.standing(place).word()) }
+                            td { (self.tag(place)) } td { (standing_word(self.standing(place))) }
                             @for span in &ends { td.number { (share(span, place)) } }
                         }
                     }

@@ -3,14 +3,15 @@
 use std::time::Duration;
 
 use certify::Epoch;
+use simulator::timeline::{Committee, Cut, Fork, Point, Recovery, Role, Standing, Timeline};
 
 use super::Page;
-use crate::timeline::{Committee, Cut, Fork, Point, Recovery, Role, Standing, Timeline};
 use crate::{Catalog, Report, Scenario, Simulator};
 
 /// A short run of one validator, for a test to add to.
 fn run() -> (Scenario, Timeline, Report) {
-    let scenario = Scenario { validators: Some(1), ..Scenario::default() };
+    let mut scenario = Scenario::default();
+    scenario.validators = Some(1);
     let mut timeline = Timeline::default();
     let simulator = Simulator::new(&Catalog::reference());
     let report = simulator.run_recorded(&scenario, Some(&mut timeline), &mut drop).unwrap();

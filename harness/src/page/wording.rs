@@ -2,9 +2,9 @@
 
 use indicatif::HumanCount;
 use maud::{Markup, html};
+use simulator::timeline::{Span, Standing};
 
 use super::Page;
-use crate::timeline::{Span, Standing};
 
 /// The most characters of a name. Any address of 20 bytes fits.
 const LONGEST_NAME: usize = 56;
@@ -43,14 +43,12 @@ pub(super) fn fate(span: &Span) -> Option<&'static str> {
     span.undone.then_some(if span.count == 1 { "undone" } else { "with a recovery" })
 }
 
-impl Standing {
-    /// Also its class in the style sheet.
-    pub(super) fn word(self) -> &'static str {
-        match self {
-            Self::Guilty => "guilty",
-            Self::Faulty => "faulty",
-            Self::Correct => "correct",
-        }
+/// The word for a standing, which is also its class in the style sheet.
+pub(super) fn standing_word(standing: Standing) -> &'static str {
+    match standing {
+        Standing::Guilty => "guilty",
+        Standing::Faulty => "faulty",
+        Standing::Correct => "correct",
     }
 }
 
@@ -65,7 +63,7 @@ impl Page<'_> {
 
     /// A name in a box of its own, so that it neither reorders what is around it nor passes for that.
     pub(super) fn tag(self, place: usize) -> Markup {
-        html! { bdi.name.(self.standing(place).word()) { (self.name(place)) } }
+        html! { bdi.name.(standing_word(self.standing(place))) { (self.name(place)) } }
     }
 
     /// What the shares of a committee are shares of.

@@ -13,12 +13,10 @@ use crossbeam_channel::{Receiver, Sender, bounded};
 use epoch_compiler::Packet;
 use log_core::Entry;
 use parking_lot::Mutex;
+use protocol_kit::internal::{Short, panic_message};
+use simulator::internal::{Lineup, Observer, Setting, Treasurer, World};
+use simulator::timeline::Timeline;
 
-use crate::check::Observer;
-use crate::panic::panic_message;
-use crate::report::Short;
-use crate::timeline::Timeline;
-use crate::world::{Lineup, Setting, Treasurer, World};
 use crate::{Catalog, Claim, EpochLength, Event, Faults, InputError, Rate, Report, Scenario};
 use process::{News, Process};
 
@@ -101,7 +99,9 @@ pub(crate) fn run_recorded(
         watched.unwrap_or_else(|panic| std::panic::resume_unwind(panic));
         observer.record_end(shared.started.elapsed(), Duration::ZERO);
     });
-    Ok(Report { hashing_limit, ..observer.report()? })
+    let mut report = observer.report()?;
+    report.hashing_limit = hashing_limit;
+    Ok(report)
 }
 
 /// Transactions a second, were all cores to do nothing but hash each at every process: the best of a few tries.
@@ -149,7 +149,7 @@ fn watch(
     while !observer.has_failed() && (unloaded < processes || !observer.has_drained(least)) {
         match news.recv_timeout(Duration::from_millis(20)) {
             Ok((place, News::Step { started, submitted, ended, output })) => {
-                observer.transactions.submit(place, submitted, started);
+                observer.submit(place, submitted, started);
                 observer.observe(place, ended, &output);
             }
             Ok((_, News::Unloaded)) => unloaded += 1,
@@ -168,11 +168,11 @@ fn watch(
         };
         if done && unloading_since.is_none() {
             shared.unloading.store(true, Ordering::Relaxed);
-            (unloading_since, least) = (Some(now), observer.consistency.sequence());
+            (unloading_since, least) = (Some(now), observer.sequence());
         }
         if now >= common.0 {
             shared.prunable.store(common.1, Ordering::Relaxed);
-            let reached = (0..processes).map(|process| observer.consistency.reached(process).0);
+            let reached = (0..processes).map(|process| observer.reached(process).0);
             common = (now + shared.world.delta() * 2, reached.min().unwrap_or(0));
         }
         // Large committees are slow here, and their Δ says by how much.

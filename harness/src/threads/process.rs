@@ -6,9 +6,10 @@ use std::time::Duration;
 use certify::Sequence;
 use crossbeam_channel::{Receiver, Sender};
 use epoch_compiler::{Error, Output, Packet, Registry, Validator};
+use simulator::internal::{Client, identify};
 
 use super::{Shared, store::Forgetful};
-use crate::{Rate, world::client::Client};
+use crate::Rate;
 
 /// The most packets in one step, and the most transactions.
 const PACKETS_A_STEP: usize = 1024;
@@ -88,10 +89,7 @@ impl Process<'_> {
                 )?;
             }
             let entries = output.accepted.iter().flat_map(|batch| batch.entries());
-            accepted += entries
-                .filter_map(crate::world::client::identify)
-                .filter(|(p, _)| *p == self.place)
-                .count();
+            accepted += entries.filter_map(identify).filter(|(p, _)| *p == self.place).count();
             self.tell(News::Step {
                 started: now,
                 submitted: sent - before,
@@ -117,6 +115,7 @@ impl Process<'_> {
         match self.shared.rate {
             Rate::PerSecond(rate) => Duration::from_secs(turn).checked_div(rate),
             Rate::Max => Some(Duration::ZERO),
+            _ => unreachable!("this crate pins the version that has only those rates"),
         }
     }
 

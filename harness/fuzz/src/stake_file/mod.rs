@@ -6,8 +6,8 @@ mod seeds;
 
 use std::{env, fs, path::PathBuf, process};
 
-use harness::{DecimalMark, StakeFile, StakeHints};
 pub use seeds::seeds;
+use stake_file::{DecimalMark, StakeFile, StakeHints};
 
 const PAGE_BREAK: u8 = 0x0c;
 const MOST_PAGES: usize = 4;

@@ -5,10 +5,10 @@ use std::{collections::BTreeSet, str::Chars};
 use super::PAGE_BREAK;
 
 const TESTS: [&str; 4] = [
-    include_str!("../../../src/stake_file/tests/mod.rs"),
-    include_str!("../../../src/stake_file/tests/documents.rs"),
-    include_str!("../../../src/stake_file/tests/pages.rs"),
-    include_str!("../../../src/stake_file/tests/tables.rs"),
+    include_str!("../../../stake-file/src/tests/mod.rs"),
+    include_str!("../../../stake-file/src/tests/documents.rs"),
+    include_str!("../../../stake-file/src/tests/pages.rs"),
+    include_str!("../../../stake-file/src/tests/tables.rs"),
 ];
 
 /// The first corpus: each literal alone, and some also in UTF-16 and as two pages.

@@ -1,13 +1,13 @@
 //! The number of each epoch, and who joins and leaves as it opens.
 
 use maud::{Markup, html};
+use protocol_kit::internal::Short;
+use simulator::timeline::{Movers, Span};
 
 use super::axis::Axis;
 use super::drawing::{self, CHARACTER, HEADING, fits, heading, margin, px};
 use super::{Page, Panel};
 use crate::page::wording::{counted, fate, numbers};
-use crate::report::Short;
-use crate::timeline::{Movers, Span};
 
 const ROW: f64 = 18.0;
 /// The room that a triangle takes before its words.

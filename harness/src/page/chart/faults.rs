@@ -1,27 +1,25 @@
 //! Partitions and crashes, as lanes of bars.
 
 use maud::{Markup, html};
+use simulator::timeline::{Cut, Spell};
 
 use super::axis::{Axis, LEFT, RIGHT};
 use super::drawing::{Boxes, HEADING, heading, margin, name_in_margin, px};
 use super::{Page, Panel};
 use crate::page::wording::counted;
-use crate::timeline::{Cut, Spell};
 
 const LANE: f64 = 15.0;
 const NARROWEST_BAR: f64 = 2.5;
 /// The lanes of all processes get no more height than this, and lose their names if they must share it.
 const MOST_HEIGHT: f64 = 24.0 * LANE;
 
-impl Cut {
-    /// A label, and what it means.
-    fn words(self) -> (&'static str, &'static str) {
-        match self {
-            Self::Attack => ("attack's split", "the attack keeps two halves of the network apart"),
-            Self::TwoSides => ("two sides", "two sides cannot reach each other"),
-            Self::OneWay => ("one way", "one side hears the other, and is not heard"),
-            Self::Links => ("some links", "links are down in no pattern"),
-        }
+/// A label, and what it means.
+fn describe(cut: Cut) -> (&'static str, &'static str) {
+    match cut {
+        Cut::Attack => ("attack's split", "the attack keeps two halves of the network apart"),
+        Cut::TwoSides => ("two sides", "two sides cannot reach each other"),
+        Cut::OneWay => ("one way", "one side hears the other, and is not heard"),
+        Cut::Links => ("some links", "links are down in no pattern"),
     }
 }
 
@@ -35,7 +33,7 @@ impl Page<'_> {
         let markup = html! {
             (heading("Partitions", ""))
             @for (index, (cut, spells)) in lanes.iter().enumerate() {
-                @let ((label, meaning), top) = (cut.words(), HEADING + LANE * index as f64);
+                @let ((label, meaning), top) = (describe(**cut), HEADING + LANE * index as f64);
                 g.partition {
                     title { (meaning) ": " (counted(count(spells.iter()), "time", "times")) }
                     (margin(label, top + LANE / 2.0 - 1.0))

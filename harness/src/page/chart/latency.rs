@@ -4,12 +4,13 @@ use std::{collections::BTreeMap, time::Duration};
 
 use indicatif::HumanCount;
 use maud::{Markup, html};
+use protocol_kit::internal::Short;
+use simulator::timeline::{Cell, Point, Scatter};
 
 use super::axis::{Axis, LEFT, RIGHT, round_time};
 use super::drawing::{Boxes, HEADING, heading, margin, px};
 use super::{Page, Panel};
-use crate::timeline::{Cell, Point, Scatter};
-use crate::{Claim, report::Short};
+use crate::Claim;
 
 const HEIGHT: f64 = 176.0;
 /// The scale starts no lower than this power of ten, in microseconds, and spans no more than so many.

@@ -11,9 +11,9 @@ mod shares;
 use std::{ops::Range, time::Duration};
 
 use maud::{Markup, html};
+use simulator::timeline::Span;
 
 use super::{Page, wording::counted};
-use crate::timeline::Span;
 use axis::{Axis, WIDTH};
 
 /// A strip of a picture, drawn from a height of zero downwards.

@@ -1,11 +1,11 @@
 //! GST, forks and recoveries, as lines through every panel with a flag on top.
 
 use maud::{Markup, html};
+use protocol_kit::internal::Short;
 
 use super::Page;
 use super::axis::{Axis, WIDTH};
 use super::drawing::{CHARACTER, HEADING, px};
-use crate::report::Short;
 
 const ROW: f64 = 20.0;
 /// Flags that would cover each other go in further rows, and beyond these there is only the line.

@@ -3,12 +3,12 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use maud::{Markup, html};
+use simulator::timeline::{Span, Standing};
 
 use super::axis::{Axis, LEFT, RIGHT};
 use super::drawing::{self, Boxes, CHARACTER, margin, px};
 use super::{Page, Panel};
-use crate::page::wording::percent;
-use crate::timeline::{Span, Standing};
+use crate::page::wording::{percent, standing_word};
 
 const HEIGHT: f64 = 240.0;
 /// The most members that are drawn apart in one column, and in all.
@@ -62,9 +62,9 @@ impl Page<'_> {
         let markup = html! {
             @for (rank, ((standing, holder), band)) in bands.iter().enumerate() {
                 @let tone = if *holder == Holder::Rest { "rest".into() } else { format!("t{}", rank % TONES) };
-                path.band.(standing.word()).(tone) d=(band.boxes.0) {
+                path.band.(standing_word(*standing)).(tone) d=(band.boxes.0) {
                     title {
-                        (self.holder(*holder)) "\n" (standing.word()) ", " (percent(band.least))
+                        (self.holder(*holder)) "\n" (standing_word(*standing)) ", " (percent(band.least))
                         @if percent(band.least) != percent(band.most) { " to " (percent(band.most)) }
                     }
                 }
@@ -126,7 +126,7 @@ impl Page<'_> {
         html! {
             @for standing in standings.into_iter().rev() {
                 li {
-                    i.(standing.word()) {}
+                    i.(standing_word(standing)) {}
                     @match standing {
                         Standing::Correct => "correct",
                         Standing::Faulty => "faulty",

@@ -1,0 +1,212 @@
+//! The checks that need what only a simulator has: the true time, GST, and sight of every packet.
+
+use std::collections::BTreeMap;
+use std::{sync::Arc, time::Duration};
+
+use certify::{Checkpoint, Epoch, Sequence, Vote};
+use epoch_compiler::wire::{Envelope, Frame};
+use epoch_compiler::{Finalized, Output, Packet};
+use log_core::Log;
+use protocol_kit::internal::Short;
+
+use super::Property;
+use crate::check::{Consistency, Observer};
+use crate::{Claim, Failure, Traffic, world::World};
+
+pub(crate) struct Audit<'a> {
+    world: &'a World,
+    properties: &'a [Arc<Property>],
+    /// Whether epochs are long enough for the liveness bound to be promised.
+    full_epochs: bool,
+    log: Log,
+    /// The recoveries that `log` has followed.
+    recoveries: usize,
+    /// When each epoch first opened, and its ℓ + Δ.
+    opened: Vec<Duration>,
+    least_lengths: BTreeMap<Epoch, Duration>,
+    /// When each process last woke.
+    pub woke: Vec<Duration>,
+    votes: BTreeMap<(usize, Epoch, Sequence), Checkpoint>,
+    messages: BTreeMap<(usize, Epoch, u64), Envelope>,
+    pub traffic: Traffic,
+}
+
+impl<'a> Audit<'a> {
+    pub fn new(world: &'a World, properties: &'a [Arc<Property>], observer: &mut Observer) -> Self {
+        let full_epochs = world.genesis.params.epoch_length == epoch_compiler::EpochLength::Full
+            && !world.forks_expected;
+        let timed = [Claim::FinalInTime, Claim::EpochLength].into_iter().filter(|_| full_epochs);
+        let named = properties.iter().map(|property| Claim::LogProperty(property.name.clone()));
+        observer.checked.extend(timed.chain([Claim::NoDoubleSigning]).chain(named));
+        Self {
+            world,
+            properties,
+            full_epochs,
+            log: Log::new(),
+            recoveries: 0,
+            opened: vec![Duration::ZERO],
+            least_lengths: BTreeMap::new(),
+            woke: vec![Duration::ZERO; world.actors.len()],
+            votes: BTreeMap::new(),
+            messages: BTreeMap::new(),
+            traffic: Traffic::default(),
+        }
+    }
+
+    /// Looks at a correct process's output, once the observer has.
+    pub fn observe(
+        &mut self,
+        process: usize,
+        (now, gst): (Duration, Duration),
+        output: &Output,
+        observer: &mut Observer,
+    ) {
+        for start in &output.entered {
+            let least =
+                start.pace.map(|pace| pace.liveness_bound.saturating_add(self.world.delta()));
+            self.least_lengths.extend(least.map(|least| (start.epoch.number(), least)));
+        }
+        output
+            .finalized
+            .iter()
+            .for_each(|finalized| self.finalize(process, (now, gst), finalized, observer));
+        if let Err(failure) =
+            output.packets.iter().try_for_each(|packet| self.inspect(process, packet))
+        {
+            observer.fail(failure);
+        }
+    }
+
+    pub fn finalize(
+        &mut self,
+        process: usize,
+        (now, gst): (Duration, Duration),
+        finalized: &Finalized,
+        observer: &mut Observer,
+    ) {
+        let checkpoint = finalized.segment.certificate.checkpoint();
+        let oldest = observer.oldest.get(checkpoint.sequence.0 as usize - 1).copied().flatten();
+        let waited =
+            oldest.map(|submitted| now.saturating_sub(submitted.max(gst).max(self.woke[process])));
+        if let Some(waited) = waited.filter(|waited| self.full_epochs && *waited > observer.bound())
+        {
+            let (name, sequence) = (&self.world.actors[process].name, checkpoint.sequence);
+            let detail = format!(
+                "one in checkpoint {sequence} took {} at {name}, over {}",
+                Short(waited),
+                Short(observer.bound())
+            );
+            observer.fail(Claim::FinalInTime.failed(detail));
+        }
+        if observer.consistency.recoveries() > self.recoveries {
+            self.recoveries = observer.consistency.recoveries();
+            self.log = self.log.prefix(observer.recovered_len).unwrap_or_default();
+        }
+        if finalized.start.0 != self.log.len()
+            || observer.has_failed()
+            || observer.consistency.is_astray(process)
+        {
+            return;
+        }
+        finalized.segment.entries().for_each(|entry| self.log.push(entry));
+        if checkpoint.completed() {
+            let opened = self.opened[self.opened.len() - 1];
+            let least = self
+                .least_lengths
+                .get(&checkpoint.epoch)
+                .filter(|_| self.full_epochs && opened >= gst);
+            if let Some(least) = least.filter(|least| now - opened < **least) {
+                let detail = format!(
+                    "epoch {} lasted {}, under {}",
+                    checkpoint.epoch,
+                    Short(now - opened),
+                    Short(*least)
+                );
+                observer.fail(Claim::EpochLength.failed(detail));
+            }
+            self.opened.push(now);
+            self.check_properties(observer);
+        }
+    }
+
+    /// A correct process never sends a packet that is too large to be read, two votes at one checkpoint, or two
+    /// messages under one number.
+    fn inspect(&mut self, process: usize, packet: &Packet) -> Result<(), Failure> {
+        let name = &self.world.actors[process].name;
+        if packet.bytes.len() > Packet::MAX_SIZE {
+            let size = packet.bytes.len();
+            let detail = format!("{name} sent a packet of {size} bytes, which no peer accepts");
+            return Err(Claim::Progress.failed(detail));
+        }
+        let mut frames = packet.read().into_iter().flat_map(|(_, frames)| frames).peekable();
+        self.traffic.packets += 1;
+        self.traffic.compiler_messages += u64::from(frames.peek().is_none());
+        for frame in frames {
+            let Frame::Message { epoch, number, envelope, .. } = frame else {
+                self.traffic.compiler_messages += 1;
+                if let Frame::Vote(Vote { checkpoint, .. })
+                | Frame::Confirm(Vote { checkpoint, .. }) = frame
+                {
+                    let first = self
+                        .votes
+                        .entry((process, checkpoint.epoch, checkpoint.sequence))
+                        .or_insert(checkpoint);
+                    if *first != checkpoint {
+                        return Err(Claim::NoDoubleSigning
+                            .failed(format!("{name} signed {first:?} and {checkpoint:?}")));
+                    }
+                }
+                continue;
+            };
+            self.traffic.protocol_messages += 1;
+            if *self.messages.entry((process, epoch, number)).or_insert_with(|| envelope.clone())
+                != envelope
+            {
+                let detail = format!(
+                    "{name} sent two different protocol messages as number {number} of epoch {epoch}"
+                );
+                return Err(Claim::NoDoubleSigning.failed(detail));
+            }
+        }
+        Ok(())
+    }
+
+    pub fn finish(&self, observer: &mut Observer) {
+        self.check_properties(observer);
+        if let Err(failure) = self.check_votes(&observer.consistency) {
+            observer.fail(failure);
+        }
+    }
+
+    /// A process that signed something that is not in the log must not go on to sign what is.
+    fn check_votes(&self, consistency: &Consistency) -> Result<(), Failure> {
+        let mut strayed = None;
+        for ((process, _, sequence), vote) in &self.votes {
+            match (consistency.checkpoint(*sequence).map(|certified| certified == vote), strayed) {
+                (Some(false), _) => strayed = Some((process, vote)),
+                (Some(true), Some((who, stray))) if who == process && stray.epoch == vote.epoch => {
+                    let name = &self.world.actors[*process].name;
+                    return Err(Claim::NoDoubleSigning
+                        .failed(format!("{name} signed {stray:?} and {vote:?}")));
+                }
+                _ => {}
+            }
+        }
+        Ok(())
+    }
+
+    fn check_properties(&self, observer: &mut Observer) {
+        for property in self
+            .properties
+            .iter()
+            .filter(|property| !(property.holds)(&self.world.chain, &self.log))
+        {
+            let detail = format!(
+                "it is false of the log of {} entries, after {} epochs",
+                self.log.len(),
+                self.opened.len() - 1
+            );
+            observer.fail(Claim::LogProperty(property.name.clone()).failed(detail));
+        }
+    }
+}

@@ -1,0 +1,64 @@
+//! The workload's client transactions.
+
+use epoch_compiler::{Refusal, Validator, ledger::Ledger};
+use log_core::{Entry, Kind};
+
+/// A transaction starts with its process in 16 bits and its number there in 48, scrambled so that one
+/// which an attacker has mangled does not pass for another. The rest is filler.
+pub(crate) const HEADER: usize = 8;
+const FILLER: u8 = b'.';
+/// Each is the other's inverse, modulo 2^64.
+const SCRAMBLE: [u64; 2] = [0x9e37_79b9_7f4a_7c15, 0xf1de_83e1_9937_733d];
+
+/// The clients of one process.
+#[doc(hidden)]
+pub struct Client {
+    /// Room for the next transactions.
+    next: Vec<Vec<u8>>,
+    size: usize,
+    header: u64,
+}
+
+impl Client {
+    pub fn new(process: usize, size: usize) -> Self {
+        Self { next: Vec::new(), size, header: (process as u64) << 48 }
+    }
+
+    pub(crate) fn submit(&mut self, validator: &mut Validator<Ledger>) -> Result<(), Refusal> {
+        validator.submit(&self.prepare(1)[0]).map(|_| self.header += 1)
+    }
+
+    /// Submits the next `count` transactions, and returns how many were taken before the pool was full.
+    pub fn submit_many(&mut self, count: usize, validator: &mut Validator<Ledger>) -> usize {
+        let outcomes = validator.submit_all(self.prepare(count));
+        let taken = outcomes.iter().take_while(|outcome| outcome.is_ok()).count();
+        self.header += taken as u64;
+        taken
+    }
+
+    fn prepare(&mut self, count: usize) -> &[Vec<u8>] {
+        self.next.resize_with(count.max(self.next.len()), || vec![FILLER; self.size]);
+        for (transaction, header) in self.next[..count].iter_mut().zip(self.header..) {
+            transaction[..HEADER].copy_from_slice(&scramble(header, SCRAMBLE[0]).to_be_bytes());
+        }
+        &self.next[..count]
+    }
+}
+
+fn scramble(word: u64, factor: u64) -> u64 {
+    (!word).wrapping_mul(factor).swap_bytes().wrapping_mul(factor) ^ u64::MAX
+}
+
+/// The process and number that an entry's header names. Other entries name none that exists.
+#[doc(hidden)]
+pub fn identify(entry: Entry<'_>) -> Option<(usize, usize)> {
+    let header = scramble(u64::from_be_bytes(*entry.payload.first_chunk()?), SCRAMBLE[1]);
+    (entry.kind == Kind::Client)
+        .then_some(((header >> 48) as usize, (header & ((1 << 48) - 1)) as usize))
+}
+
+/// Whether what follows the header is as a client of this `size` made it.
+pub(crate) fn is_intact(entry: Entry<'_>, size: usize) -> bool {
+    entry.payload.len() == size
+        && entry.payload[HEADER..].iter().fold(0, |odd, byte| odd | (byte ^ FILLER)) == 0
+}
