@@ -46,6 +46,8 @@ RUNTIMES = {"tokio", "async-std", "smol", "futures-executor"}
 NONDETERMINISM = re.compile(
     r"\b(Instant|SystemTime|HashMap|HashSet|RandomState|getrandom|std::(thread|net|fs|env|process))\b"
 )
+# The kit's message about a protocol that is not deterministic names these types without using them.
+KIT_HINT = "iteration over a HashMap or HashSet"
 
 
 def cargo(*words, cwd=ROOT, **options):
@@ -96,7 +98,7 @@ def problems(metadata, packages):
             if (ROOT / folder / licence).read_bytes() != (ROOT / licence).read_bytes():
                 yield f"{folder}/{licence} differs"
         for source in sorted((ROOT / folder / "src").rglob("*.rs")) if crate not in MAY_DO_IO else []:
-            if found := NONDETERMINISM.search(source.read_text()):
+            if found := NONDETERMINISM.search(source.read_text().replace(KIT_HINT, "")):
                 yield f"{source.relative_to(ROOT)} uses {found[0]}"
 
 

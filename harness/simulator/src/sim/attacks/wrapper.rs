@@ -28,8 +28,8 @@ impl Means {
 /// one, which must be as deterministic as a protocol. Timers are shared with the instance.
 ///
 /// ```
-/// use harness::{Catalog, Means, Schemer, Wrapped};
 /// use quit_enhance::{Context, PermissionedId, Protocol};
+/// use simulator::{Catalog, Means, Schemer, Wrapped}; // `harness` re-exports these.
 /// # use inner_pbft::Pbft as MyProtocol;
 ///
 /// /// Sends each message to one id, picked at random.
