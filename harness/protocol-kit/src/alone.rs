@@ -1,5 +1,7 @@
-//! One instance of a protocol, with no compiler, under a host that does the least that the contract
-//! allows. Signatures are a sham, so a run takes about a millisecond.
+//! Runs one instance of a protocol through one `Trial`, and checks its decisions against the contract.
+//!
+//! There is no compiler here: this module is the host, and does the least that the contract allows. Signatures are
+//! faked, so a run takes about a millisecond.
 
 use std::collections::BTreeMap;
 use std::{sync::Arc, time::Duration};
@@ -11,15 +13,15 @@ use rand::RngExt;
 
 use super::breach::{Finding, Rule};
 use super::mischief::Mischief;
-use super::supply::{Gift, Supply};
+use super::supply::{Delivery, Supply};
 use super::trial::Trial;
 use crate::internal::random::{self, Rng};
-use crate::internal::{Agenda, Short, Weather};
+use crate::internal::{Agenda, ShortDuration, Weather};
 
 /// A batch that is not decided in this many times the bound, or this many Δ, never will be.
 const NEVER: (u32, u32) = (4, 2000);
 /// A run that takes more steps than this is not getting anywhere.
-const MOST_STEPS: u64 = 5_000_000;
+const MAX_STEPS: u64 = 5_000_000;
 
 enum Due {
     Message {
@@ -27,7 +29,7 @@ enum Due {
         to: usize,
         bytes: Arc<[u8]>,
     },
-    Batch(Gift),
+    Batch(Delivery),
     Alarm(usize),
     /// All correct nodes quit but this one.
     Quit(usize),
@@ -113,8 +115,10 @@ impl<'a, P: Protocol> Alone<'a, P> {
     }
 
     pub fn run(&mut self) -> Result<Outcome, Finding> {
-        let gifts = self.supply.begin();
-        gifts.into_iter().for_each(|(time, gift)| self.agenda.add(time, Due::Batch(gift)));
+        let deliveries = self.supply.begin();
+        deliveries
+            .into_iter()
+            .for_each(|(time, delivery)| self.agenda.add(time, Due::Batch(delivery)));
         for node in 0..self.nodes.len() {
             self.nodes[node].quit.start(Duration::ZERO);
             self.collect(node)?;
@@ -134,7 +138,7 @@ impl<'a, P: Protocol> Alone<'a, P> {
 
     fn play(&mut self, until: Duration, done: impl Fn(&Self) -> bool) -> Result<(), Finding> {
         let mut steps = 0;
-        while !done(self) && self.now <= until && steps < MOST_STEPS {
+        while !done(self) && self.now <= until && steps < MAX_STEPS {
             let Some((now, due)) = self.agenda.pop() else { break };
             (self.now, steps) = (now, steps + due.len() as u64);
             due.into_iter().try_for_each(|due| self.handle(due))?;
@@ -154,10 +158,10 @@ impl<'a, P: Protocol> Alone<'a, P> {
                 }
                 to
             }
-            Due::Batch(gift) => {
-                let Some(gift) = self.supply.admit(gift) else { return Ok(()) };
-                self.nodes[gift.to].quit.feed(self.now, gift.batch, gift.yours);
-                gift.to
+            Due::Batch(delivery) => {
+                let Some(delivery) = self.supply.admit(delivery) else { return Ok(()) };
+                self.nodes[delivery.to].quit.feed(self.now, delivery.batch, delivery.yours);
+                delivery.to
             }
             Due::Alarm(node) if self.nodes[node].alarm == Some(self.now) => {
                 self.nodes[node].alarm = None;
@@ -236,8 +240,10 @@ impl<'a, P: Protocol> Alone<'a, P> {
         let digests: Vec<_> = batches.iter().map(Batch::digest).collect();
         digests.iter().for_each(|digest| _ = self.fingerprint.digest(digest));
         self.nodes[node].decisions.push(digests);
-        let gifts = self.supply.decide(node, batches, self.now);
-        gifts.into_iter().for_each(|(time, gift)| self.agenda.add(time, Due::Batch(gift)));
+        let deliveries = self.supply.decide(node, batches, self.now);
+        deliveries
+            .into_iter()
+            .for_each(|(time, delivery)| self.agenda.add(time, Due::Batch(delivery)));
         if self.nodes[node].faulty {
             return Ok(());
         }
@@ -285,7 +291,7 @@ impl<'a, P: Protocol> Alone<'a, P> {
                 rule,
                 format!(
                     "By {} ids {:?} had decided batch {digest:?}{again}, and {:?} had not",
-                    Short(self.now),
+                    ShortDuration(self.now),
                     ids(true),
                     ids(false)
                 ),
@@ -295,8 +301,8 @@ impl<'a, P: Protocol> Alone<'a, P> {
         let detail = || {
             format!(
                 "It took {} after GST, and the bound is {}",
-                Short(self.supply.latency),
-                Short(self.bound)
+                ShortDuration(self.supply.latency),
+                ShortDuration(self.bound)
             )
         };
         if late { Err((Rule::Bound, detail())) } else { Ok(()) }
@@ -309,8 +315,12 @@ impl<'a, P: Protocol> Alone<'a, P> {
         }
         let (idle, settled) = (self.now, self.now.max(self.trial.gst()).saturating_add(patience));
         self.play(settled.saturating_add(patience), |run| run.last_sent > settled)?;
-        let detail =
-            || format!("It still sent {} after the last decision", Short(self.last_sent - idle));
+        let detail = || {
+            format!(
+                "It still sent {} after the last decision",
+                ShortDuration(self.last_sent - idle)
+            )
+        };
         if self.last_sent > settled { Err((Rule::Quiet, detail())) } else { Ok(()) }
     }
 }

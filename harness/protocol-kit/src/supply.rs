@@ -1,4 +1,5 @@
-//! The batches of one run: who is given each, when and with which flag, and which are still owed.
+//! Hands out the batches of one run as late and as awkwardly as the contract allows, and tracks which of them the
+//! correct ids have yet to decide. The liveness checks in `alone` read that record.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
@@ -12,7 +13,7 @@ use crate::internal::Weather;
 use crate::internal::random::{self, Rng};
 
 /// A batch on its way to a node.
-pub(super) struct Gift {
+pub(super) struct Delivery {
     pub to: usize,
     pub batch: Batch,
     pub yours: bool,
@@ -24,8 +25,8 @@ pub(super) struct Gift {
 /// Some correct node has yet to decide a batch for this many times.
 type Debt = (Digest, u32);
 
-/// Gifts, each with its time.
-type Gifts = Vec<(Duration, Gift)>;
+/// Deliveries, each with its time.
+type Deliveries = Vec<(Duration, Delivery)>;
 
 pub(super) struct Supply<'a> {
     trial: &'a Trial,
@@ -35,12 +36,12 @@ pub(super) struct Supply<'a> {
     correct: Vec<usize>,
     /// How often each node has decided each batch.
     decided: Vec<BTreeMap<Digest, u32>>,
-    /// Gifts for nodes that are behind.
-    parked: Vec<Gift>,
+    /// Deliveries for nodes that are behind.
+    parked: Vec<Delivery>,
     /// Each with when its time starts to count.
     owed: BTreeMap<Debt, Duration>,
     /// The batches that are to come again, each once this node has decided it.
-    encores: BTreeMap<Digest, usize>,
+    repeats: BTreeMap<Digest, usize>,
     /// The longest that a batch took, from GST on.
     pub latency: Duration,
 }
@@ -57,84 +58,84 @@ impl<'a> Supply<'a> {
             decided: vec![BTreeMap::new(); nodes],
             parked: Vec::new(),
             owed: BTreeMap::new(),
-            encores: BTreeMap::new(),
+            repeats: BTreeMap::new(),
             latency: Duration::ZERO,
         }
     }
 
     /// The first round of every batch, and some that only faulty nodes ever get.
-    pub fn begin(&mut self) -> Gifts {
-        let mut gifts = Vec::new();
+    pub fn begin(&mut self) -> Deliveries {
+        let mut deliveries = Vec::new();
         for (time, number) in self.trial.batches.iter().zip(0..) {
             for to in (0..self.decided.len()).filter(|node| !self.correct.contains(node)) {
                 if self.rng.random_bool(0.5) {
                     let batch = batch(self.rng.random());
-                    gifts.push((*time, Gift { to, batch, yours: true, after: 0 }));
+                    deliveries.push((*time, Delivery { to, batch, yours: true, after: 0 }));
                 }
             }
             let first = self.anyone();
-            gifts.extend(self.spread(&batch(number), first, *time));
-            if self.trial.encores && self.rng.random_bool(0.5) {
+            deliveries.extend(self.spread(&batch(number), first, *time));
+            if self.trial.repeats && self.rng.random_bool(0.5) {
                 let node = self.anyone();
-                self.encores.insert(batch(number).digest(), node);
+                self.repeats.insert(batch(number).digest(), node);
             }
         }
-        gifts
+        deliveries
     }
 
     /// Gives a batch to the node `first`, and to the others as late as the contract allows, or sooner.
     /// One correct node is told that it is its own, at once or at the last moment.
-    fn spread(&mut self, batch: &Batch, first: usize, time: Duration) -> Gifts {
+    fn spread(&mut self, batch: &Batch, first: usize, time: Duration) -> Deliveries {
         let (after, since) = (self.count(first, batch.digest()), self.trial.gst().max(time));
         self.owed.insert((batch.digest(), after + 1), since);
-        let gift = |to, yours| Gift { to, batch: batch.clone(), yours, after };
+        let delivery = |to, yours| Delivery { to, batch: batch.clone(), yours, after };
         let calm = self.trial.network.delay.is_some();
         let (sealed_here, everyones) = (calm || self.rng.random(), self.rng.random_bool(0.25));
         let hops = if calm { 1 } else { self.rng.random_range(1..=3) };
-        let mut gifts = Vec::new();
+        let mut deliveries = Vec::new();
         for to in 0..self.decided.len() {
             let mut arrival = time;
             for _ in (0..hops).filter(|_| to != first) {
                 arrival = self.weather.reliable_arrival(first, to, arrival);
             }
-            gifts.push((arrival, gift(to, sealed_here && to == first)));
+            deliveries.push((arrival, delivery(to, sealed_here && to == first)));
             if self.rng.random_bool(0.5) {
                 let again = arrival + random::up_to(&mut self.rng, self.trial.delta * 2);
-                gifts.push((again, gift(to, everyones)));
+                deliveries.push((again, delivery(to, everyones)));
             }
         }
         if !sealed_here {
-            gifts.push((since + self.trial.delta * 2, gift(self.anyone(), true)));
+            deliveries.push((since + self.trial.delta * 2, delivery(self.anyone(), true)));
         }
-        gifts
+        deliveries
     }
 
-    /// Gives `gift` back if its node is to have it now.
-    pub fn admit(&mut self, gift: Gift) -> Option<Gift> {
-        let count = self.count(gift.to, gift.batch.digest());
-        if count < gift.after {
-            self.parked.push(gift);
+    /// Gives `delivery` back if its node is to have it now.
+    pub fn admit(&mut self, delivery: Delivery) -> Option<Delivery> {
+        let count = self.count(delivery.to, delivery.batch.digest());
+        if count < delivery.after {
+            self.parked.push(delivery);
             return None;
         }
-        (count == gift.after).then_some(gift)
+        (count == delivery.after).then_some(delivery)
     }
 
-    /// Notes a decision, and returns the gifts that follow from it.
-    pub fn decide(&mut self, node: usize, batches: &[Batch], now: Duration) -> Gifts {
+    /// Notes a decision, and returns the deliveries that follow from it.
+    pub fn decide(&mut self, node: usize, batches: &[Batch], now: Duration) -> Deliveries {
         batches
             .iter()
             .for_each(|batch| *self.decided[node].entry(batch.digest()).or_default() += 1);
-        let parked = self.parked.extract_if(.., |gift| gift.to == node);
-        let mut gifts: Gifts = parked.map(|gift| (now, gift)).collect();
+        let parked = self.parked.extract_if(.., |delivery| delivery.to == node);
+        let mut deliveries: Deliveries = parked.map(|delivery| (now, delivery)).collect();
         for batch in batches {
             self.settle(batch.digest(), now);
-            if self.encores.get(&batch.digest()) == Some(&node) {
-                self.encores.remove(&batch.digest());
+            if self.repeats.get(&batch.digest()) == Some(&node) {
+                self.repeats.remove(&batch.digest());
                 let time = now + random::at_any_scale(&mut self.rng, self.trial.delta / 16, 8);
-                gifts.extend(self.spread(batch, node, time));
+                deliveries.extend(self.spread(batch, node, time));
             }
         }
-        gifts
+        deliveries
     }
 
     /// Clears the debts that every correct node has now met. A repeat cannot have reached them all

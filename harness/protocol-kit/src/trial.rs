@@ -1,4 +1,5 @@
-//! What a seed picks for one run of a protocol alone.
+//! The plan for one run of a protocol alone. A seed picks the roster, the faulty ids, the network and the times of
+//! the batches, and `alone` then carries the plan out.
 
 use std::{fmt, sync::Arc, time::Duration};
 
@@ -26,7 +27,7 @@ pub(super) struct Trial {
     /// When each batch is first given to a correct id.
     pub batches: Vec<Duration>,
     /// Whether some batches come again after they are decided.
-    pub encores: bool,
+    pub repeats: bool,
     /// All correct ids but one quit, as soon as any has made this many decisions.
     pub quitting: Option<usize>,
 }
@@ -65,7 +66,7 @@ impl Trial {
         let quitting = (mischief == Mischief::Twins && rng.random_bool(0.3))
             .then(|| random::pick(rng, [1, 1, 2, 4]));
         let network = Network { gst: Some(gst), ..Network::default() };
-        let (delta, encores) = (DELTA, rng.random_ratio(1, 3));
+        let (delta, repeats) = (DELTA, rng.random_ratio(1, 3));
         Self {
             seed,
             roster,
@@ -75,7 +76,7 @@ impl Trial {
             delta,
             network,
             batches,
-            encores,
+            repeats,
             quitting,
         }
     }
@@ -92,7 +93,7 @@ impl Trial {
             delta,
             network: Network { delay: Some(delay), ..Network::default() },
             batches: (0..10).map(|number| delay * 50 * number).collect(),
-            encores: false,
+            repeats: false,
             quitting: None,
         }
     }

@@ -1,4 +1,5 @@
-//! Bad input.
+//! The error for a run that cannot start or cannot be written out. A run that fails a check is not an error: it
+//! returns a `Report` that says so.
 
 use std::path::PathBuf;
 

@@ -1,4 +1,5 @@
-//! What goes wrong in a simulated run.
+//! The part of a scenario that says what goes wrong: the network, the crashes and the attack. Only the simulator
+//! accepts faults.
 
 use std::{num::NonZeroU32, ops::RangeInclusive, time::Duration};
 

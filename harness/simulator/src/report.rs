@@ -1,10 +1,11 @@
-//! What a run reports.
+//! The results of a run: the events that it emits as it goes, and the report at its end. The simulator and the
+//! threads of `harness` produce the same types.
 
 use std::{fmt, time::Duration};
 
 use certify::{Epoch, ValidatorId};
 use log_core::{Digest, Head};
-use protocol_kit::internal::Short;
+use protocol_kit::internal::ShortDuration;
 use serde::{Serialize, Serializer};
 
 use crate::{Claim, Failure};
@@ -186,7 +187,12 @@ impl fmt::Display for EpochSummary {
         let Self { epoch, members, transactions, latency, .. } = self;
         write!(f, "epoch {epoch:>3}: {members} validators, {transactions:>6} transactions")?;
         if latency.max > Duration::ZERO {
-            write!(f, ", latency p50 {} p99 {}", Short(latency.p50), Short(latency.p99))?;
+            write!(
+                f,
+                ", latency p50 {} p99 {}",
+                ShortDuration(latency.p50),
+                ShortDuration(latency.p99)
+            )?;
         }
         for (verb, names) in [("joined", &self.joined), ("left", &self.left)] {
             match names.len() {
@@ -202,7 +208,8 @@ impl fmt::Display for EpochSummary {
 impl fmt::Display for Report {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
         let Self { epochs, committees, submitted, finalized, tx_per_s, head, .. } = self;
-        let [p50, p99, max] = [self.latency.p50, self.latency.p99, self.latency.max].map(Short);
+        let [p50, p99, max] =
+            [self.latency.p50, self.latency.p99, self.latency.max].map(ShortDuration);
         writeln!(f, "epochs        {epochs} closed, {committees} different committees")?;
         writeln!(f, "transactions  {finalized} of {submitted} final, {tx_per_s} a second")?;
         if let Some(limit) = self.hashing_limit {
@@ -215,13 +222,13 @@ impl fmt::Display for Report {
         writeln!(
             f,
             "latency       p50 {p50}, p99 {p99}, max {max} (2Δ + 2ℓ is {})",
-            Short(self.bound)
+            ShortDuration(self.bound)
         )?;
         writeln!(
             f,
             "handover      p50 {}, max {}",
-            Short(self.handover.p50),
-            Short(self.handover.max)
+            ShortDuration(self.handover.p50),
+            ShortDuration(self.handover.max)
         )?;
         writeln!(f, "log           {} entries, root {}", head.len, head.root)?;
         self.forks.write_lines(f)?;
@@ -262,7 +269,7 @@ impl Simulated {
         writeln!(
             f,
             "simulated     {} with seed {seed}: {} packets, {crashes} crashes",
-            Short(time),
+            ShortDuration(time),
             traffic.packets
         )?;
         let rate = |bytes| bytes as f64 * 8e-6 / time.as_secs_f64().max(1e-9);

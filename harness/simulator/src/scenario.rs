@@ -1,4 +1,5 @@
-//! What to run.
+//! The description of a run: its validators, protocol, workload and timing. It comes from flags, a file or a chaos
+//! seed, and `world` turns it into a chain.
 
 use std::{fmt, num::NonZeroU64, str::FromStr, time::Duration};
 
@@ -10,7 +11,7 @@ use crate::world::client::HEADER;
 use crate::{Faults, InputError};
 
 /// The most validators. Each costs a thread, and each pair a stream.
-pub(crate) const MOST_VALIDATORS: usize = 1000;
+pub(crate) const MAX_VALIDATORS: usize = 1000;
 /// The longest of any duration. Sums of these cannot overflow.
 const LONGEST: Duration = Duration::from_secs(366 * 86_400);
 
@@ -107,8 +108,8 @@ impl Scenario {
     #[doc(hidden)]
     pub fn check(&self) -> Result<(), InputError> {
         let refuse = |flag, reason: String| Err(InputError::setting(flag, reason));
-        if self.validators.is_some_and(|count| !(1..=MOST_VALIDATORS).contains(&count)) {
-            return refuse("validators", format!("must be from 1 to {MOST_VALIDATORS}"));
+        if self.validators.is_some_and(|count| !(1..=MAX_VALIDATORS).contains(&count)) {
+            return refuse("validators", format!("must be from 1 to {MAX_VALIDATORS}"));
         }
         if self.validators.is_some() && !self.stakes.is_empty() {
             return refuse("validators", "cannot be used with a list of stakes".into());
@@ -119,9 +120,9 @@ impl Scenario {
         if self.faults.break_delta_prime && !(self.eaac && self.faults.is_fork_attack()) {
             return refuse("break-delta-prime", "needs --eaac and --attack fork".into());
         }
-        if self.stakes.len() > MOST_VALIDATORS {
+        if self.stakes.len() > MAX_VALIDATORS {
             let reason = format!(
-                "{} validators are over the limit of {MOST_VALIDATORS}; use --top",
+                "{} validators are over the limit of {MAX_VALIDATORS}; use --top",
                 self.stakes.len()
             );
             return refuse("stake", reason);
@@ -129,8 +130,8 @@ impl Scenario {
         if self.stakes.contains(&Stake(0)) {
             return refuse("stake", "every validator needs some stake".into());
         }
-        if self.followers > MOST_VALIDATORS {
-            return refuse("followers", format!("must be at most {MOST_VALIDATORS}"));
+        if self.followers > MAX_VALIDATORS {
+            return refuse("followers", format!("must be at most {MAX_VALIDATORS}"));
         }
         if !(HEADER..=Batch::MAX_PAYLOAD).contains(&self.tx_size) {
             return refuse(

@@ -1,4 +1,5 @@
-//! The command line.
+//! The `pos-harness` command line. It parses the flags, hands the work to the threads, the simulator or the stake
+//! reader, and prints the outcome.
 
 mod flags;
 mod recording;

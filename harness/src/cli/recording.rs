@@ -1,4 +1,5 @@
-//! `--report`: from the flag to the page.
+//! Implements `--report`: it checks the file before the run, lends the run a timeline, and writes the page
+//! afterwards.
 
 use std::fs;
 

@@ -1,4 +1,5 @@
-//! `pos-harness sim`.
+//! `pos-harness sim`, which builds a scenario from a file, a chaos seed and the flags, and simulates one seed or
+//! many.
 
 use std::{ops::Range, path::PathBuf, time::Duration};
 

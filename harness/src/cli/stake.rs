@@ -1,4 +1,4 @@
-//! `pos-harness stake`.
+//! `pos-harness stake`, which reads a stake file and prints who holds how much.
 
 use std::{fmt, path::PathBuf};
 

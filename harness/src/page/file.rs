@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 use super::{Page, opening};
 use crate::InputError;
 
-/// A path that could be written to before the run. Until the page is ready, nothing there is changed.
+/// A path that was found writable before the run. The file is not changed until the page is ready.
 pub(crate) struct PageFile(PathBuf);
 
 impl PageFile {

@@ -1,14 +1,14 @@
 //! Each fork with its guilty and its recovery, in words.
 
 use maud::{Markup, html};
-use protocol_kit::internal::Short;
+use protocol_kit::internal::ShortDuration;
 use simulator::timeline::{Fork, Recovery, Standing};
 
 use super::Page;
 use super::wording::{counted, percent};
 
-const MOST_FORKS: usize = 10;
-const MOST_NAMES: usize = 100;
+const MAX_FORKS: usize = 10;
+const MAX_NAMES: usize = 100;
 
 impl Page<'_> {
     pub(super) fn forks(self) -> Markup {
@@ -23,8 +23,8 @@ impl Page<'_> {
             @if !forks.is_empty() || !others.is_empty() {
                 section #forks {
                     h2 { @if forks.is_empty() { "The guilty" } @else { "Forks" } }
-                    @for fork in forks.iter().take(MOST_FORKS) { (self.fork(fork)) }
-                    @if forks.len() > MOST_FORKS { p { "And " (forks.len() - MOST_FORKS) " more." } }
+                    @for fork in forks.iter().take(MAX_FORKS) { (self.fork(fork)) }
+                    @if forks.len() > MAX_FORKS { p { "And " (forks.len() - MAX_FORKS) " more." } }
                     @if !others.is_empty() {
                         article {
                             p { "Proven to have signed conflicting checkpoints, without a fork:" }
@@ -47,7 +47,7 @@ impl Page<'_> {
             article.fork {
                 p {
                     b { "Epoch " (fork.epoch.0) " forked" } ", as first seen at "
-                    (Short(fork.seen).to_string())
+                    (ShortDuration(fork.seen).to_string())
                     @if fork.diverged {
                         ": correct processes output conflicting logs. "
                     } @else {
@@ -55,8 +55,8 @@ impl Page<'_> {
                     }
                     @match fork.recovery {
                         Some(Recovery { at, slashed }) => {
-                            b { "The chain recovered" } " at " (Short(at).to_string()) ", "
-                            (Short(at.saturating_sub(fork.seen)).to_string())
+                            b { "The chain recovered" } " at " (ShortDuration(at).to_string()) ", "
+                            (ShortDuration(at.saturating_sub(fork.seen)).to_string())
                             " later: a ruling undid the epoch and slashed "
                             (counted(slashed as u64, "validator", "validators")) "."
                         }
@@ -78,8 +78,8 @@ impl Page<'_> {
 fn names(names: &[Markup]) -> Markup {
     html! {
         ul.names {
-            @for name in names.iter().take(MOST_NAMES) { li { (name) } }
-            @if names.len() > MOST_NAMES { li { "and " (names.len() - MOST_NAMES) " more" } }
+            @for name in names.iter().take(MAX_NAMES) { li { (name) } }
+            @if names.len() > MAX_NAMES { li { "and " (names.len() - MAX_NAMES) " more" } }
         }
     }
 }

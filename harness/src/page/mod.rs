@@ -17,7 +17,7 @@ use simulator::timeline::Timeline;
 use crate::{Report, Scenario};
 pub(crate) use file::PageFile;
 
-/// Even markup that got in could run nothing and fetch nothing.
+/// The content security policy. Even if markup were injected into the page, it could run nothing and fetch nothing.
 const POLICY: &str =
     "default-src 'none'; style-src 'unsafe-inline'; base-uri 'none'; form-action 'none'";
 

@@ -2,7 +2,7 @@
 
 use indicatif::HumanCount;
 use maud::{Markup, html};
-use protocol_kit::internal::Short;
+use protocol_kit::internal::ShortDuration;
 use stake_file::internal::printable;
 
 use super::{Page, wording::counted};
@@ -32,7 +32,7 @@ impl<'a> Page<'a> {
     }
 
     fn settings(self) -> Vec<String> {
-        let (scenario, time) = (self.scenario, Short(self.timeline.end));
+        let (scenario, time) = (self.scenario, ShortDuration(self.timeline.end));
         let driver = match self.report.simulated {
             Some(simulated) => format!("{time} simulated with seed {}", simulated.seed),
             None => format!("{time} on threads, in real time"),
@@ -46,7 +46,7 @@ impl<'a> Page<'a> {
             scenario.eaac.then(|| "EAAC".into()),
             scenario.key_erasure.then(|| "key erasure".into()),
         ];
-        let always = [driver, format!("Δ = {}", Short(self.timeline.delta))];
+        let always = [driver, format!("Δ = {}", ShortDuration(self.timeline.delta))];
         always.into_iter().chain(optional.into_iter().flatten()).collect()
     }
 
@@ -56,7 +56,7 @@ impl<'a> Page<'a> {
             html! { div { dt { (name) } dd { b { (value) } small { (detail) } } } }
         };
         let measured = self.timeline.finalized.total() > 0;
-        let latency = |time| if measured { Short(time).to_string() } else { "none".into() };
+        let latency = |time| if measured { ShortDuration(time).to_string() } else { "none".into() };
         let rate = match report.tx_per_s {
             rate @ ..100.0 => rate.to_string(),
             rate => HumanCount(rate.round() as u64).to_string(),
@@ -93,7 +93,7 @@ impl<'a> Page<'a> {
                 (figure(
                     "Longest latency",
                     latency(report.latency.max),
-                    format!("2Δ + 2ℓ is {}", Short(report.bound)),
+                    format!("2Δ + 2ℓ is {}", ShortDuration(report.bound)),
                 ))
                 (figure(
                     "Forks",

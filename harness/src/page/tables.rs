@@ -4,21 +4,21 @@ use std::collections::BTreeSet;
 
 use indicatif::HumanCount;
 use maud::{Markup, html};
-use protocol_kit::internal::Short;
+use protocol_kit::internal::ShortDuration;
 use simulator::timeline::{Movers, Span};
 
 use super::Page;
 use super::wording::{fate, numbers, percent, standing_word};
 
 /// A table with more rows starts folded.
-const MOST_UNFOLDED: usize = 16;
-const MOST_VALIDATORS: usize = 200;
+const MAX_UNFOLDED: usize = 16;
+const MAX_VALIDATORS: usize = 200;
 
 impl Page<'_> {
     pub(super) fn epoch_table(self) -> Markup {
         let spans = self.timeline.epochs.spans();
         html! {
-            details #epochs open[spans.len() <= MOST_UNFOLDED] {
+            details #epochs open[spans.len() <= MAX_UNFOLDED] {
                 summary { "Epochs" }
                 table {
                     tr {
@@ -34,8 +34,8 @@ impl Page<'_> {
                                 @if index + 1 == spans.len() { " " small { "not closed" } }
                             }
                             td { (span.committee.protocol) }
-                            td.number { @if index == 0 { "0" } @else { (Short(time.start).to_string()) } }
-                            td.number { (Short(time.end.saturating_sub(time.start)).to_string()) }
+                            td.number { @if index == 0 { "0" } @else { (ShortDuration(time.start).to_string()) } }
+                            td.number { (ShortDuration(time.end.saturating_sub(time.start)).to_string()) }
                             td.number { (span.committee.shares.len()) }
                             td.number { (HumanCount(span.transactions).to_string()) }
                             td.movers { (self.movers(&span.joined)) }
@@ -64,7 +64,7 @@ impl Page<'_> {
             found.map_or("–".into(), |(_, share)| percent(*share))
         };
         html! {
-            details #validators open[places.len() <= MOST_UNFOLDED] {
+            details #validators open[places.len() <= MAX_UNFOLDED] {
                 summary { "Validators" }
                 table {
                     tr {
@@ -76,15 +76,15 @@ impl Page<'_> {
                             }
                         }
                     }
-                    @for place in places.iter().copied().take(MOST_VALIDATORS) {
+                    @for place in places.iter().copied().take(MAX_VALIDATORS) {
                         tr {
                             td { (self.tag(place)) } td { (standing_word(self.standing(place))) }
                             @for span in &ends { td.number { (share(span, place)) } }
                         }
                     }
                 }
-                @if places.len() > MOST_VALIDATORS {
-                    p.aside { "And " (places.len() - MOST_VALIDATORS) " more." }
+                @if places.len() > MAX_VALIDATORS {
+                    p.aside { "And " (places.len() - MAX_VALIDATORS) " more." }
                 }
             }
         }

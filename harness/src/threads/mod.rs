@@ -1,4 +1,7 @@
-//! Running a scenario in real time: one thread a validator, joined by channels that carry packets.
+//! Runs a scenario in real time, with one thread for each validator, joined by channels that carry packets.
+//!
+//! The chain, the clients and the checkers are the simulator's. Each thread reports its outputs to the calling
+//! thread, which checks them and decides when the run ends.
 
 mod process;
 mod store;
@@ -13,16 +16,17 @@ use crossbeam_channel::{Receiver, Sender, bounded};
 use epoch_compiler::Packet;
 use log_core::Entry;
 use parking_lot::Mutex;
-use protocol_kit::internal::{Short, panic_message};
+use protocol_kit::internal::{ShortDuration, panic_message};
 use simulator::internal::{Lineup, Observer, Setting, Treasurer, World};
 use simulator::timeline::Timeline;
 
 use crate::{Catalog, Claim, EpochLength, Event, Faults, InputError, Rate, Report, Scenario};
-use process::{News, Process};
+use process::{Process, Update};
 
 const CHANNEL_CAPACITY: usize = 8192;
 const DEFAULT_DURATION: Duration = Duration::from_secs(10);
-/// A run has stalled once it is this late, or 2Δ + 2ℓ late if that is in between.
+/// The least and the most that a run may be late before it counts as stalled. Between the two, the liveness bound 2Δ
+/// + 2ℓ applies.
 const PATIENCE: [Duration; 2] = [Duration::from_secs(5), Duration::from_secs(30)];
 
 struct Shared<'a> {
@@ -48,7 +52,7 @@ pub fn run(
     run_recorded(catalog, scenario, out, None, events)
 }
 
-/// The same, and it fills `timeline` if there is one.
+/// Like [`run`], and also records the run on `timeline` if there is one.
 pub(crate) fn run_recorded(
     catalog: &Catalog,
     scenario: &Scenario,
@@ -87,8 +91,8 @@ pub(crate) fn run_recorded(
             scope.spawn(move || {
                 match catch_unwind(AssertUnwindSafe(|| process.run(&lineup.registry))) {
                     Ok(Ok(())) => {}
-                    Ok(Err(error)) => process.tell(News::Stopped(error.to_string())),
-                    Err(panic) => process.tell(News::Stopped(panic_message(&panic))),
+                    Ok(Err(error)) => process.tell(Update::Stopped(error.to_string())),
+                    Err(panic) => process.tell(Update::Stopped(panic_message(&panic))),
                 }
             });
         }
@@ -104,7 +108,8 @@ pub(crate) fn run_recorded(
     Ok(report)
 }
 
-/// Transactions a second, were all cores to do nothing but hash each at every process: the best of a few tries.
+/// Estimates how many transactions a second this machine could take if every process only hashed each one. It uses
+/// the fastest of several tries.
 fn hashing_limit(world: &World) -> f64 {
     let (transaction, count) = (vec![0; world.tx_size], (2 << 20) / world.tx_size + 1);
     let tries = (0..20).map(|_| {
@@ -119,7 +124,8 @@ fn hashing_limit(world: &World) -> f64 {
         .round()
 }
 
-/// Defaults for two cores. A decision costs about the square of the number of ids, and all share them.
+/// Picks defaults that suit two cores. A decision costs about the square of the number of ids, and all processes
+/// share those cores.
 fn defaults(scenario: &Scenario, lineup: &Lineup) -> (Setting, Rate) {
     let ids = lineup.ids().min(2000);
     let natural = (Duration::from_micros(100) * ids * ids).max(Duration::from_millis(50));
@@ -140,7 +146,7 @@ fn defaults(scenario: &Scenario, lineup: &Lineup) -> (Setting, Rate) {
 fn watch(
     scenario: &Scenario,
     shared: &Shared,
-    news: &Receiver<(usize, News)>,
+    news: &Receiver<(usize, Update)>,
     observer: &mut Observer,
 ) {
     let processes = shared.links.len();
@@ -148,12 +154,12 @@ fn watch(
     let mut least = Sequence(0);
     while !observer.has_failed() && (unloaded < processes || !observer.has_drained(least)) {
         match news.recv_timeout(Duration::from_millis(20)) {
-            Ok((place, News::Step { started, submitted, ended, output })) => {
+            Ok((place, Update::Step { started, submitted, ended, output })) => {
                 observer.submit(place, submitted, started);
                 observer.observe(place, ended, &output);
             }
-            Ok((_, News::Unloaded)) => unloaded += 1,
-            Ok((place, News::Stopped(cause))) => {
+            Ok((_, Update::Unloaded)) => unloaded += 1,
+            Ok((place, Update::Stopped(cause))) => {
                 observer.fail(
                     Claim::Progress
                         .failed(format!("{} stopped: {cause}", shared.world.actors[place].name)),
@@ -179,9 +185,9 @@ fn watch(
         let patience =
             observer.bound().clamp(PATIENCE[0], PATIENCE[1].max(shared.world.delta() * 100));
         if now > observer.opened.0.saturating_add(observer.epoch_length).saturating_add(patience) {
-            observer.stall(&format!("the epoch is {} overdue", Short(patience)));
+            observer.stall(&format!("the epoch is {} overdue", ShortDuration(patience)));
         } else if unloading_since.is_some_and(|since| now > since + patience) {
-            observer.stall(&format!("the run has not drained in {}", Short(patience)));
+            observer.stall(&format!("the run has not drained in {}", ShortDuration(patience)));
         }
     }
 }

@@ -1,4 +1,5 @@
-//! One validator's thread.
+//! One validator's thread. It submits its clients' transactions, steps the validator, forwards its packets, and
+//! reports its outputs to the observer.
 
 use std::sync::atomic::Ordering;
 use std::time::Duration;
@@ -8,20 +9,21 @@ use crossbeam_channel::{Receiver, Sender};
 use epoch_compiler::{Error, Output, Packet, Registry, Validator};
 use simulator::internal::{Client, identify};
 
-use super::{Shared, store::Forgetful};
+use super::{Shared, store::PruningStore};
 use crate::Rate;
 
 /// The most packets in one step, and the most transactions.
-const PACKETS_A_STEP: usize = 1024;
-const TRANSACTIONS_A_STEP: usize = 4096;
-const TRANSACTIONS_A_CALL: usize = 32;
-/// What all pools hold together at the highest rate. More would only wait, and fall out of the caches meanwhile.
+const MAX_PACKETS_PER_STEP: usize = 1024;
+const MAX_TRANSACTIONS_PER_STEP: usize = 4096;
+const MAX_TRANSACTIONS_PER_CALL: usize = 32;
+/// How many bytes all pools may hold together at `--rate max`. Any more would only wait, and drop out of the CPU
+/// caches meanwhile.
 const IN_FLIGHT: usize = 8 << 20;
 /// How often a thread looks whether the run is over.
 const POLL: Duration = Duration::from_millis(50);
 
 /// What a thread tells the observer.
-pub(super) enum News {
+pub(super) enum Update {
     /// `submitted` transactions were taken at `started`, and `output` was ready at `ended`.
     Step {
         started: Duration,
@@ -38,7 +40,7 @@ pub(super) struct Process<'a> {
     pub place: usize,
     pub shared: &'a Shared<'a>,
     pub inbox: Receiver<Packet>,
-    pub news: Sender<(usize, News)>,
+    pub news: Sender<(usize, Update)>,
 }
 
 impl Process<'_> {
@@ -50,7 +52,7 @@ impl Process<'_> {
         if self.shared.rate == Rate::Max {
             options.limits.pool = (IN_FLIGHT / world.actors.len()).min(options.limits.pool);
         }
-        let mut store = Forgetful::default();
+        let mut store = PruningStore::default();
         let mut validator =
             Validator::open(&world.genesis, registry, options, &mut store, started.elapsed())?;
         let mut client = Client::new(self.place, world.tx_size);
@@ -65,9 +67,9 @@ impl Process<'_> {
             let unloading = self.shared.unloading.load(Ordering::Relaxed);
             let before = sent;
             refused = false;
-            while !unloading && !refused && sent - before < TRANSACTIONS_A_STEP {
+            while !unloading && !refused && sent - before < MAX_TRANSACTIONS_PER_STEP {
                 let is_due = |number: &usize| self.due(*number).is_some_and(|due| due <= now);
-                let due @ 1.. = (sent..).take(TRANSACTIONS_A_CALL).take_while(is_due).count()
+                let due @ 1.. = (sent..).take(MAX_TRANSACTIONS_PER_CALL).take_while(is_due).count()
                 else {
                     break;
                 };
@@ -75,7 +77,7 @@ impl Process<'_> {
                 (sent, refused) = (sent + taken, taken < due);
             }
 
-            let packets = first.into_iter().chain(self.inbox.try_iter()).take(PACKETS_A_STEP);
+            let packets = first.into_iter().chain(self.inbox.try_iter()).take(MAX_PACKETS_PER_STEP);
             let mut output = validator.step(now, packets, &mut store)?.sync()?;
             let packets = std::mem::take(&mut output.packets);
             if !output.entered.is_empty() && !unloading {
@@ -90,14 +92,14 @@ impl Process<'_> {
             }
             let entries = output.accepted.iter().flat_map(|batch| batch.entries());
             accepted += entries.filter_map(identify).filter(|(p, _)| *p == self.place).count();
-            self.tell(News::Step {
+            self.tell(Update::Step {
                 started: now,
                 submitted: sent - before,
                 ended: started.elapsed(),
                 output,
             });
             if unloading && accepted == sent && std::mem::take(&mut loading) {
-                self.tell(News::Unloaded);
+                self.tell(Update::Unloaded);
             }
             for packet in packets {
                 // A full channel loses the packet, as a congested link would.
@@ -119,8 +121,8 @@ impl Process<'_> {
         }
     }
 
-    pub fn tell(&self, news: News) {
-        let idle = matches!(&news, News::Step { submitted: 0, output, .. } if output.is_empty());
+    pub fn tell(&self, news: Update) {
+        let idle = matches!(&news, Update::Step { submitted: 0, output, .. } if output.is_empty());
         if !idle {
             _ = self.news.send((self.place, news));
         }

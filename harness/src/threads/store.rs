@@ -5,17 +5,17 @@ use std::{collections::VecDeque, ops::RangeInclusive, sync::Arc};
 use certify::Sequence;
 use epoch_compiler::{Key, MemoryStore, Records, Store, StoreError, Table};
 
-/// It forgets the log and the journal once every process is past them, so that a run of any length, with epochs
-/// of any length, fits in memory.
+/// An in-memory store that deletes the log and the journal once every process is past them, so that a run of any
+/// length fits in memory.
 #[derive(Default)]
-pub(super) struct Forgetful {
+pub(super) struct PruningStore {
     store: MemoryStore,
-    /// What was put since the last checkpoint, and before each earlier one.
+    /// The keys written since the last checkpoint. `stale` has those of each earlier checkpoint.
     fresh: Vec<Key>,
     stale: VecDeque<(Sequence, Vec<Key>)>,
 }
 
-impl Forgetful {
+impl PruningStore {
     /// Notes that this process is at checkpoint `own`, and that all have long been at `common`.
     pub fn advance(&mut self, own: Sequence, common: Sequence) -> Result<(), StoreError> {
         self.stale.push_back((own, std::mem::take(&mut self.fresh)));
@@ -26,7 +26,7 @@ impl Forgetful {
     }
 }
 
-impl Records for Forgetful {
+impl Records for PruningStore {
     fn get(&self, key: &Key) -> Result<Option<Arc<[u8]>>, StoreError> {
         self.store.get(key)
     }
@@ -36,7 +36,7 @@ impl Records for Forgetful {
     }
 }
 
-impl Store for Forgetful {
+impl Store for PruningStore {
     fn put(&mut self, key: Key, value: Arc<[u8]>) -> Result<(), StoreError> {
         use Table::{Journal, JournalBatches, Leaves, LogBatches, Segments};
         self.fresh.extend(

@@ -56,7 +56,7 @@ fn shown_mark(page: &Page) -> Option<DecimalMark> {
     })
 }
 
-/// A warning, if some number has a mark and only custom says what it means.
+/// Returns a warning if some number has a mark whose meaning was only guessed from convention.
 fn doubt(source: &Source, usual: DecimalMark) -> Option<String> {
     let row = source.page.rows.iter().find(|row| row.stake.contains(['.', ',']))?;
     let doubt = format!(

@@ -1,7 +1,7 @@
 //! Decimal numbers, read exactly.
 
 /// The most decimal places. Ten to this power is the largest that a `u128` holds.
-const MOST_PLACES: i64 = 38;
+const MAX_PLACES: i64 = 38;
 /// The most bytes in a number, with all of its padding and separators.
 const LONGEST: usize = 256;
 /// What may stand between groups of digits, besides the mark that is not the decimal one.
@@ -55,7 +55,7 @@ pub(super) enum NumberError {
     Negative,
     #[error("is too large: its digits overflow 2^128 - 1")]
     Overflow,
-    #[error("has more than {MOST_PLACES} decimal places")]
+    #[error("has more than {MAX_PLACES} decimal places")]
     TooFine,
 }
 
@@ -89,7 +89,7 @@ impl Decimal {
         if negative {
             return Err(NumberError::Negative);
         }
-        if power < -MOST_PLACES {
+        if power < -MAX_PLACES {
             return Err(NumberError::TooFine);
         }
         let units = significant.parse().ok().zip(u32::try_from(power.max(0)).ok());
@@ -103,7 +103,7 @@ impl Decimal {
     }
 }
 
-/// Whether it is written as a number with this mark, be it one that is no stake.
+/// Whether `text` is written as a number with this mark, even if that number is not a valid stake.
 pub(super) fn fits(text: &str, mark: DecimalMark) -> bool {
     Decimal::parse(text, mark) != Err(NumberError::Malformed)
 }
@@ -131,7 +131,7 @@ fn all_digits(text: &str) -> bool {
     text.bytes().all(|byte| byte.is_ascii_digit())
 }
 
-/// Whether it is negative, as programs or accountants write that, and the rest.
+/// Splits off a minus sign, as programs or accountants write it. Returns whether there was one, and the rest.
 fn signed(text: &str) -> (bool, &str) {
     let bracketed = || text.strip_prefix('(')?.strip_suffix(')');
     match text.strip_prefix(['-', '−']).or_else(bracketed) {
@@ -140,7 +140,7 @@ fn signed(text: &str) -> (bool, &str) {
     }
 }
 
-/// One too large for a `u32` is as far out of range as the largest that is not.
+/// Parses an exponent. One that overflows a `u32` is clamped, since it is out of range either way.
 fn exponent(text: &str) -> Result<i64, NumberError> {
     let (negative, digits) = signed(text);
     if digits.is_empty() || !all_digits(digits) {

@@ -1,7 +1,7 @@
 //! Finding the list of validators in a chain's response or genesis.
 
 use super::json::{self, Fields, Value};
-use super::page::{MOST_ROWS, Page, too_many_rows};
+use super::page::{MAX_ROWS, Page, too_many_rows};
 use super::shapes::{self, COMETBFT, NUMBERS};
 use super::words::quoted;
 
@@ -12,9 +12,9 @@ const LISTS: [&[&str]; 4] =
 /// What a list may be wrapped in. A genesis's consensus validators come before the application's.
 const ENVELOPES: [&str; 5] = ["result", "genesis", "consensus", "appstate", "staking"];
 /// Enough for `result.genesis.app_state.staking`.
-const MOST_ENVELOPES: usize = 4;
+const MAX_ENVELOPES: usize = 4;
 /// The most responses in one file.
-const MOST_PAGES: usize = 1000;
+const MAX_PAGES: usize = 1000;
 
 /// A list of validators, and the object that holds it.
 struct Listing<'a> {
@@ -37,8 +37,8 @@ pub(super) fn pages(text: &str, column: Option<&str>) -> Result<Vec<Page>, Strin
             }
             return Err(format!("page {} has no list of validators", pages.len() + 1));
         };
-        if pages.len() == MOST_PAGES {
-            return Err(format!("the file is over the limit of {MOST_PAGES} pages"));
+        if pages.len() == MAX_PAGES {
+            return Err(format!("the file is over the limit of {MAX_PAGES} pages"));
         }
         let page = page(&listing, rows, column)?;
         if page.shape == Some(NUMBERS) && value.is_list() {
@@ -47,7 +47,7 @@ pub(super) fn pages(text: &str, column: Option<&str>) -> Result<Vec<Page>, Strin
         }
         pages.push(page);
         rows += listing.rows.len();
-        if rows > MOST_ROWS {
+        if rows > MAX_ROWS {
             return Err(too_many_rows());
         }
     }
@@ -82,7 +82,7 @@ fn find(value: Value<'_>, depth: usize) -> Result<Option<Listing<'_>>, String> {
     }
     let mut empty = None;
     for inner in
-        ENVELOPES.iter().filter(|_| depth < MOST_ENVELOPES).filter_map(|key| holder.get(key))
+        ENVELOPES.iter().filter(|_| depth < MAX_ENVELOPES).filter_map(|key| holder.get(key))
     {
         match find(inner, depth + 1)? {
             Some(listing) if !listing.rows.is_empty() => return Ok(Some(listing)),

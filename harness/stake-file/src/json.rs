@@ -6,10 +6,10 @@ use std::fmt;
 use serde::de::{Deserializer, Error, MapAccess, SeqAccess, Visitor};
 use serde_json::value::RawValue;
 
-use super::page::{MOST_ROWS, too_many_rows};
+use super::page::{MAX_ROWS, too_many_rows};
 use super::words::{key, quoted};
 
-const MOST_FIELDS: usize = 1000;
+const MAX_FIELDS: usize = 1000;
 
 /// A value that is known to be valid JSON.
 #[derive(Clone, Copy)]
@@ -17,7 +17,7 @@ pub(super) struct Value<'a>(&'a RawValue);
 
 /// The values that follow each other in a text.
 pub(super) fn values(text: &str) -> Result<Vec<Value<'_>>, String> {
-    let values = serde_json::Deserializer::from_str(text).into_iter().take(MOST_ROWS + 1);
+    let values = serde_json::Deserializer::from_str(text).into_iter().take(MAX_ROWS + 1);
     let values: Result<Vec<_>, _> = values.map(|value| value.map(Value)).collect();
     within_limit(values.map_err(|cause| match cause.is_eof() {
         true => format!("the JSON is cut short: {cause}"),
@@ -26,7 +26,7 @@ pub(super) fn values(text: &str) -> Result<Vec<Value<'_>>, String> {
 }
 
 fn within_limit(values: Vec<Value<'_>>) -> Result<Vec<Value<'_>>, String> {
-    if values.len() > MOST_ROWS { Err(too_many_rows()) } else { Ok(values) }
+    if values.len() > MAX_ROWS { Err(too_many_rows()) } else { Ok(values) }
 }
 
 impl<'a> Value<'a> {
@@ -125,7 +125,7 @@ impl<'a> Visitor<'a> for Items {
     }
 
     fn visit_seq<A: SeqAccess<'a>>(self, mut list: A) -> Result<Self::Value, A::Error> {
-        let items = std::iter::from_fn(|| list.next_element().transpose()).take(MOST_ROWS + 1);
+        let items = std::iter::from_fn(|| list.next_element().transpose()).take(MAX_ROWS + 1);
         within_limit(items.map(|item| item.map(Value)).collect::<Result<_, _>>()?)
             .map_err(Error::custom)
     }
@@ -143,8 +143,8 @@ impl<'a> Visitor<'a> for Entries {
     fn visit_map<A: MapAccess<'a>>(self, mut object: A) -> Result<Self::Value, A::Error> {
         let mut fields = Vec::new();
         while let Some((name, value)) = object.next_entry::<String, _>()? {
-            if fields.len() == MOST_FIELDS {
-                return Err(Error::custom(format!("an object has over {MOST_FIELDS} fields")));
+            if fields.len() == MAX_FIELDS {
+                return Err(Error::custom(format!("an object has over {MAX_FIELDS} fields")));
             }
             fields.push(Field { key: key(&name), name, value: Value(value) });
         }

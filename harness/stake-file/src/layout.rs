@@ -17,7 +17,7 @@ pub(super) struct Layout {
     /// What comes before the header, or before the data if there is none.
     pub title: Vec<Record>,
     pub header: Option<Record>,
-    /// Whether the header has a word that is known, and not just its place, to speak for it.
+    /// Whether the header was recognised by a known word, and not only by its position.
     pub certain: bool,
     /// The first rows of data.
     pub data: Vec<Record>,
@@ -41,7 +41,7 @@ impl Layout {
         let samples: Vec<_> = [list].into_iter().chain(samples).chain([spaced]).collect();
         let numeric =
             |rows: &[Record]| rows.iter().filter(|row| !row.has_hash() && row.has_number()).count();
-        // Not simply the one with the most numbers, which would find one more in a title.
+        // The separator that finds the most numbers is not always right, since it may find an extra one in a title.
         let most = samples.iter().map(|(_, rows)| numeric(rows)).max()?;
         let (separator, rows) = samples.into_iter().find(|(_, rows)| numeric(rows) * 2 >= most)?;
         let narrowest = if separator == Separator::Nothing { 1 } else { 2 };

@@ -30,7 +30,7 @@ use stake::Stake;
 
 pub use decimal::DecimalMark;
 pub use error::Error;
-use page::{MOST_ROWS, Page, Source};
+use page::{MAX_ROWS, Page, Source};
 use printable::printable;
 use syntax::Syntax;
 
@@ -102,7 +102,7 @@ impl StakeFile {
                 rows += page.rows.len();
                 sources.push(Source { path, page });
             }
-            if rows > MOST_ROWS {
+            if rows > MAX_ROWS {
                 return Err(refuse(page::too_many_rows()));
             }
         }

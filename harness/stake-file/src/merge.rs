@@ -1,4 +1,4 @@
-//! From pages to one list of whole stakes.
+//! The last step of reading: it joins the pages, drops rows that they repeat, and scales the stakes to whole numbers.
 
 use std::cmp::Reverse;
 use std::collections::{BTreeMap, BTreeSet};
@@ -93,7 +93,7 @@ fn check_alike(sources: &[Source], warnings: &mut Vec<String>) -> Result<(), Err
     Ok(())
 }
 
-/// Every row, but for those that an earlier page certainly has. Rows of one page all stay.
+/// Returns every row except those that certainly repeat an earlier page. Repeats within one page are kept.
 fn distinct<'a>(
     sources: &'a [Source<'a>],
     amounts: &[Vec<Decimal>],

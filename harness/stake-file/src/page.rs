@@ -1,4 +1,4 @@
-//! What every shape of file is read into.
+//! The common form into which every kind of file is read: pages of rows, whose stakes are still text.
 
 use std::{fmt, path::Path};
 
@@ -6,10 +6,10 @@ use super::DecimalMark;
 use crate::Error;
 
 /// The most rows, over all pages.
-pub(super) const MOST_ROWS: usize = 1_000_000;
+pub(super) const MAX_ROWS: usize = 1_000_000;
 
 pub(super) fn too_many_rows() -> String {
-    format!("row {}: over the limit of {MOST_ROWS} rows", MOST_ROWS + 1)
+    format!("row {}: over the limit of {MAX_ROWS} rows", MAX_ROWS + 1)
 }
 
 /// One response, or one table.

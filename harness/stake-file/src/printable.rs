@@ -1,8 +1,8 @@
 //! Text from outside, made fit for a terminal or a page.
 
-/// Without anything that would steer a terminal, break the line, turn it around or hide in it.
+/// Replaces every character that could steer a terminal, break the line, reverse its direction or hide in it.
 ///
-/// The two joiners stay, since several scripts cannot be written without them.
+/// The two zero-width joiners stay, since several scripts cannot be written without them.
 pub fn printable(text: &str) -> String {
     let safe = |c: char| match c {
         _ if c.is_whitespace() => ' ',
@@ -17,12 +17,12 @@ pub fn printable(text: &str) -> String {
     text.chars().map(safe).collect()
 }
 
-/// The same for a message of several lines.
+/// Like [`printable`], but keeps the line breaks.
 pub fn printable_lines(text: &str) -> String {
     text.split('\n').map(printable).collect::<Vec<_>>().join("\n")
 }
 
-/// Printable, and cut to a length that any address fits in.
+/// Like [`printable`], and also cuts the text to a length that any address fits in.
 pub fn short(text: &str) -> String {
     match text.char_indices().nth(100) {
         Some((end, _)) => printable(&text[..end]) + "…",

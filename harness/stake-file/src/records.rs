@@ -4,7 +4,7 @@ use std::borrow::Cow;
 
 use super::decimal::is_number;
 
-const MOST_COLUMNS: usize = 1000;
+const MAX_COLUMNS: usize = 1000;
 const LONGEST_LINE: usize = 64 << 10;
 
 /// What stands between cells.
@@ -97,8 +97,8 @@ pub(super) fn each(
         if record.as_slice().trim_end().contains('\n') && !quotes().is_multiple_of(2) {
             return Err(format!("row {line}: a quote is never closed"));
         }
-        if record.len() > MOST_COLUMNS {
-            return Err(format!("row {line}: over the limit of {MOST_COLUMNS} columns"));
+        if record.len() > MAX_COLUMNS {
+            return Err(format!("row {line}: over the limit of {MAX_COLUMNS} columns"));
         }
         take(Record { line, cells: record.iter().map(cell).collect() })?;
     }

@@ -18,7 +18,8 @@ const STAKES: [(&str, &str); 6] = [
     ("power", COMETBFT),
     ("stake", "a list of NEAR or other validators"),
 ];
-/// What no two validators share. A Solana node's identity is none: it can have two vote accounts.
+/// The fields that identify a validator uniquely. A Solana node's identity is not one of them, because a node can
+/// have two vote accounts.
 const ADDRESSES: [&str; 6] =
     ["operatoraddress", "votepubkey", "voteaccountpubkey", "suiaddress", "accountid", "address"];
 

@@ -1,9 +1,9 @@
-//! Tables and bare lists.
+//! Reads a table or a bare list into a page, with the help of `layout`, `columns` and `records`.
 
 use super::columns::Columns;
 use super::decimal::{DecimalMark, is_number};
 use super::layout::Layout;
-use super::page::{MOST_ROWS, Page, Place, Row, Standing, too_many_rows};
+use super::page::{MAX_ROWS, Page, Place, Row, Standing, too_many_rows};
 use super::records::{self, Record, Separator};
 use super::words::{key, quoted};
 
@@ -47,7 +47,7 @@ pub(super) fn page(text: &str, column: Option<&str>) -> Result<Page, String> {
             return Ok(());
         }
         count += 1;
-        if count > MOST_ROWS {
+        if count > MAX_ROWS {
             return Err(too_many_rows());
         }
         // Pages that were joined repeat their header.
@@ -86,7 +86,7 @@ fn one_line(text: &str) -> Result<Option<Vec<Row>>, String> {
         [";", "\t", ", ", " ", ","].into_iter().find(|separator| list.contains(separator));
     let Some(separator) = separator else { return Ok(None) };
     let items = list.split(separator).map(str::trim).filter(|item| !item.is_empty());
-    let items: Vec<_> = items.take(MOST_ROWS + 1).collect();
+    let items: Vec<_> = items.take(MAX_ROWS + 1).collect();
     if !items.iter().all(|item| is_number(item)) {
         return Ok(None);
     }
@@ -118,7 +118,7 @@ fn is_damaged(cell: &str) -> bool {
         || (digits * 2 >= cell.len().max(1) && !cell.contains([' ', '-', '/']))
 }
 
-/// Makes sure that no validator passes for a title or a header without a word.
+/// Makes sure that no validator's row is silently skipped as a title or a header.
 fn check_skipped(layout: &Layout, columns: &Columns) -> Result<Vec<String>, String> {
     let skipped = layout.title.iter().chain(layout.header.iter().filter(|_| !layout.certain));
     let mut skipped = skipped.filter(|row| !is_comment(row, columns));
@@ -143,7 +143,7 @@ fn check_skipped(layout: &Layout, columns: &Columns) -> Result<Vec<String>, Stri
     Ok(doubtful.into_iter().map(warn).collect())
 }
 
-/// A warning, where `1,500` could as well be the other: one number, or two cells.
+/// Returns a warning if text such as `1,500` could be either one number or two cells.
 fn comma_doubt(layout: &Layout, columns: &Columns) -> Option<String> {
     let lines = || layout.data.iter().map(|row| row.cells.join(","));
     let index = |line: String| line.split_once(',')?.0.parse::<usize>().ok();

@@ -1,4 +1,5 @@
-//! Reading a text file as people save it.
+//! Reads a text file in whichever encoding it was saved, up to a limit on its size. Stake files and scenarios are
+//! both read this way.
 
 use std::{fs, fs::File, io::Read, path::Path};
 
@@ -7,7 +8,7 @@ use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE, WINDOWS_1252};
 
 use crate::Error;
 
-const MOST_BYTES: u64 = 64 << 20;
+const MAX_BYTES: u64 = 64 << 20;
 /// How much of a file is looked at to tell its encoding.
 const SAMPLE_BYTES: usize = 64 << 10;
 
@@ -16,24 +17,24 @@ pub fn read(path: &Path) -> Result<String, Error> {
     read_with_guess(path).map(|(text, _)| text)
 }
 
-/// The same, and the name of the code page if the file is not Unicode and one had to be guessed.
+/// Like [`read`], and also returns the name of the code page if the file is not Unicode and one had to be guessed.
 pub(crate) fn read_with_guess(path: &Path) -> Result<(String, Option<&'static str>), Error> {
     bytes(path).and_then(|bytes| decode(&bytes)).map_err(|reason| Error::file(path, reason))
 }
 
 fn bytes(path: &Path) -> Result<Vec<u8>, String> {
-    let too_large = || format!("the file is over the limit of {} MiB", MOST_BYTES >> 20);
+    let too_large = || format!("the file is over the limit of {} MiB", MAX_BYTES >> 20);
 
     match fs::metadata(path).map_err(|cause| cause.to_string())? {
         found if found.is_dir() => return Err("this is a directory, not a file".into()),
 
-        found if found.len() > MOST_BYTES => return Err(too_large()),
+        found if found.len() > MAX_BYTES => return Err(too_large()),
         _ => {}
     }
     let mut bytes = Vec::new();
-    let read = File::open(path).and_then(|file| file.take(MOST_BYTES + 1).read_to_end(&mut bytes));
+    let read = File::open(path).and_then(|file| file.take(MAX_BYTES + 1).read_to_end(&mut bytes));
     match read.map_err(|cause| cause.to_string())? as u64 {
-        ..=MOST_BYTES => Ok(bytes),
+        ..=MAX_BYTES => Ok(bytes),
         _ => Err(too_large()),
     }
 }
@@ -163,7 +164,7 @@ mod tests {
         assert!(refusal(folder.path()).contains("directory"));
 
         let large = folder.path().join("large");
-        File::create(&large).unwrap().set_len(MOST_BYTES + 1).unwrap();
+        File::create(&large).unwrap().set_len(MAX_BYTES + 1).unwrap();
         assert!(refusal(&large).contains("64 MiB"));
 
         if cfg!(unix) {

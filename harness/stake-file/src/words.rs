@@ -7,12 +7,12 @@ pub(super) fn key(text: &str) -> String {
     text.chars().filter(|c| c.is_alphanumeric()).flat_map(char::to_lowercase).collect()
 }
 
-/// For a message.
+/// Quotes text from a file for use in a message.
 pub(super) fn quoted(text: &str) -> String {
     format!("`{}`", short(text))
 }
 
-/// The first few, for a message.
+/// Lists the first few items for use in a message.
 pub(super) fn listed(items: impl IntoIterator<Item = String>) -> String {
     let mut items = items.into_iter();
     let first: Vec<_> = items.by_ref().take(20).collect();

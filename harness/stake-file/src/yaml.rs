@@ -2,9 +2,9 @@
 
 use saphyr_parser::{Event, Parser, ScalarStyle};
 
-/// Less than for other files, since the parser can hold a hundred times its input.
-const MOST_BYTES: usize = 4 << 20;
-const MOST_DEPTH: usize = 64;
+/// The limit is lower than for other files, since the parser can use a hundred times as much memory as its input.
+const MAX_BYTES: usize = 4 << 20;
+const MAX_DEPTH: usize = 64;
 
 /// A list or a mapping that has not ended yet.
 struct Open {
@@ -15,8 +15,8 @@ struct Open {
 
 /// One JSON value for each document that is not empty. Aliases are refused and never expanded.
 pub(super) fn to_json(text: &str) -> Result<String, String> {
-    if text.len() > MOST_BYTES {
-        return Err(format!("the file is over the limit of {} MiB for YAML", MOST_BYTES >> 20));
+    if text.len() > MAX_BYTES {
+        return Err(format!("the file is over the limit of {} MiB for YAML", MAX_BYTES >> 20));
     }
     let (mut json, mut open) = (String::new(), Vec::<Open>::new());
     for event in Parser::new_from_str(text) {
@@ -36,8 +36,8 @@ pub(super) fn to_json(text: &str) -> Result<String, String> {
                 if begin(&mut json, &mut open) {
                     return refuse("a key must be text");
                 }
-                if open.len() == MOST_DEPTH {
-                    return refuse(&format!("nested over the limit of {MOST_DEPTH} deep"));
+                if open.len() == MAX_DEPTH {
+                    return refuse(&format!("nested over the limit of {MAX_DEPTH} deep"));
                 }
                 let mapping = matches!(event, Event::MappingStart(..));
                 json.push(if mapping { '{' } else { '[' });

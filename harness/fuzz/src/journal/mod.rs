@@ -15,7 +15,7 @@ use crate::chain::{Premises, Scene, Stopped, Subject};
 use crate::{corpus, peer};
 use damage::{Damage, Harm};
 
-const MOST_DAMAGES: usize = 8;
+const MAX_DAMAGES: usize = 8;
 /// The seeds damage the store of every so many moments.
 const STRIDE: usize = 19;
 
@@ -41,7 +41,7 @@ impl Plot {
 /// Damages a store as the input says, and runs the validator on it.
 pub fn run(input: &[u8]) {
     if let Ok((plot, damages)) = postcard::take_from_bytes(input) {
-        _ = reopen(&plot, corpus::items(damages).take(MOST_DAMAGES));
+        _ = reopen(&plot, corpus::items(damages).take(MAX_DAMAGES));
     }
 }
 

@@ -20,7 +20,7 @@ use inner::Inner;
 pub(crate) use seeds::fork_moves;
 pub use seeds::seeds;
 
-const MOST_MOVES: usize = 48;
+const MAX_MOVES: usize = 48;
 
 #[derive(Serialize, Deserialize)]
 struct Plot {
@@ -71,7 +71,7 @@ pub(crate) fn play(
     let premises = Premises { minority: !coalition, intact: true, guarded: true };
     let mut game =
         Game { subject: Subject::live(scene, premises)?, coalition, packets: Vec::new() };
-    moves.into_iter().take(MOST_MOVES).try_for_each(|next| game.make(next))?;
+    moves.into_iter().take(MAX_MOVES).try_for_each(|next| game.make(next))?;
     game.deliver()?;
     Ok(game.subject)
 }

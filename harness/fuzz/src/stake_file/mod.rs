@@ -10,7 +10,7 @@ pub use seeds::seeds;
 use stake_file::{DecimalMark, StakeFile, StakeHints};
 
 const PAGE_BREAK: u8 = 0x0c;
-const MOST_PAGES: usize = 4;
+const MAX_PAGES: usize = 4;
 const COLUMNS: [Option<&str>; 8] =
     [None, None, Some("1"), Some("2"), Some("stake"), Some("voting_power"), Some("0"), Some("")];
 const MARKS: [Option<DecimalMark>; 4] =
@@ -22,7 +22,7 @@ pub fn run(input: &[u8]) {
     let mut hints = StakeHints::default();
     hints.stake_column = COLUMNS[usize::from(choice % 8)].map(str::to_owned);
     hints.decimal_mark = MARKS[usize::from(choice / 8 % 4)];
-    let pages: Vec<_> = pages.splitn(MOST_PAGES, |byte| *byte == PAGE_BREAK).collect();
+    let pages: Vec<_> = pages.splitn(MAX_PAGES, |byte| *byte == PAGE_BREAK).collect();
     match read(&pages, &hints) {
         Ok(file) => {
             check_promises(&file);

@@ -1,4 +1,4 @@
-//! Events in virtual time.
+//! The event queue that drives virtual time, in the kit and in the simulator.
 
 use std::collections::{BTreeMap, VecDeque};
 use std::time::Duration;

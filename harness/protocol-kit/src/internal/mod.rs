@@ -14,6 +14,6 @@ pub use crate::breach::{Finding, breach};
 pub use agenda::Agenda;
 pub use panic::panic_message;
 pub use responsiveness::{DELAY, DELTA, responsiveness};
-pub use short::Short;
+pub use short::ShortDuration;
 pub use weather::{Cut, Network, Weather};
 pub use wide_area::LONGEST_WIDE_AREA_DELAY;

@@ -1,4 +1,4 @@
-//! Panics that a run catches.
+//! Turns a caught panic into text, so that a run can report it as a failure.
 
 /// What a panic said.
 pub fn panic_message(panic: &Box<dyn std::any::Any + Send>) -> String {

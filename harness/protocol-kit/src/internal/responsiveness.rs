@@ -1,9 +1,9 @@
-//! The check that latency follows the real delay δ and not its bound Δ. It is made of a protocol alone, and by the
-//! simulator of the compiled protocol.
+//! Checks that latency follows the real delay δ and not its bound Δ. The kit applies it to a protocol alone, and the
+//! simulator to the compiled protocol.
 
 use std::time::Duration;
 
-use super::Short;
+use super::ShortDuration;
 use crate::breach::{Finding, Rule};
 
 /// The usual δ of a measurement.
@@ -20,7 +20,7 @@ pub fn responsiveness(
     if usual.abs_diff(patient) <= DELAY && fast <= usual / 2 {
         return Ok(());
     }
-    let [usual, patient, fast] = [usual, patient, fast].map(Short);
+    let [usual, patient, fast] = [usual, patient, fast].map(ShortDuration);
     let detail = format!(
         "The longest is {usual} at δ = {DELAY:?}, {patient} with Δ a hundred times as long, and {fast} with δ a quarter"
     );

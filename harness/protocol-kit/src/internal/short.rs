@@ -3,9 +3,9 @@
 use std::{fmt, time::Duration};
 
 /// A duration to about three digits.
-pub struct Short(pub Duration);
+pub struct ShortDuration(pub Duration);
 
-impl fmt::Display for Short {
+impl fmt::Display for ShortDuration {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
         f.pad(&match self.0.as_secs_f64() {
             seconds if seconds >= 100.0 => format!("{seconds:.0} s"),

@@ -1,4 +1,7 @@
-//! What the network does to each packet.
+//! The network model of the kit and the simulator. It decides when each packet arrives, if at all.
+//!
+//! Before the global stabilization time (GST), packets may be lost, duplicated, stalled or cut off by a partition.
+//! After it, each arrives within the delay bound Δ.
 
 use std::{ops::Range, time::Duration};
 

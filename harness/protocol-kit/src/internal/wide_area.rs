@@ -10,7 +10,7 @@ use super::random;
 const REGIONS: [(f64, f64); 6] =
     [(39.0, -77.5), (45.8, -119.7), (-23.5, -46.6), (50.1, 8.7), (1.3, 103.8), (35.7, 139.7)];
 /// Light covers 200 km a millisecond in fibre, and routes are taken to be half as long again as great circles.
-const KM_A_MILLISECOND: f64 = 200.0 / 1.5;
+const KM_PER_MILLISECOND: f64 = 200.0 / 1.5;
 const EARTH_RADIUS_KM: f64 = 6371.0;
 const WITHIN_A_REGION: Duration = Duration::from_millis(1);
 /// No two regions are further apart.
@@ -42,7 +42,7 @@ fn delay(from: (f64, f64), to: (f64, f64)) -> Duration {
     let (here, there, apart) =
         (from.0.to_radians(), to.0.to_radians(), (from.1 - to.1).to_radians());
     let angle = (here.sin() * there.sin() + here.cos() * there.cos() * apart.cos()).min(1.0).acos();
-    WITHIN_A_REGION + Duration::from_millis((angle * EARTH_RADIUS_KM / KM_A_MILLISECOND) as u64)
+    WITHIN_A_REGION + Duration::from_millis((angle * EARTH_RADIUS_KM / KM_PER_MILLISECOND) as u64)
 }
 
 #[cfg(test)]

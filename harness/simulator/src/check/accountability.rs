@@ -21,9 +21,9 @@ pub(crate) struct Accountability {
 struct Fork {
     epoch: EpochCommittee,
     since: Duration,
-    /// Whether correct processes output conflicting logs. Otherwise there is only a proof.
+    /// Whether correct processes output conflicting logs. If not, the fork is known only from a proof.
     real: bool,
-    /// The processes that have reported a proof, and those that the proofs name.
+    /// The processes that have reported a proof, and the validators that those proofs name.
     reporters: BTreeSet<usize>,
     guilty: BTreeSet<MemberIndex>,
     /// The recovery that undid it.

@@ -8,7 +8,7 @@ use log_core::{Digest, Hasher};
 /// The history of each process: its checkpoints, and the restarts between them.
 pub(crate) struct Branches {
     histories: Vec<Vec<Step>>,
-    /// Since when running processes have been in conflict without a break.
+    /// When the current conflict between running processes began, if there is one.
     conflict_since: Option<Duration>,
 }
 
@@ -43,7 +43,7 @@ impl Branches {
         history.push(Step { sequence, digest });
     }
 
-    /// Two of the `running` processes whose logs conflict, once there have been such for longer than `grace`.
+    /// Returns two `running` processes whose logs conflict, if conflicts have lasted for longer than `grace`.
     pub fn lasting_conflict(
         &mut self,
         running: &[usize],

@@ -8,7 +8,8 @@ use log_core::{Batch, Digest, Hasher};
 
 use super::{Claim, Failure};
 
-/// The *main* log is made of whatever some correct process output first.
+/// Tracks each process's log against the *main* log, which holds, at each checkpoint, whatever a correct process
+/// output first.
 pub(crate) struct Consistency {
     log: CertifiedLog,
     /// The epochs that have closed in it, and the current one.
@@ -21,9 +22,9 @@ pub(crate) struct Consistency {
 struct Process {
     reached: Sequence,
     recoveries: usize,
-    /// Whether its log is no prefix of the main one.
+    /// Whether this process's log has stopped being a prefix of the main log.
     astray: bool,
-    /// Whether it has followed a restart that the main log has not. It is then astray for good.
+    /// Whether it has followed a restart that the main log has not. If so, it never rejoins the main log.
     rival: bool,
     /// Its own log, where forks are expected.
     branch: Option<CertifiedLog>,
@@ -40,7 +41,8 @@ impl Added {
         Self { by_batches: Self::by_batches(finalized), by_ids: Self::by_ids(finalized) }
     }
 
-    /// The same entries are nearly always in the same batches, whose digests are at hand.
+    /// Whether `finalized` added the same entries. They are nearly always in the same batches, so the batches'
+    /// digests, which are already computed, are compared first.
     fn is_in(&self, finalized: &Finalized) -> bool {
         self.by_batches == Self::by_batches(finalized) || self.by_ids == Self::by_ids(finalized)
     }
@@ -63,8 +65,8 @@ impl Added {
     }
 }
 
-/// What an output was.
-pub(crate) enum Seen {
+/// How one output of a process relates to the main log.
+pub(crate) enum OutputKind {
     /// It extends the main log.
     First,
     Again,
@@ -147,7 +149,7 @@ impl Consistency {
         &mut self,
         (process, name): (usize, &str),
         finalized: &Finalized,
-    ) -> Result<Seen, Failure> {
+    ) -> Result<OutputKind, Failure> {
         let Finalized { start, segment, succession, .. } = finalized;
         let (certificate, last) = (&segment.certificate, self.reached(process));
         let checkpoint = certificate.checkpoint();
@@ -176,22 +178,22 @@ impl Consistency {
         process.reached = checkpoint.sequence;
         process.branch.as_mut().map_or(Ok(()), extend)?;
         if process.astray {
-            return Ok(Seen::Astray);
+            return Ok(OutputKind::Astray);
         }
         match (self.checkpoints.get(last.0 as usize), own) {
             (None, _) => {
                 extend(&mut self.log)?;
                 self.checkpoints.push((*checkpoint, Added::of(finalized)));
                 self.epochs.extend(checkpoint.completed().then(|| self.log.epoch().clone()));
-                Ok(Seen::First)
+                Ok(OutputKind::First)
             }
             (Some((first, added)), _) if first == checkpoint && added.is_in(finalized) => {
                 let epoch = self.log.epoch_at(checkpoint.epoch).unwrap_or(self.log.epoch());
-                certificate.verify(epoch).map(|()| Seen::Again).map_err(|cause| uncertified(&cause))
+                certificate.verify(epoch).map(|()| OutputKind::Again).map_err(|cause| uncertified(&cause))
             }
             (Some(_), Some((_, epoch))) => {
                 process.astray = true;
-                Ok(Seen::Fork(epoch))
+                Ok(OutputKind::Fork(epoch))
             }
             (Some((first, _)), None) => Err(Claim::NoDivergence
                 .failed(format!("{name} output other entries as {checkpoint:?} than another process did as {first:?}"))),

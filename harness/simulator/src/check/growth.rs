@@ -1,4 +1,5 @@
-//! When the log reached each length.
+//! Records when the log reached each length. `transactions` uses that to date a batch's anchor, when it decides
+//! whether a transaction was late.
 
 use std::{collections::VecDeque, time::Duration};
 
@@ -6,7 +7,7 @@ use std::{collections::VecDeque, time::Duration};
 pub(super) struct Growth {
     /// Each length that is remembered, and since when the log has had it.
     steps: VecDeque<(u64, Duration)>,
-    /// Nothing is known of lengths up to this one.
+    /// Lengths up to this one have been dropped from `steps`.
     forgotten: u64,
 }
 
@@ -19,7 +20,8 @@ impl Growth {
         self.steps.pop_back();
     }
 
-    /// When the log first had `len` entries. Where that is not known it is zero, which excuses no delay.
+    /// When the log first had `len` entries. If that has been forgotten it returns zero, so that no delay is excused
+    /// by mistake.
     pub fn reached(&self, len: u64) -> Duration {
         let step = self.steps.get(self.steps.partition_point(|(reached, _)| *reached < len));
         step.filter(|_| len > self.forgotten).map_or(Duration::ZERO, |(_, since)| *since)

@@ -1,4 +1,4 @@
-//! Percentiles of many durations.
+//! Collects durations in a histogram, for the percentiles in a report.
 
 use std::time::Duration;
 

@@ -1,4 +1,7 @@
 //! The checkers. They sit outside the validators, and see only what correct processes output.
+//!
+//! A driver (the simulator, or the threads of `harness`) gives each output to the `Observer`. That passes it to the
+//! checkers of consistency, transactions and accountability, and collects their failures for the report.
 
 mod accountability;
 mod branches;

@@ -1,4 +1,4 @@
-//! A memory of valid signatures.
+//! A cache of signatures that have been verified, so that a run does not verify the same one many times.
 
 use std::collections::HashSet;
 
@@ -6,20 +6,20 @@ use certify::SignatureCache;
 use log_core::Digest;
 use parking_lot::Mutex;
 
-/// It starts afresh at this many, so that it stays small.
-const MOST: usize = 1 << 18;
+/// The cache is emptied when it holds this many signatures, so that it stays small.
+const MAX_SIGNATURES: usize = 1 << 18;
 
 #[derive(Default)]
-pub(crate) struct Memory(Mutex<HashSet<Digest>>);
+pub(crate) struct VerifiedSignatures(Mutex<HashSet<Digest>>);
 
-impl SignatureCache for Memory {
+impl SignatureCache for VerifiedSignatures {
     fn recall(&self, fingerprint: &Digest) -> bool {
         self.0.lock().contains(fingerprint)
     }
 
     fn remember(&self, fingerprint: Digest) {
         let mut valid = self.0.lock();
-        if valid.len() == MOST {
+        if valid.len() == MAX_SIGNATURES {
             valid.clear();
         }
         valid.insert(fingerprint);

@@ -9,20 +9,20 @@ use super::{Claim, Failure, growth::Growth, latencies::Latencies};
 use crate::timeline::{Point, Scatter};
 use crate::world::{World, client};
 
-/// How many checkpoints pass between two looks at what may be forgotten of the log's growth.
+/// Old records of the log's growth are pruned once in this many checkpoints.
 pub(super) const FORGET_EVERY: u64 = 64;
 
 pub(crate) struct Transactions {
     /// One for each process.
     origins: Vec<Origin>,
-    /// Whether the log may go back, so that none is ever done with.
+    /// Whether a recovery may roll the log back. If so, no transaction can be forgotten.
     retractable: bool,
     size: usize,
-    /// W.
+    /// The window W of the duplicate filter, in entries.
     window: u64,
     pub(super) growth: Growth,
     pub accepted: u64,
-    /// Those that are both accepted and in the log.
+    /// How many transactions are both accepted and in the log.
     pub finalized: u64,
     pub overall: Latencies,
     pub this_epoch: Latencies,
@@ -30,19 +30,19 @@ pub(crate) struct Transactions {
 
 /// The transactions that one process has taken.
 struct Origin {
-    /// How many of the first are done with and forgotten.
+    /// How many of its earliest transactions are final and no longer tracked.
     forgotten: usize,
     slots: VecDeque<Slot>,
-    /// The length of the log that it has output, below which it anchors no new batch. A faulty process is
-    /// not followed, and has none.
+    /// The length of the log that this process has output. It anchors no new batch below that. It is `None` for a
+    /// faulty process, whose output is not observed.
     output: Option<u64>,
 }
 
-/// What an entry of the log is to the clients.
+/// The result of looking up an entry of the log among the clients' transactions.
 enum Found<'a> {
-    /// None of them made it.
+    /// No client made this entry.
     Foreign,
-    /// It has long been final.
+    /// The transaction became final long ago, and is no longer tracked.
     Forgotten,
     Followed(&'a mut Slot),
 }
@@ -50,7 +50,7 @@ enum Found<'a> {
 #[derive(Clone, Copy)]
 struct Slot {
     submitted_micros: u64,
-    /// That of the batch that it was accepted in.
+    /// The anchor of the batch in which the transaction was accepted.
     anchor: u64,
     accepted: bool,
     in_log: bool,
@@ -199,7 +199,7 @@ impl Transactions {
         }
     }
 
-    /// When each was submitted that is accepted and not in the log.
+    /// The submission time of each transaction that is accepted but not in the log.
     pub fn unfinished(&self) -> impl Iterator<Item = Duration> {
         self.waiting().map(Slot::submitted)
     }

@@ -1,4 +1,5 @@
-//! The claims that compare several runs of the compiled protocol.
+//! Measures the compiled protocol on a network with no faults, for the kit's checks of responsiveness and message
+//! complexity.
 
 use std::time::Duration;
 
@@ -10,7 +11,7 @@ use crate::{Churn, EpochLength, Rate, Report, Scenario, Simulator};
 
 /// Messages that the compiler may add to a decision, for each pair of validators. It needs a vote, an
 /// acknowledgement and at times a probe with its answer.
-const MOST_FOR_A_PAIR: f64 = 6.0;
+const MAX_MESSAGES_PER_PAIR: f64 = 6.0;
 
 fn run(simulator: &Simulator, scenario: &Scenario) -> Result<Report, Finding> {
     let report =
@@ -58,7 +59,7 @@ pub(super) fn message_complexity(simulator: &Simulator) -> Result<(), Finding> {
         let simulated =
             run(simulator, &calm(validators, (DELAY, DELTA), 4, 2))?.simulated.unwrap_or_default();
         let each = simulated.traffic.compiler_messages as f64 / simulated.checkpoints.max(1) as f64;
-        if each > MOST_FOR_A_PAIR * (validators * validators) as f64 {
+        if each > MAX_MESSAGES_PER_PAIR * (validators * validators) as f64 {
             return Err((
                 Rule::MessageComplexity,
                 format!("It adds {each:.0} a decision among {validators} validators"),

@@ -7,7 +7,7 @@ use certify::{Checkpoint, Epoch, Sequence, Vote};
 use epoch_compiler::wire::{Envelope, Frame};
 use epoch_compiler::{Finalized, Output, Packet};
 use log_core::Log;
-use protocol_kit::internal::Short;
+use protocol_kit::internal::ShortDuration;
 
 use super::Property;
 use crate::check::{Consistency, Observer};
@@ -93,8 +93,8 @@ impl<'a> Audit<'a> {
             let (name, sequence) = (&self.world.actors[process].name, checkpoint.sequence);
             let detail = format!(
                 "one in checkpoint {sequence} took {} at {name}, over {}",
-                Short(waited),
-                Short(observer.bound())
+                ShortDuration(waited),
+                ShortDuration(observer.bound())
             );
             observer.fail(Claim::FinalInTime.failed(detail));
         }
@@ -119,8 +119,8 @@ impl<'a> Audit<'a> {
                 let detail = format!(
                     "epoch {} lasted {}, under {}",
                     checkpoint.epoch,
-                    Short(now - opened),
-                    Short(*least)
+                    ShortDuration(now - opened),
+                    ShortDuration(*least)
                 );
                 observer.fail(Claim::EpochLength.failed(detail));
             }

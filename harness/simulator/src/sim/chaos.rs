@@ -1,4 +1,4 @@
-//! Scenarios that a seed picks.
+//! Generates a whole scenario from a seed, for `sim --chaos` and for the compiled half of the conformance kit.
 
 use std::{num::NonZeroU64, time::Duration};
 
@@ -31,7 +31,7 @@ impl Scenario {
         let churn = pick(rng, [Churn::None, Churn::Drift, Churn::Drift, Churn::Replace]);
         let small = per_unit || churn == Churn::Replace;
         let size = if !per_unit && (tickets || unit_weights) {
-            // Among fewer, one always has a quarter of the stake, and gets the only ticket.
+            // With fewer validators, one always has a quarter of the stake, and gets the only ticket.
             pick(rng, [5, 6, 7, 8])
         } else if small {
             pick(rng, [1, 2, 3, 4, 4, 4, 4, 5])
@@ -64,7 +64,7 @@ impl Scenario {
             epochs: NonZeroU64::new(if short.is_some() { pick(rng, [2, 3, 4]) } else { 2 }),
             tx_size: pick(rng, [8, 100, 3000]),
             epoch_length: short.map(EpochLength::Exactly),
-            // Garbage forges anchors, and beyond W a faulty sealer may repeat a transaction.
+            // The `garbage` attack forges anchors, and beyond the window W a faulty sealer may repeat a transaction.
             window: NonZeroU64::new(pick(rng, [0, 0, 1, 4, 16]))
                 .filter(|_| attack.is_none_or(|attack| attack.name != "garbage")),
             faults: Faults { attack: attack.map(|attack| attack.name.into()), ..storm(rng, short) },

@@ -1,8 +1,8 @@
-//! When a run's load stops, and when the run does.
+//! Decides when the clients stop submitting, and when the run then ends or counts as stalled.
 
 use std::time::Duration;
 
-use protocol_kit::internal::Short;
+use protocol_kit::internal::ShortDuration;
 
 use super::{Due, Run, fork::TIME_TO_COMPARE, node::Node};
 use crate::Claim;
@@ -11,7 +11,7 @@ use crate::Claim;
 const BOUNDS_TO_DRAIN: u32 = 10;
 
 impl Run<'_> {
-    /// Looks at the run after each moment. Returns whether it is over.
+    /// Checks the run after the events of each instant, and returns whether it is over.
     pub(super) fn watch(&mut self) -> bool {
         let bound = self.observer.bound();
         let due = self.observer.epoch_length.saturating_add(bound);
@@ -36,7 +36,8 @@ impl Run<'_> {
         let calm = self.weather.gst.max(self.splits.end()).max(self.last_halted);
         let after = |time: Duration, wait| self.now > time.max(calm).saturating_add(wait);
         if !bound.is_zero() && after(self.observer.opened.0, due) {
-            self.observer.stall(&format!("the epoch is over 2Δ + 2ℓ = {} overdue", Short(bound)));
+            self.observer
+                .stall(&format!("the epoch is over 2Δ + 2ℓ = {} overdue", ShortDuration(bound)));
             return true;
         }
         let Some((since, least)) = self.unloaded else { return false };
@@ -48,7 +49,8 @@ impl Run<'_> {
         self.now > since + self.world.delta() * 2 && self.observer.has_drained(least)
     }
 
-    /// Whether the run is over, unless every fork has been dealt with and the chain goes on.
+    /// While a fork keeps the chain from going on, returns whether the run is over. Returns `None` if every fork has
+    /// been dealt with.
     fn watch_forks(&mut self) -> Option<bool> {
         let (outstanding, eaac) =
             (self.observer.accountability.outstanding(self.world), self.world.genesis.params.eaac);

@@ -1,4 +1,5 @@
-//! What happens at each event of a run.
+//! Handles each event that the loop in `run` takes from the queue: it delivers packets, steps validators, and crashes
+//! and restarts them.
 
 use std::time::Duration;
 
@@ -10,7 +11,7 @@ use super::{Due, Run, attacks::View, trace};
 use crate::{Claim, Event};
 
 /// A process that keeps asking to step at once is slowed down after this many steps, so that time moves.
-const MOST_RESTLESS: u32 = 16;
+const MAX_IMMEDIATE_STEPS: u32 = 16;
 /// The chance that a power failure takes other machines with it.
 const BLACKOUT: f64 = 0.25;
 
@@ -20,9 +21,9 @@ impl Run<'_> {
             Due::Packet(node, packet) => {
                 self.uplinks.receive(node, packet.bytes.len());
                 self.nodes[node].inbox.push(packet);
-                self.stirred.insert(node);
+                self.to_step.insert(node);
             }
-            Due::Alarm(node) if self.nodes[node].alarm == self.now => _ = self.stirred.insert(node),
+            Due::Alarm(node) if self.nodes[node].alarm == self.now => _ = self.to_step.insert(node),
             Due::Client(number) if self.unloaded.is_none() && !self.load_is_done() => {
                 if !self.is_kept_idle() {
                     self.submit();
@@ -71,7 +72,7 @@ impl Run<'_> {
 
     fn submit_at(&mut self, number: usize) -> bool {
         let node = &mut self.nodes[number];
-        self.stirred.insert(number);
+        self.to_step.insert(number);
         node.validator.as_mut().is_some_and(|validator| node.client.submit(validator).is_ok())
     }
 
@@ -79,7 +80,7 @@ impl Run<'_> {
         let node = &mut self.nodes[number];
         node.asleep = !node.asleep;
         self.audit.woke[node.actor] = self.now;
-        self.stirred.insert(number);
+        self.to_step.insert(number);
         let asleep = node.asleep;
         self.trace(number, || if asleep { "falls asleep" } else { "wakes" }.into());
         if asleep || self.unloaded.is_none() {
@@ -101,7 +102,7 @@ impl Run<'_> {
         if let Some(timeline) = &mut self.observer.timeline {
             timeline.start(self.nodes[number].actor, self.now);
         }
-        self.stirred.insert(number);
+        self.to_step.insert(number);
         let opened = self.nodes[number].open(self.world, &self.signature_cache, self.now);
         if let Err(error) = opened.and_then(|()| self.report_stored(number)) {
             self.stop(number, error);
@@ -198,8 +199,8 @@ impl Run<'_> {
         let node = &mut self.nodes[number];
         let Some(validator) = &node.validator else { return };
         let mut alarm = node.clock.when(validator.deadline()).max(self.now);
-        node.restless = if alarm == self.now { node.restless + 1 } else { 0 };
-        if node.restless > MOST_RESTLESS {
+        node.immediate_steps = if alarm == self.now { node.immediate_steps + 1 } else { 0 };
+        if node.immediate_steps > MAX_IMMEDIATE_STEPS {
             alarm += self.world.delta() / 16;
         }
         if std::mem::replace(&mut node.alarm, alarm) != alarm || alarm == self.now {

@@ -1,4 +1,4 @@
-//! When simulated clients submit.
+//! Schedules the transactions of simulated clients, at a steady rate or at the moments likeliest to expose a fault.
 
 use std::time::Duration;
 

@@ -1,4 +1,8 @@
-//! Running a scenario in virtual time, in one thread.
+//! Runs a scenario in virtual time, in one thread.
+//!
+//! `run` sets up a `node` for each process and drives the event loop. `events` handles each event, `load` schedules
+//! the clients, and `ending` decides when to stop. Faulty validators come from `attacks` and `fork`. The outputs of
+//! correct ones go to the checkers in `check`, and to `audit`.
 
 pub(crate) mod attacks;
 pub(crate) mod audit;
@@ -83,7 +87,7 @@ impl Simulator {
         self.run_recorded(scenario, None, events)
     }
 
-    /// The same run, which also fills `timeline` if there is one.
+    /// Like [`run`](Self::run), and also records the run on `timeline` if there is one.
     #[doc(hidden)]
     pub fn run_recorded(
         &self,

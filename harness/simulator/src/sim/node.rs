@@ -1,4 +1,5 @@
-//! One simulated machine.
+//! One simulated machine: a validator with its disk, its clock and its clients. A faulty validator that runs as twins
+//! has two.
 
 use std::{sync::Arc, time::Duration};
 
@@ -24,7 +25,7 @@ pub(super) struct Node {
     /// When it is next due to step.
     pub alarm: Duration,
     /// How many times in a row it has asked to step again at once.
-    pub restless: u32,
+    pub immediate_steps: u32,
     /// Under key erasure, whether the disk has taken over its key.
     pub keys_stored: bool,
 }
@@ -48,7 +49,7 @@ impl Node {
         Ok(())
     }
 
-    /// `None` if it is down or asleep.
+    /// Steps the validator. Returns `None` if the machine is down or asleep.
     pub fn step(&mut self, now: Duration) -> Option<Result<Output, Error>> {
         let packets = std::mem::take(&mut self.inbox);
         let validator = self.validator.as_mut().filter(|_| !self.asleep)?;
@@ -60,7 +61,7 @@ impl Node {
     }
 }
 
-/// A clock that runs at its own speed until GST, and truly from then on.
+/// A clock that runs fast or slow until GST, and at the true speed from then on.
 pub(super) struct Clock {
     pub percent: u32,
     pub gst: Duration,

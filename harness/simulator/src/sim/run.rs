@@ -8,28 +8,28 @@ use certify::{Sequence, SignatureCache};
 use epoch_compiler::{Packet, Registry};
 use log_core::Hasher;
 use protocol_kit::internal::random::{self, Rng};
-use protocol_kit::internal::{Agenda, Short, Weather, panic_message};
+use protocol_kit::internal::{Agenda, ShortDuration, Weather, panic_message};
 use rand::RngExt;
 
 use super::fork::{ForkAttack, Splits};
 use super::node::{Clock, Node};
 use super::{Simulator, attacks::Attack, audit::Audit, disk::Disk, wires::Uplinks};
-use crate::check::{Observer, signature_cache::Memory};
+use crate::check::{Observer, signature_cache::VerifiedSignatures};
 use crate::world::{Treasurer, World, client::Client};
 use crate::{Claim, InputError, Report, Scenario, Simulated, Traffic};
 
-/// Something that is due to happen. Numbers are those of nodes.
+/// An event in the queue. Each `usize` is the index of a node.
 pub(super) enum Due {
     Packet(usize, Packet),
     Alarm(usize),
-    /// With its number, if transactions come at a steady rate.
+    /// A client submits a transaction. It has a number if transactions come at a steady rate.
     Client(Option<u64>),
     /// The faulty validators submit transactions of their own.
     Decoy,
     Start(usize),
     /// A follower falls asleep, or wakes.
     Doze(usize),
-    /// Only the time passes.
+    /// Nothing happens. The event only moves virtual time forward.
     Nothing,
 }
 
@@ -44,12 +44,12 @@ pub(super) struct Run<'a> {
     pub weather: Weather,
     pub uplinks: Uplinks,
     pub nodes: Vec<Node>,
-    /// The nodes of each actor: none if it is silent, and two if it is twins.
+    /// The nodes of each actor: none if it is silent, two if it runs as twins, and otherwise one.
     pub hosts: Vec<Vec<usize>>,
-    /// Which twin each actor is shown.
+    /// The side of each actor, which decides which twin of a faulty validator it hears.
     pub sides: Vec<bool>,
     /// The nodes to step at this time.
-    pub stirred: BTreeSet<usize>,
+    pub to_step: BTreeSet<usize>,
     pub signature_cache: Arc<dyn SignatureCache>,
     pub treasurer: Treasurer,
     pub observer: Observer<'a>,
@@ -58,7 +58,7 @@ pub(super) struct Run<'a> {
     pub loaded: u64,
     /// When the load stopped, and the last checkpoint then.
     pub unloaded: Option<(Duration, Sequence)>,
-    /// `None` under any other attack.
+    /// The state of the `fork` attack, or `None` under any other.
     pub fork: Option<ForkAttack>,
     pub splits: Splits,
     /// When a fork was last keeping the chain from going on.
@@ -104,7 +104,7 @@ impl<'a> Run<'a> {
                     inbox: Vec::new(),
                     asleep: false,
                     alarm: Duration::MAX,
-                    restless: 0,
+                    immediate_steps: 0,
                     keys_stored: false,
                 });
             }
@@ -123,8 +123,8 @@ impl<'a> Run<'a> {
             rng,
             nodes,
             hosts,
-            stirred: BTreeSet::new(),
-            signature_cache: Arc::new(Memory::default()),
+            to_step: BTreeSet::new(),
+            signature_cache: Arc::new(VerifiedSignatures::default()),
             treasurer: Treasurer::default(),
             audit: Audit::new(world, &simulator.properties, &mut observer),
             observer,
@@ -143,7 +143,7 @@ impl<'a> Run<'a> {
         if let Err(panic) = catch_unwind(AssertUnwindSafe(|| self.play())) {
             self.observer.fail(Claim::Progress.failed(format!(
                 "at {} {}",
-                Short(self.now),
+                ShortDuration(self.now),
                 panic_message(&panic)
             )));
         }
@@ -198,7 +198,7 @@ impl<'a> Run<'a> {
             };
             self.now = now;
             due.into_iter().for_each(|due| self.handle(due));
-            while let Some(node) = self.stirred.pop_first() {
+            while let Some(node) = self.to_step.pop_first() {
                 self.step(node);
             }
             self.advance_fork_attack();

@@ -1,4 +1,4 @@
-//! One line for each thing that happens.
+//! Formats the lines that `sim --trace` prints for packets and steps.
 
 use std::{fmt::Write, time::Duration};
 

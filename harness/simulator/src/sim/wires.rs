@@ -25,7 +25,7 @@ impl Uplinks {
         }
     }
 
-    /// When the last byte has left.
+    /// Queues a packet on the link of `from`, and returns when its last byte leaves.
     pub fn send(&mut self, from: usize, bytes: usize, now: Duration) -> Duration {
         let link = &mut self.links[from];
         let nanos = self.megabits.map_or(0, |megabits| bytes as u64 * 8000 / megabits);

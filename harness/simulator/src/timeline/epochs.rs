@@ -4,9 +4,9 @@ use std::{collections::BTreeSet, time::Duration};
 
 use certify::Epoch;
 
-const MOST_SPANS: usize = 48;
+const MAX_SPANS: usize = 48;
 /// How many of those who join or leave in a span are remembered by name.
-const MOST_NAMED: usize = 8;
+const MAX_NAMED: usize = 8;
 
 /// Epochs in the order in which they opened. Those that a recovery undid stay among them.
 #[derive(Default)]
@@ -14,7 +14,7 @@ pub struct Epochs {
     spans: Vec<Span>,
     /// A full span holds two to the power of this many epochs.
     doublings: u32,
-    /// Those of the latest epoch.
+    /// The members of the latest epoch.
     members: BTreeSet<usize>,
 }
 
@@ -33,7 +33,7 @@ pub struct Span {
     pub last: Epoch,
     pub count: u64,
     pub opened: Duration,
-    /// That of the first.
+    /// The committee of the span's first epoch.
     pub committee: Committee,
     pub joined: Movers,
     pub left: Movers,
@@ -43,11 +43,11 @@ pub struct Span {
     pub undone: bool,
 }
 
-/// Those who joined, or those who left.
+/// The validators that joined during a span, or the ones that left.
 #[derive(Default)]
 pub struct Movers {
     pub count: usize,
-    /// The first few.
+    /// The first few of them, whom the page can name.
     pub named: Vec<usize>,
 }
 
@@ -72,7 +72,7 @@ impl Epochs {
         };
         self.members = members;
         self.push(span);
-        if self.spans.len() > MOST_SPANS {
+        if self.spans.len() > MAX_SPANS {
             self.doublings += 1;
             std::mem::take(&mut self.spans).into_iter().for_each(|span| self.push(span));
         }
@@ -109,13 +109,13 @@ impl Span {
 
 impl Movers {
     fn of<'a>(places: impl Iterator<Item = &'a usize> + Clone) -> Self {
-        Self { count: places.clone().count(), named: places.take(MOST_NAMED).copied().collect() }
+        Self { count: places.clone().count(), named: places.take(MAX_NAMED).copied().collect() }
     }
 
     fn absorb(&mut self, next: Self) {
         self.count += next.count;
         self.named.extend(next.named);
-        self.named.truncate(MOST_NAMED);
+        self.named.truncate(MAX_NAMED);
     }
 }
 
@@ -151,9 +151,9 @@ mod tests {
             epochs.close(3);
         }
         let spans = epochs.spans();
-        assert!((MOST_SPANS / 2..=MOST_SPANS).contains(&spans.len()));
+        assert!((MAX_SPANS / 2..=MAX_SPANS).contains(&spans.len()));
         assert!(spans.windows(2).all(|pair| pair[0].last.next() == pair[1].first));
-        assert!(spans.iter().all(|span| span.joined.named.len() <= MOST_NAMED));
+        assert!(spans.iter().all(|span| span.joined.named.len() <= MAX_NAMED));
         let sum = |of: fn(&Span) -> u64| spans.iter().map(of).sum::<u64>();
         assert_eq!(
             [sum(|s| s.count), sum(|s| s.transactions), sum(|s| s.left.count as u64)],

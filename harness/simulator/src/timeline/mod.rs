@@ -16,12 +16,12 @@ pub use protocol_kit::internal::Cut;
 pub use scatter::{Cell, Point, Scatter};
 pub use spells::{Spell, Spells};
 
-const MOST_NOTES: usize = 12;
+const MAX_NOTES: usize = 12;
 
 #[derive(Default)]
 pub struct Timeline {
     pub cast: Vec<Role>,
-    /// The first of what the user was told.
+    /// The first few notes that the run showed to the user.
     pub notes: Vec<String>,
     pub epochs: Epochs,
     /// Transactions that became final at the process that took them, with how long that took.
@@ -33,9 +33,9 @@ pub struct Timeline {
     pub outages: Spells<usize>,
     down_since: BTreeMap<usize, Duration>,
     pub forks: Vec<Fork>,
-    /// Δ.
+    /// The delay bound Δ.
     pub delta: Duration,
-    /// It is zero if the network was always kind, and past the end if it never was.
+    /// The global stabilization time. It is zero if the network was always stable, and past `end` if it never was.
     pub gst: Duration,
     pub end: Duration,
 }
@@ -71,13 +71,13 @@ pub struct Fork {
 #[derive(Clone, Copy)]
 pub struct Recovery {
     pub at: Duration,
-    /// How many its ruling names. Other proofs of the fork may name more.
+    /// How many validators the ruling names. Other proofs of the fork may name more.
     pub slashed: usize,
 }
 
 impl Timeline {
     pub fn note(&mut self, note: &str) {
-        self.notes.extend((self.notes.len() < MOST_NOTES).then(|| note.to_owned()));
+        self.notes.extend((self.notes.len() < MAX_NOTES).then(|| note.to_owned()));
     }
 
     pub fn crash(&mut self, process: usize, at: Duration) {
@@ -90,7 +90,7 @@ impl Timeline {
         }
     }
 
-    /// Ends whatever still goes on.
+    /// Ends the timeline at `end`, and with it any outage or partition that is still going on.
     pub fn finish(&mut self, end: Duration) {
         self.end = end;
         for (process, since) in std::mem::take(&mut self.down_since) {

@@ -2,9 +2,9 @@
 
 use std::{ops::Range, time::Duration};
 
-/// Up to this many are also kept one by one.
-const MOST_POINTS: u64 = 500;
-const MOST_COLUMNS: u64 = 256;
+/// Up to this many transactions are also kept individually, so that a small run is drawn as points.
+const MAX_POINTS: u64 = 500;
+const MAX_COLUMNS: u64 = 256;
 /// Rows start at a microsecond, and the last is at over thirty years.
 const ROWS: usize = 200;
 const ROWS_AN_OCTAVE: f64 = 4.0;
@@ -18,7 +18,8 @@ pub struct Scatter {
     /// A column is two to the power of this many microseconds wide.
     doublings: u32,
     slowest: Option<Point>,
-    /// With its column and row. Under load thousands in a row are alike, and cost only a count.
+    /// The latest point, with its column and row. Under load thousands of consecutive points are equal, and then only
+    /// a count has to change.
     latest: Option<(Point, (usize, usize))>,
 }
 
@@ -38,7 +39,7 @@ pub struct Cell {
 impl Scatter {
     pub fn add(&mut self, point: Point) {
         self.total += 1;
-        if self.total <= MOST_POINTS {
+        if self.total <= MAX_POINTS {
             self.points.push(point);
         }
         let (column, row) = match self.latest {
@@ -54,7 +55,7 @@ impl Scatter {
             self.slowest = Some(point);
         }
         let micros = point.submitted.as_micros() as u64;
-        while micros >> self.doublings >= MOST_COLUMNS {
+        while micros >> self.doublings >= MAX_COLUMNS {
             self.widen();
         }
         let column = (micros >> self.doublings) as usize;
@@ -85,7 +86,7 @@ impl Scatter {
 
     /// Every transaction, if there are few.
     pub fn points(&self) -> Option<&[Point]> {
-        (self.total <= MOST_POINTS).then_some(&self.points)
+        (self.total <= MAX_POINTS).then_some(&self.points)
     }
 
     /// The cells that hold any, by time and then by latency.
@@ -121,7 +122,7 @@ mod tests {
         points[500..].iter().for_each(|point| scatter.add(*point));
         assert_eq!(scatter.points(), None);
 
-        assert!((128..=MOST_COLUMNS).contains(&(scatter.columns.len() as u64)));
+        assert!((128..=MAX_COLUMNS).contains(&(scatter.columns.len() as u64)));
         assert_eq!(scatter.cells().map(|cell| cell.count).sum::<u64>(), 600);
         for Cell { submitted, latency, count } in scatter.cells() {
             let inside =

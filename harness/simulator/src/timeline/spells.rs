@@ -2,8 +2,8 @@
 
 use std::{collections::BTreeMap, ops::Range, time::Duration};
 
-/// Beyond this many, and one for each row, the closest in a row are joined.
-const MOST_SPELLS: usize = 1000;
+/// Once there are more spells than this, plus one for each row, the closest ones in a row are merged.
+const MAX_SPELLS: usize = 1000;
 
 pub struct Spells<Row> {
     rows: BTreeMap<Row, Vec<Spell>>,
@@ -14,7 +14,7 @@ pub struct Spells<Row> {
 
 pub struct Spell {
     pub time: Range<Duration>,
-    /// How many have been joined in it.
+    /// How many original spells have been merged into this one.
     pub count: u64,
 }
 
@@ -25,13 +25,13 @@ impl<Row> Default for Spells<Row> {
 }
 
 impl<Row: Ord> Spells<Row> {
-    /// Adds one that starts no earlier than the last of its row.
+    /// Adds a spell, which must start no earlier than the last one in its row.
     pub fn add(&mut self, row: Row, time: Range<Duration>) {
         self.rows.entry(row).or_default().push(Spell { time, count: 1 });
         self.len += 1;
-        while self.len > MOST_SPELLS + self.rows.len() {
+        while self.len > MAX_SPELLS + self.rows.len() {
             self.close_gaps();
-            if self.len > MOST_SPELLS * 3 / 4 + self.rows.len() {
+            if self.len > MAX_SPELLS * 3 / 4 + self.rows.len() {
                 self.grain = (self.grain * 2).max(Duration::from_micros(1));
             }
         }
@@ -79,7 +79,7 @@ mod tests {
         let time = |n: u64| Duration::from_millis(n * n)..Duration::from_millis(n * n + 1);
         let mut spells = Spells::default();
         (0..20_000).for_each(|number| spells.add(number % 3, time(number)));
-        assert!((MOST_SPELLS / 10..=MOST_SPELLS + 3).contains(&spells.len));
+        assert!((MAX_SPELLS / 10..=MAX_SPELLS + 3).contains(&spells.len));
         let all = spells.rows().flat_map(|(_, spells)| spells);
         assert_eq!(all.map(|spell| spell.count).sum::<u64>(), 20_000);
         for number in 0..20_000 {

@@ -39,7 +39,8 @@ impl Treasurer {
             };
             let (nonce, copies) =
                 self.handed_out.entry(start.epoch.number()).or_insert((treasury.nonce(), 0));
-            // A member that has it in its log may have it beyond the window, and would seal it anew.
+            // A member whose log already holds the transaction must not submit it. It may be older than the duplicate
+            // filter's window, and would then enter the log twice.
             if *nonce == treasury.nonce() && *copies < COPIES {
                 let state = validator.state();
                 let due: Vec<_> =

@@ -1,4 +1,5 @@
-//! The workload's client transactions.
+//! Makes the clients' transactions. Each encodes its process and its number, so that the checkers can recognise it in
+//! the log.
 
 use epoch_compiler::{Refusal, Validator, ledger::Ledger};
 use log_core::{Entry, Kind};
@@ -13,7 +14,7 @@ const SCRAMBLE: [u64; 2] = [0x9e37_79b9_7f4a_7c15, 0xf1de_83e1_9937_733d];
 /// The clients of one process.
 #[doc(hidden)]
 pub struct Client {
-    /// Room for the next transactions.
+    /// Buffers that are reused for the next transactions.
     next: Vec<Vec<u8>>,
     size: usize,
     header: u64,

@@ -1,4 +1,4 @@
-//! The protocols of one run.
+//! Looks up a scenario's protocols in the catalog, and picks the mapping and the first stakes that suit them.
 
 use epoch_compiler::{ProtocolChoice, Registry};
 use stake::{Distribution, Mapping, Resilience, Rules, Stake, map_stake};
@@ -48,7 +48,8 @@ impl<'a> Lineup<'a> {
         Ok(Self { protocols, registry, stakes })
     }
 
-    /// The most permissioned ids that any of them has on the first stakes, or zero if they make no committee.
+    /// The largest number of permissioned ids that any of the protocols has on the first stakes, or zero if those
+    /// stakes make no committee.
     pub fn ids(&self) -> u32 {
         let count = |(_, choice): &(_, ProtocolChoice)| {
             let mut rules = Rules::new(choice.mapping);
@@ -65,7 +66,7 @@ impl<'a> Lineup<'a> {
         self.protocols[0].1.resilience
     }
 
-    /// The share of stake under which every one of them tolerates faults.
+    /// The share of stake under which all of the protocols tolerate faults.
     pub(crate) fn tolerated(&self) -> Resilience {
         let shares = self.protocols.iter().map(|(_, choice)| match choice.mapping {
             Mapping::Tickets(share) => share,

@@ -1,4 +1,6 @@
 //! The chain that a scenario describes: its processes, their keys, and its genesis.
+//!
+//! The simulator and the threads of `harness` both start from a `World`, so a scenario means the same chain in each.
 
 mod churn;
 pub(crate) mod client;
@@ -10,7 +12,7 @@ use certify::{EpochCommittee, MemberKeys, SecretKey, ValidatorId};
 use epoch_compiler::ledger::{Ledger, LedgerParams};
 use epoch_compiler::{ChainId, Genesis, GenesisError, Identity, Options, Params, ProtocolChoice};
 use log_core::{Digest, Hasher};
-use protocol_kit::internal::{Short, random};
+use protocol_kit::internal::{ShortDuration, random};
 use rand::{RngExt, seq::SliceRandom};
 use stake::{MapError, Mapping, Resilience, Stake, Thresholds, Weight};
 use stake_file::internal::short;
@@ -19,20 +21,20 @@ use crate::{Churn, EpochLength, InputError, Scenario};
 pub use churn::Treasurer;
 pub use lineup::Lineup;
 
-/// Validators in waiting, under `drift`.
+/// How many extra validators wait to join the committee under `drift` churn.
 const SPARES: usize = 2;
 /// Under `replace`, committees come round again once there would be more processes than this.
-const MOST_REPLACEMENTS: usize = 32;
+const MAX_REPLACEMENTS: usize = 32;
 /// The most characters of a name in a line of output.
-const NAME_IN_A_LINE: usize = 12;
+const MAX_NAME_CHARS: usize = 12;
 
 /// One process.
 #[derive(Clone)]
 #[doc(hidden)]
 pub struct Actor {
-    /// Printable, and brief enough for a line of output.
+    /// Its name, cut short for a line of output, and free of control characters.
     pub name: String,
-    /// Printable too.
+    /// Its longer name, also free of control characters.
     pub(crate) full_name: String,
     pub(crate) identity: Identity,
     pub(crate) faulty: bool,
@@ -40,14 +42,14 @@ pub struct Actor {
     pub(crate) staker: bool,
 }
 
-/// What a driver chooses where the scenario does not.
+/// The settings that a driver resolves from the scenario and its own defaults.
 #[doc(hidden)]
 pub struct Setting {
     pub delta: Duration,
     pub epoch_length: EpochLength,
     /// The share of stake that faulty validators may hold.
     pub faulty: f64,
-    /// Δ′.
+    /// The delay bound Δ′ if the chain recovers from forks, and otherwise `None`.
     pub eaac: Option<Duration>,
     /// Whether an attack sets out to fork the chain.
     pub forks_expected: bool,
@@ -66,7 +68,7 @@ pub struct World {
     pub(crate) first_epoch: EpochCommittee,
     /// The first protocol, and any that the chain switches to.
     pub(crate) protocols: Vec<ProtocolChoice>,
-    /// It owns every bond, so that one transaction can change a whole committee.
+    /// The key of the account that owns every bond, so that one transaction can change a whole committee.
     treasury: SecretKey,
     stakes: Vec<Stake>,
     churn: Churn,
@@ -186,7 +188,8 @@ impl World {
     pub fn describe(&self) -> String {
         let (protocol, committee) =
             (self.genesis.params.protocol.name(), self.first_epoch.committee());
-        let (size, processes, delta) = (committee.size(), self.actors.len(), Short(self.delta()));
+        let (size, processes, delta) =
+            (committee.size(), self.actors.len(), ShortDuration(self.delta()));
         let mut text =
             format!("{protocol}, a committee of {size} among {processes} processes, Δ = {delta}");
         if committee.mapping() != Mapping::Weighted {
@@ -258,8 +261,8 @@ pub(crate) fn halves(weights: &[u128]) -> (Vec<bool>, u128) {
     (sides, sums[0].min(sums[1]))
 }
 
-/// Some validators with at most the `allowed` stake, and the most that they can muster with either half of
-/// the others.
+/// Picks faulty validators at random, with at most the `allowed` stake in all. Also returns their stake plus that of
+/// the lighter half of the others, which is the weight that they can muster on both sides of a split.
 fn pick_faulty(stakes: &[Stake], allowed: Stake, rng: &mut random::Rng) -> (Vec<bool>, u128) {
     let (mut order, mut left) = ((0..stakes.len()).collect::<Vec<_>>(), allowed);
     order.shuffle(rng);
@@ -273,7 +276,7 @@ fn pick_faulty(stakes: &[Stake], allowed: Stake, rng: &mut random::Rng) -> (Vec<
     (faulty, allowed.0 - left.0 + halves(&correct).1)
 }
 
-/// The first validators, then those who take over from them, then the followers.
+/// Creates every process: the first validators, then those that take over from them, then the followers.
 fn cast(scenario: &Scenario, stakes: &[Stake], allowed: Stake, to_fork: bool) -> Vec<Actor> {
     let size = stakes.len();
     let stakers = match scenario.churn {
@@ -281,7 +284,7 @@ fn cast(scenario: &Scenario, stakes: &[Stake], allowed: Stake, to_fork: bool) ->
         Churn::Replace => {
             let wanted =
                 scenario.epochs.map_or(4, |epochs| epochs.get().saturating_add(1).min(8) as usize);
-            size * wanted.min(MOST_REPLACEMENTS / size).max(2)
+            size * wanted.min(MAX_REPLACEMENTS / size).max(2)
         }
         _ => size,
     };
@@ -298,7 +301,7 @@ fn cast(scenario: &Scenario, stakes: &[Stake], allowed: Stake, to_fork: bool) ->
         let identity = Identity::new(id, key(scenario.seed, "signing key", place));
         let full_name = listed.filter(|name| !name.trim().is_empty()).unwrap_or_else(unlisted);
         Actor {
-            name: full_name.chars().take(NAME_IN_A_LINE).collect(),
+            name: full_name.chars().take(MAX_NAME_CHARS).collect(),
             full_name,
             identity,
             faulty: false,

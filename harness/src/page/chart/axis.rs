@@ -1,4 +1,4 @@
-//! The axis of time.
+//! The time axis that all panels share. It maps times to positions, and draws the ticks.
 
 use std::{ops::Range, time::Duration};
 
@@ -11,7 +11,7 @@ use super::{Panel, drawing::px};
 pub(super) const WIDTH: f64 = 1100.0;
 pub(super) const LEFT: f64 = 104.0;
 pub(super) const RIGHT: f64 = 1076.0;
-const MOST_TICKS: u128 = 10;
+const MAX_TICKS: u128 = 10;
 
 /// From the start of the run to `end`.
 #[derive(Clone, Copy)]
@@ -45,7 +45,7 @@ impl Axis {
     pub fn ruler(self) -> Panel {
         let end = self.end.as_micros();
         let mut steps = (0..).flat_map(|power| [1, 2, 5].map(|digit| digit * 10u128.pow(power)));
-        let step = steps.find(|step| end / step <= MOST_TICKS).unwrap_or(end) as u64;
+        let step = steps.find(|step| end / step <= MAX_TICKS).unwrap_or(end) as u64;
         let ticks = (0..=end as u64 / step).map(|tick| Duration::from_micros(tick * step));
         let markup = html! {
             path.axis d={ "M" (LEFT) " 4H" (RIGHT) } {}
@@ -58,7 +58,7 @@ impl Axis {
     }
 }
 
-/// A time of few digits, with all of them.
+/// Formats a round time, such as that of a tick, without dropping any digit.
 pub(super) fn round_time(time: Duration) -> String {
     match time.as_micros() as u64 {
         0 => "0".into(),

@@ -10,7 +10,7 @@ use crate::page::wording::elided;
 /// A little over the usual width of a character.
 pub(super) const CHARACTER: f64 = 7.2;
 
-/// To a tenth, which is written briefly.
+/// Rounds a length to a tenth of a pixel, which keeps the SVG short.
 pub(super) fn px(length: f64) -> f64 {
     (length * 10.0).round() / 10.0
 }
@@ -34,7 +34,7 @@ pub(super) fn name(name: &str, extent: (f64, f64), y: f64) -> Markup {
     clipped(extent, y, html! { text y="11" { (elided(name, (extent.1 / CHARACTER) as usize)) } })
 }
 
-/// The same in the left margin.
+/// Draws a name in the left margin, shortened to fit.
 pub(super) fn name_in_margin(name: &str, y: f64) -> Markup {
     let width = LEFT - 8.0;
     let name = elided(name, (width / CHARACTER) as usize - 1);

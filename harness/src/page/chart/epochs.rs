@@ -1,7 +1,7 @@
 //! The number of each epoch, and who joins and leaves as it opens.
 
 use maud::{Markup, html};
-use protocol_kit::internal::Short;
+use protocol_kit::internal::ShortDuration;
 use simulator::timeline::{Movers, Span};
 
 use super::axis::Axis;
@@ -25,7 +25,7 @@ impl Page<'_> {
                 @let labels = labels(span, switches);
                 g.epoch.undone[span.undone] {
                     title {
-                        (labels[0]) "\n" (Short(time.start).to_string()) " to " (Short(time.end).to_string())
+                        (labels[0]) "\n" (ShortDuration(time.start).to_string()) " to " (ShortDuration(time.end).to_string())
                         "\n" (counted(span.transactions, "transaction", "transactions"))
                     }
                     rect x=(x) y=(HEADING) width=(px((width - 1.0).max(1.0))) height=(ROW) {}
@@ -91,7 +91,7 @@ impl Page<'_> {
     }
 }
 
-/// Ever shorter names for a span.
+/// Labels for a span, from the longest to the shortest.
 fn labels(span: &Span, with_protocol: bool) -> [String; 4] {
     let numbers = numbers(span);
     let brief = fate(span).map_or(numbers.clone(), |fate| format!("{numbers}, {fate}"));

@@ -11,7 +11,7 @@ use crate::page::wording::counted;
 const LANE: f64 = 15.0;
 const NARROWEST_BAR: f64 = 2.5;
 /// The lanes of all processes get no more height than this, and lose their names if they must share it.
-const MOST_HEIGHT: f64 = 24.0 * LANE;
+const MAX_HEIGHT: f64 = 24.0 * LANE;
 
 /// A label, and what it means.
 fn describe(cut: Cut) -> (&'static str, &'static str) {
@@ -61,8 +61,8 @@ impl Page<'_> {
     pub(super) fn crashes_apart(self, axis: Axis) -> Panel {
         let rows = self.timeline.outages.rows();
         let (total, each) = match LANE * rows.len() as f64 {
-            total @ ..=MOST_HEIGHT => (total, LANE),
-            _ => (MOST_HEIGHT, MOST_HEIGHT / rows.len() as f64),
+            total @ ..=MAX_HEIGHT => (total, LANE),
+            _ => (MAX_HEIGHT, MAX_HEIGHT / rows.len() as f64),
         };
         let lanes = html! {
             @if each < LANE { (margin("a row for each", HEADING + LANE / 2.0)) }

@@ -4,7 +4,7 @@ use std::{collections::BTreeMap, time::Duration};
 
 use indicatif::HumanCount;
 use maud::{Markup, html};
-use protocol_kit::internal::Short;
+use protocol_kit::internal::ShortDuration;
 use simulator::timeline::{Cell, Point, Scatter};
 
 use super::axis::{Axis, LEFT, RIGHT, round_time};
@@ -15,7 +15,7 @@ use crate::Claim;
 const HEIGHT: f64 = 176.0;
 /// The scale starts no lower than this power of ten, in microseconds, and spans no more than so many.
 const LOWEST: u32 = 1;
-const MOST_DECADES: u32 = 8;
+const MAX_DECADES: u32 = 8;
 /// The style sheet has this many shades for cells.
 const SHADES: u32 = 5;
 /// How many straight pieces draw the bound before GST.
@@ -33,7 +33,7 @@ impl Scale {
         let power = |time: Duration| (time.as_micros().max(1) as f64).log10();
         let top = power(most).max(f64::from(LOWEST) + 1.0);
         let bottom = (power(least).min(top - 1.0) as u32)
-            .max((top as u32).saturating_sub(MOST_DECADES))
+            .max((top as u32).saturating_sub(MAX_DECADES))
             .max(LOWEST);
         // The label of the bound needs room above it.
         Self { bottom, top: top + (top - f64::from(bottom)) * 0.14 }
@@ -96,7 +96,7 @@ impl Page<'_> {
             g.bound.unchecked[!self.is_promised()] {
                 polyline points=(corners.join(" ")) {}
                 text.end x=(RIGHT - 6.0) y=(label) {
-                    "2Δ + 2ℓ = " (Short(self.report.bound).to_string())
+                    "2Δ + 2ℓ = " (ShortDuration(self.report.bound).to_string())
                     @if !self.is_promised() { ", not checked in this run" }
                 }
             }
@@ -110,7 +110,7 @@ impl Page<'_> {
                     cx=(axis.x(submitted)) cy=(scale.y(latency)) r="3.2" {
                     title {
                         @if slowest { "the slowest: " }
-                        "submitted at " (Short(submitted).to_string()) ", " (verb) " " (Short(latency).to_string())
+                        "submitted at " (ShortDuration(submitted).to_string()) ", " (verb) " " (ShortDuration(latency).to_string())
                     }
                 }
             }

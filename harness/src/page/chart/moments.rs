@@ -1,7 +1,7 @@
 //! GST, forks and recoveries, as lines through every panel with a flag on top.
 
 use maud::{Markup, html};
-use protocol_kit::internal::Short;
+use protocol_kit::internal::ShortDuration;
 
 use super::Page;
 use super::axis::{Axis, WIDTH};
@@ -9,7 +9,7 @@ use super::drawing::{CHARACTER, HEADING, px};
 
 const ROW: f64 = 20.0;
 /// Flags that would cover each other go in further rows, and beyond these there is only the line.
-const MOST_ROWS: usize = 3;
+const MAX_ROWS: usize = 3;
 
 pub(super) struct Moments(Vec<Moment>);
 
@@ -35,9 +35,9 @@ impl Page<'_> {
             .collect();
         all.sort();
         all.dedup();
-        let mut taken = [f64::MIN; MOST_ROWS];
+        let mut taken = [f64::MIN; MAX_ROWS];
         let place = |(at, class, name)| {
-            let (x, label) = (axis.x(at), format!("{name} at {}", Short(at)));
+            let (x, label) = (axis.x(at), format!("{name} at {}", ShortDuration(at)));
             let width = px(label.chars().count() as f64 * CHARACTER + 8.0);
             let left = px(if x + width > WIDTH { x - width } else { x });
             let row = taken.iter().position(|end| *end < left);

@@ -12,8 +12,8 @@ use crate::page::wording::{percent, standing_word};
 
 const HEIGHT: f64 = 240.0;
 /// The most members that are drawn apart in one column, and in all.
-const MOST_IN_A_COLUMN: usize = 128;
-const MOST_IN_ALL: usize = 2400;
+const MAX_BANDS_PER_COLUMN: usize = 128;
+const MAX_BANDS: usize = 2400;
 /// The style sheet has this many tones for each standing.
 const TONES: usize = 6;
 /// The least width and height of a band with its share written in it, and the least width for its name too.
@@ -86,7 +86,7 @@ impl Page<'_> {
 
     /// The shares of one column, from the bottom.
     fn stack(self, span: &Span) -> BTreeMap<(Standing, Holder), f64> {
-        let apart = MOST_IN_A_COLUMN.min(MOST_IN_ALL / self.timeline.epochs.spans().len());
+        let apart = MAX_BANDS_PER_COLUMN.min(MAX_BANDS / self.timeline.epochs.spans().len());
         let mut shares = span.committee.shares.clone();
         shares.sort_by(|a, b| b.1.total_cmp(&a.1).then(a.0.cmp(&b.0)));
         let mut stack = BTreeMap::new();

@@ -12,11 +12,11 @@ use std::{path::Path, sync::Arc, time::Duration};
 use certify::{Epoch, Ruling, Sequence};
 use epoch_compiler::{Finalized, Output, Segment};
 use log_core::Digest;
-use protocol_kit::internal::Short;
+use protocol_kit::internal::ShortDuration;
 
 use super::accountability::Accountability;
 use super::branches::Branches;
-use super::consistency::{Consistency, Restart, Seen};
+use super::consistency::{Consistency, OutputKind, Restart};
 use super::{Claim, Failure, latencies::Latencies, signature_cache, transactions::Transactions};
 use crate::{Event, InputError, export::Export, timeline::Timeline, world::World};
 
@@ -26,7 +26,7 @@ pub struct Observer<'a> {
     world: &'a World,
     events: &'a mut dyn FnMut(Event),
     export: Option<Export>,
-    /// Only a run with a page has one.
+    /// The timeline to record on. Only a run that writes a report page has one.
     pub(crate) timeline: Option<&'a mut Timeline>,
     pub(crate) consistency: Consistency,
     pub(crate) transactions: Transactions,
@@ -35,11 +35,11 @@ pub struct Observer<'a> {
     branches: Option<Branches>,
     /// Whether a fork has stopped the chain for good, as it may when Δ′ is broken.
     progress_waived: bool,
-    /// The main log, where a recovery may take some of it back.
+    /// The segments of the main log, kept if a recovery may have to retract some of them.
     segments: Vec<Segment>,
     /// How many epochs had closed at the last recovery.
     pub(crate) closed_at_recovery: Option<u64>,
-    /// The length of the log that it went back to.
+    /// The length of the log that the last recovery went back to.
     pub(crate) recovered_len: u64,
     pub(crate) checked: Vec<Claim>,
     failures: Vec<Failure>,
@@ -63,11 +63,11 @@ impl<'a> Observer<'a> {
         out: Option<&Path>,
         events: &'a mut dyn FnMut(Event),
     ) -> Result<Self, InputError> {
-        // The checker's own memory: it checks each signature once, whoever's certificate holds it.
+        // The checker has its own cache, so it verifies each signature once, however many certificates hold it.
         let first = world
             .first_epoch
             .clone()
-            .with_signature_cache(Some(Arc::new(signature_cache::Memory::default())));
+            .with_signature_cache(Some(Arc::new(signature_cache::VerifiedSignatures::default())));
         Ok(Self {
             world,
             events,
@@ -176,10 +176,10 @@ impl<'a> Observer<'a> {
         }
         match self.consistency.output((process, &self.world.actors[process].name), finalized) {
             Err(failure) => self.fail(failure),
-            Ok(Seen::First) => self.append(process, at, finalized),
-            Ok(Seen::Again) => self.measure(process, at, finalized),
-            Ok(Seen::Fork(epoch)) => self.accountability.diverge(&epoch, at),
-            Ok(Seen::Astray) => {}
+            Ok(OutputKind::First) => self.append(process, at, finalized),
+            Ok(OutputKind::Again) => self.measure(process, at, finalized),
+            Ok(OutputKind::Fork(epoch)) => self.accountability.diverge(&epoch, at),
+            Ok(OutputKind::Astray) => {}
         }
     }
 
@@ -224,7 +224,7 @@ impl<'a> Observer<'a> {
         self.note(format!(
             "epoch {} is undone at {}, and the guilty are slashed",
             ruling.verdict.epoch,
-            Short(at)
+            ShortDuration(at)
         ));
     }
 
@@ -236,8 +236,8 @@ impl<'a> Observer<'a> {
             let [one, other] = pair.map(|process| &self.world.actors[process].name);
             self.fail(Claim::NoLastingFork.failed(format!(
                 "at {} neither {one} nor {other} is halted, although they have been able to talk for {}",
-                Short(now),
-                Short(grace)
+                ShortDuration(now),
+                ShortDuration(grace)
             )));
         }
     }

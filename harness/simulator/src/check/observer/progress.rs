@@ -1,4 +1,5 @@
-//! Whether the chain must go on, and whether it has.
+//! Decides whether the chain is still promised to make progress, and whether it has. A driver asks this to end a run,
+//! or to fail it as stalled.
 
 use certify::Sequence;
 

@@ -9,13 +9,14 @@ use super::Observer;
 use crate::timeline::{Committee, Point, Role, Standing, Timeline};
 
 impl<'a> Observer<'a> {
-    /// Called before the run.
+    /// Sets the timeline to record on. Call it before the run starts.
     pub fn record_on(&mut self, timeline: Option<&'a mut Timeline>) {
         self.timeline = timeline;
         self.record_succession(Duration::ZERO);
     }
 
-    /// Called once the main log is in a new epoch, while `opened` is still that of the last.
+    /// Records that the main log has entered a new epoch. Call it before `opened` is updated, since it still needs
+    /// the previous epoch's figures.
     pub(super) fn record_succession(&mut self, at: Duration) {
         let Some(timeline) = self.timeline.take() else { return };
         let epoch = self.consistency.log().epoch();
@@ -34,13 +35,13 @@ impl<'a> Observer<'a> {
         self.timeline = Some(timeline);
     }
 
-    /// The same, when the log has gone back to where `epoch` opened.
+    /// Records that a recovery has taken the log back to where `epoch` opened.
     pub(super) fn record_recovery(&mut self, epoch: Epoch, at: Duration) {
         self.timeline.iter_mut().for_each(|timeline| timeline.epochs.undo(epoch));
         self.record_succession(at);
     }
 
-    /// Called after the run, with what only its end can tell.
+    /// Completes the timeline with what is known only once the run has ended.
     pub fn record_end(&mut self, end: Duration, gst: Duration) {
         let Some(timeline) = self.timeline.take() else { return };
         let cast = self.world.actors.iter().map(|actor| Role {

@@ -1,4 +1,4 @@
-//! The report of a run that has ended.
+//! Builds the report once a run has ended, after the checks that can be made only then.
 
 use std::collections::BTreeSet;
 

@@ -1,7 +1,7 @@
 //! Which warnings of a correct process fail a run, and which are only worth a note.
 
 use epoch_compiler::{Damage, Warning};
-use protocol_kit::internal::Short;
+use protocol_kit::internal::ShortDuration;
 
 use super::Observer;
 use crate::Claim;
@@ -23,7 +23,7 @@ impl Observer<'_> {
                 self.fail(Claim::Progress.failed(format!("{name}: {warning}")));
             }
             Warning::ShortEpochs { length, full } if self.closed_epochs() == 0 => {
-                let (length, full) = (Short(*length), Short(*full));
+                let (length, full) = (ShortDuration(*length), ShortDuration(*full));
                 self.note(format!(
                         "epochs last {length} and not ℓ + Δ = {full}, which gives up the bound of 2Δ + 2ℓ \
                          (--epoch-length full keeps it)"

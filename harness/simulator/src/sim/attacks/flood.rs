@@ -10,7 +10,7 @@ use stake::{MemberIndex, PermissionedId};
 
 use super::{Tamper, View, junk};
 
-/// Of each kind of frame, as each epoch opens; a tenth of it at each checkpoint.
+/// How many frames of each kind are sent as an epoch opens. A tenth as many are sent at each checkpoint.
 const BURST: u64 = 100;
 
 struct Flood(Rng);

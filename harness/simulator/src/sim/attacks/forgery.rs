@@ -9,7 +9,7 @@ use rand::{RngExt, seq::IteratorRandom};
 
 use super::{junk, wrapper::Means};
 
-/// A [`Topic`], in a form that has an order.
+/// A [`Topic`] as a tuple, so that it can be the key of an ordered map.
 type TopicKey = (u8, u64, u64);
 
 fn key(Topic(kind, first, second): Topic) -> TopicKey {
@@ -18,11 +18,11 @@ fn key(Topic(kind, first, second): Topic) -> TopicKey {
 
 /// Tells each id that it votes as that id does.
 #[derive(Default)]
-pub(super) struct Flatterer {
+pub(super) struct VoteEchoer {
     answered: BTreeSet<(PermissionedId, TopicKey)>,
 }
 
-impl Flatterer {
+impl VoteEchoer {
     /// This id's signature for the same vote as `voter`'s, unless it has answered `voter` on `topic` before.
     pub fn agree(
         &mut self,
@@ -38,9 +38,9 @@ impl Flatterer {
 
 /// Every vote that an id has seen.
 #[derive(Default)]
-pub(super) struct Scrapbook(BTreeMap<TopicKey, Quorum>);
+pub(super) struct SeenVotes(BTreeMap<TopicKey, Quorum>);
 
-impl Scrapbook {
+impl SeenVotes {
     pub fn keep(
         &mut self,
         topic: Topic,
@@ -58,14 +58,14 @@ impl Scrapbook {
         Quorum([(Some(value), votes.cloned().unwrap_or_default())].into())
     }
 
-    /// A block that no correct leader proposed, with what passes for a quorum for it on `topic`.
+    /// A block that no correct leader proposed, with a forged quorum for it on `topic`.
     pub fn bogus_block(&self, topic: Topic, means: &mut Means) -> (Block, Quorum) {
         let block = junk_block(means);
         let quorum = self.bogus(topic, block.digest(), means);
         (block, quorum)
     }
 
-    /// What passes for a quorum for `value` on `topic`, if some check is missing.
+    /// A forged quorum for `value` on `topic`, which a protocol accepts only if it omits some check.
     pub fn bogus(&self, topic: Topic, value: Digest, means: &mut Means) -> Quorum {
         let Means { setup, rng } = means;
         let own = setup.keys.sign(&topic.statement(Some(value)));

@@ -91,7 +91,8 @@ impl Tamper for Garbage {
                 _ => {}
             }
         }
-        // Nonsense can cause a decision, so a decision must cause less than one piece of it.
+        // Garbage can cause a decision, so each decision must cause less than one piece of garbage on average, or the
+        // run would never end.
         if !output.entered.is_empty() || (!output.finalized.is_empty() && self.0.random_ratio(1, 4))
         {
             let header = Header { sequence: Sequence(self.extreme()), ..view.header() };

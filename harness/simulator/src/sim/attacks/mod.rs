@@ -97,7 +97,8 @@ pub(crate) struct Attack {
     /// What they run in place of the protocol.
     pub registry: Option<Registry>,
     pub tamper: Option<MakeTamper>,
-    /// Transactions of their own for each client's, to keep the chain busy or the twins apart.
+    /// How many transactions the faulty submit for each one from a client, to keep the chain busy or to make the
+    /// twins' logs differ.
     pub decoys: u32,
     /// Whether the network is split too, with more than the tolerated stake.
     pub splits: bool,

@@ -5,7 +5,7 @@ use inner_pbft::message::{Certified, History, Message, Phase, Place, Stable};
 use quit_enhance::{Context, Digest, Effect, Input, PermissionedId};
 use rand::RngExt;
 
-use super::forgery::{Flatterer, Scrapbook, ahead, others, tell_some, two_faced};
+use super::forgery::{SeenVotes, VoteEchoer, ahead, others, tell_some, two_faced};
 use super::wrapper::{Means, Schemer};
 
 type Cx = Context<Message>;
@@ -13,7 +13,7 @@ type Cx = Context<Message>;
 /// As primary it gives one sequence number two blocks. It tells each replica that it votes as that
 /// replica does, and forwards nothing.
 #[derive(Default)]
-pub(crate) struct Equivocate(Flatterer);
+pub(crate) struct Equivocate(VoteEchoer);
 
 impl Schemer<Pbft> for Equivocate {
     fn hear(
@@ -54,7 +54,7 @@ impl Schemer<Pbft> for Equivocate {
 /// It lets only some replicas prepare, and then hides or forges what was prepared in view changes and
 /// new views. It also offers forged checkpoints and decisions.
 #[derive(Default)]
-pub(crate) struct Forge(Scrapbook);
+pub(crate) struct Forge(SeenVotes);
 
 impl Forge {
     fn bogus(&self, phase: Phase, place: Place, means: &mut Means) -> Certified {

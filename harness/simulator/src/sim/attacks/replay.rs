@@ -77,7 +77,8 @@ impl Tamper for Replay {
             let vote = real
                 .iter()
                 .find_map(|frame| if let Frame::Vote(vote) = frame { Some(*vote) } else { None });
-            // Old frames ride on new decisions only, or answers to them would never end.
+            // Old frames are sent only after a new decision. Otherwise the answers to them would cause more, without
+            // end.
             let count = if vote.is_some() || !output.entered.is_empty() { 4 } else { 0 };
             let old: Vec<_> = self.seen.sample(&mut self.rng, count).cloned().collect();
             let mut frames: Vec<_> =

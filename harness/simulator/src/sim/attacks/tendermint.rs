@@ -6,7 +6,7 @@ use quit_enhance::parts::Block;
 use quit_enhance::{Context, Effect, Input, PermissionedId};
 use rand::RngExt;
 
-use super::forgery::{Flatterer, Scrapbook, ahead, others, tell_some, two_faced};
+use super::forgery::{SeenVotes, VoteEchoer, ahead, others, tell_some, two_faced};
 use super::wrapper::{Means, Schemer};
 
 type Cx = Context<Message>;
@@ -14,7 +14,7 @@ type Cx = Context<Message>;
 /// As leader it proposes two blocks, whatever is locked. It tells each id that it votes as that id does,
 /// and forwards nothing.
 #[derive(Default)]
-pub(crate) struct Equivocate(Flatterer);
+pub(crate) struct Equivocate(VoteEchoer);
 
 impl Schemer<Tendermint> for Equivocate {
     fn hear(
@@ -59,7 +59,7 @@ impl Schemer<Tendermint> for Equivocate {
 /// certificates as proposals, locks, endings and decisions.
 #[derive(Default)]
 pub(crate) struct Forge {
-    votes: Scrapbook,
+    votes: SeenVotes,
     /// The first proposal at the latest height.
     first: Option<Proposal>,
 }

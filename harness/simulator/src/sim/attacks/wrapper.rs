@@ -1,4 +1,5 @@
-//! Attacks from inside the protocol.
+//! Attacks from inside the protocol. A `Schemer` sits between a correct instance and its host, and changes what it
+//! hears and says. Users write their own attacks this way.
 
 use std::time::Duration;
 

@@ -14,7 +14,7 @@ use super::proofs::{Proof, proof_frame, testimony_frame};
 use super::script::{Scene, Script, signers};
 
 pub(super) struct LateProof {
-    /// In Δ′ after a member's closing.
+    /// The deadline to aim at, in multiples of Δ′ after a member closes the epoch.
     deadline: u32,
     /// When each process closed each epoch.
     closings: BTreeMap<(usize, Epoch), Duration>,

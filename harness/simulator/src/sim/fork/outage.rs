@@ -9,7 +9,8 @@ use super::script::{Effect, Scene, Script};
 use super::splits::{Shape, Split};
 use super::{assents::assented, disclosure::Disclosure, tactic::in_turn};
 
-/// The most Δ′ by which a split outlasts Δ′. That is the evidence window, if epochs are as short as they can be.
+/// The most by which a split outlasts Δ′, in multiples of Δ′. That is the length of the evidence window when epochs
+/// are as short as they can be.
 const MAX_EXCESS: u32 = 16;
 
 /// When the long split begins. One that begins during another prolongs it.

@@ -10,7 +10,8 @@ use epoch_compiler::StakeFunction;
 
 use crate::world::World;
 
-/// The Δ that two processes are given to find a fork: the longest wait for a repeat, and a search of their logs.
+/// How long two processes are given to find a fork, in multiples of Δ. It covers the longest wait for a
+/// retransmission, and a search of their logs.
 pub(in crate::sim) const TIME_TO_COMPARE: u32 = 64;
 /// The evidence window has at least this many epochs, however soon stake can leave.
 const MIN_WINDOW: u32 = 2;

@@ -19,7 +19,7 @@ pub(super) enum Tactic {
     RoundEnds,
     WeakProofFirst,
     LateProof {
-        /// In Δ′ after a member's closing.
+        /// The deadline to aim at, in multiples of Δ′ after a member closes the epoch.
         deadline: u32,
     },
 }
