@@ -3,13 +3,15 @@
 use std::time::Duration;
 
 use certify::{
-    Certificate, Checkpoint, Collector, Epoch, EpochCommittee, Evidence, Fork, Guilt, Round,
-    Ruling, Sequence, Succession, Verdict, Witness,
+    Certificate, Checkpoint, Collector, Epoch, EpochCommittee, EpochId, Evidence, Fork, Guilt,
+    Round, Ruling, Sequence, Succession, Transition, Verdict, Witness,
 };
 use epoch_compiler::ledger::{Action, Ledger};
-use epoch_compiler::wire::{self, Ending, Envelope, Frame, Header, MovedOn, Notice, Testimony};
+use epoch_compiler::wire::{
+    self, Ending, Envelope, Frame, Header, MovedOn, Notice, Testimony, Trails,
+};
 use epoch_compiler::{EpochLength, Genesis, Key, Packet, StakeFunction, Table};
-use log_core::{Batch, Digest, Tree};
+use log_core::{Batch, ConsistencyProof, Digest, Tree};
 use stake::{Distribution, Mapping, MemberIndex, PermissionedId, Roster, Rules, Stake, map_stake};
 
 use super::pinned;
@@ -231,6 +233,30 @@ fn each_frame_is_written_and_read_as_in_version_1() {
         let packet = Packet { from: id(0), to: id(1), bytes };
         let (header, frames) = packet.read().unwrap();
         assert_eq!((header, frames.collect()), (samples.header(), vec![frame]));
+    }
+}
+
+#[test]
+fn the_frames_that_the_first_release_lacks_keep_their_bytes() {
+    let samples = Samples::new();
+    let marks = vec![(Sequence(300), digest(8))];
+    let trails = Trails { epoch: Epoch(6), id: EpochId(digest(7)), marks, replies: 9 };
+    let (recovery, path) = (Box::new(Transition::Recovery(samples.ruling())), vec![digest(7)]);
+    let ruling = postcard::to_stdvec(&samples.ruling()).unwrap();
+    // A digest is its length, 32, and then its bytes.
+    let cases: [(_, &[&[u8]]); 3] = [
+        (Frame::Trails(trails), &[&[23, 6, 32], &[7; 32], &[1, 0xac, 2, 32], &[8; 32], &[9]]),
+        (Frame::AskTransition { epoch: Epoch(6), len: 300 }, &[&[24, 6, 0xac, 2]]),
+        (
+            Frame::Transition(recovery, ConsistencyProof { path }),
+            &[&[25, 1], &ruling, &[1, 32], &[7; 32]],
+        ),
+    ];
+    for (frame, parts) in cases {
+        let bytes = [samples.header().with([]), parts.concat()].concat();
+        assert_eq!(samples.header().with([&frame]), bytes);
+        let packet = Packet { from: id(0), to: id(1), bytes };
+        assert_eq!(packet.read().unwrap().1.collect::<Vec<_>>(), [frame]);
     }
 }
 
