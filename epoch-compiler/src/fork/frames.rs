@@ -116,7 +116,8 @@ impl Forks {
         Ok(heard)
     }
 
-    /// Takes in a certificate that is ahead of the log. One that is final comes again with its entries.
+    /// Stores a certificate of votes that is ahead of the log. A final certificate is ignored here, because catching up
+    /// will fetch it together with its entries.
     fn keep_votes<S: StakeFunction>(
         &mut self,
         certificate: &Certificate,
@@ -221,8 +222,9 @@ impl Forks {
         }
     }
 
-    /// Called when an epoch has just closed. Whoever is halted by a late proof about the one before must hear of that at
-    /// once, to enter the next within Δ′ of the others. It has sent this process that proof.
+    /// Tells every peer that epoch e + 1 has just closed, if this process holds a proof that epoch e forked. A peer that
+    /// the proof has halted must hear of this at once, so that it enters epoch e + 2 within Δ′ of the others. Such a
+    /// peer passes its proof on, so a process that holds none has nobody to tell.
     pub(super) fn announce_moving_on<S: StakeFunction>(
         &self,
         context: &ForkContext<S>,

@@ -136,7 +136,7 @@ impl Forks {
         self.comparisons.doubt(peer, io);
     }
 
-    /// Call it when the chain has moved to a new epoch.
+    /// Brings the cases up to the epoch that the chain has just entered, and forgets the last epoch's votes.
     pub fn enter_epoch<S: StakeFunction>(
         &mut self,
         context: &ForkContext<S>,
