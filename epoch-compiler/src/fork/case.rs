@@ -1,5 +1,5 @@
 //! One forked epoch, as one process deals with it: the proofs that it holds, and whether they halt it. Every change is a
-//! record on disk, and a restart applies the records again.
+//! record on disk, and a reboot applies the records again.
 
 use std::{collections::BTreeSet, ops::RangeInclusive, time::Duration};
 
@@ -21,8 +21,11 @@ use crate::{Error, Key, StakeFunction, Table, chain::Chain, io::Io, timing::Retr
 pub(super) struct Opening {
     pub proof: Box<Fork>,
     pub at: Duration,
+    /// Whether this process will testify that the proof came in time for a restart.
     pub timely: bool,
+    /// Whether the proof came early enough to halt this process even without being conclusive.
     pub halts: bool,
+    /// Whether the proof came early enough for this process to take part in agreeing on a verdict.
     pub testifies: bool,
 }
 
@@ -78,6 +81,7 @@ pub(super) struct ForkCase {
     agreement: Option<Agreement>,
     outbox: Outbox,
     inquiry: Retry,
+    /// How many records of this case are stored, which is also the number of the next.
     records: u64,
 }
 

@@ -1,7 +1,8 @@
 //! The proofs of forks that this process has, and what follows from them: an alarm, slashing, or a halt.
 //!
 //! Let c be when this process closed the forked epoch, or never if it has not. What it does depends on when
-//! it first holds a proof. Each deadline is 2Δ′ after the last: Δ′ for the proof to reach everyone, and Δ′
+//! it first holds a proof. There are three deadlines: for the proof to be timely, to halt, and to be testified to. The
+//! first is c + 2Δ′, and each of the others is 2Δ′ after the one before: Δ′ for the proof to reach everyone, and Δ′
 //! by which their c may differ.
 //!
 //! Those deadlines rest on assumptions. A *conclusive* proof, which is two final certificates, rests on none. It halts
@@ -27,7 +28,8 @@ use crate::{Accusation, Error, StakeFunction, Table, Warning, chain::Chain, io::
 pub(super) struct ForkRecovery {
     /// The forked epochs whose proofs can still halt or slash.
     pub cases: BTreeMap<Epoch, ForkCase>,
-    /// The older epochs that this run has raised an alarm about, each with whether the proof was conclusive.
+    /// The older epochs that this run has raised an alarm about, each with whether the cause was conclusive: two
+    /// final certificates, or a rival ruling.
     pub alarms: BTreeSet<(Epoch, bool)>,
     /// A restart that is durable, and that the next step begins with.
     pub restart: Option<Ruling>,
