@@ -86,8 +86,11 @@ impl Certificate {
 
     /// Each signer with its signature, in order.
     pub fn signatures(&self) -> impl Iterator<Item = (MemberIndex, &Signature)> {
-        let signed = |index: &usize| self.signers[index / 8] >> (index % 8) & 1 == 1;
-        let signers = (0..self.signers.len() * 8).filter(signed);
+        // Bytes of zeros are skipped whole, so that a huge empty bitmap costs little more than decoding it did.
+        let bytes = self.signers.iter().enumerate().filter(|(_, byte)| **byte != 0);
+        let signers = bytes.flat_map(|(place, byte)| {
+            (0..8).filter(move |bit| byte >> bit & 1 == 1).map(move |bit| place * 8 + bit)
+        });
         signers.map(|index| MemberIndex(index as u32)).zip(&self.signatures)
     }
 

@@ -7,7 +7,8 @@ use core::ops::Deref;
 use log_core::{Digest, Frontier, Head};
 
 use crate::{
-    Certificate, EpochCommittee, ExtendError, LightClient, Ruling, RulingOutcome, Succession,
+    Certificate, EpochCommittee, ExtendError, LightClient, Relaunch, Ruling, RulingOutcome,
+    Succession,
 };
 
 /// A log that is *fully certified*: a quorum of its epoch signed it, and a quorum of each earlier epoch
@@ -70,6 +71,17 @@ impl CertifiedLog {
             self.openings[1] = self.frontier.clone();
         }
         Ok(outcome)
+    }
+
+    /// Crosses a relaunch, as [`LightClient::relaunch`] does. The log must end at the relaunch's checkpoint.
+    pub fn relaunch(&mut self, relaunch: &Relaunch) -> Result<(), ExtendError> {
+        let (certified, found) = (relaunch.head, self.head());
+        if found != certified {
+            return Err(ExtendError::WrongEntries { certified, found });
+        }
+        self.client.relaunch(relaunch)?;
+        self.openings[1] = self.frontier.clone();
+        Ok(())
     }
 }
 

@@ -149,6 +149,14 @@ impl Collector {
         None
     }
 
+    /// The members whose vote for `checkpoint` has been taken. Their signatures may not have been checked.
+    pub fn voters(&self, checkpoint: &Checkpoint) -> impl Iterator<Item = MemberIndex> {
+        let at_sequence = self.by_sequence.get(&checkpoint.sequence);
+        let votes = at_sequence.and_then(|votes| votes.by_checkpoint.get(checkpoint));
+        let voters = votes.into_iter().flat_map(|votes| &votes.ballots).map(|ballot| ballot.voter);
+        voters.filter(|voter| !self.barred.contains(*voter))
+    }
+
     /// Forgets the votes before sequence `first`, and collects from there on.
     pub fn advance(&mut self, first: Sequence) {
         self.first = self.first.max(first);

@@ -33,7 +33,7 @@ impl fmt::Display for Epoch {
     }
 }
 
-/// The hash of the genesis, closing checkpoint or verdict that opened an epoch. Every consensus signature
+/// The hash of the genesis, closing checkpoint, verdict or relaunch that opened an epoch. Every consensus signature
 /// covers it, so none is valid in another epoch, on another chain or on another branch.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct EpochId(pub Digest);

@@ -17,6 +17,7 @@ mod factors;
 mod keys;
 mod light;
 mod members;
+mod relaunch;
 mod ruling;
 
 pub use certificate::{Certificate, CertificateError};
@@ -29,4 +30,5 @@ pub use evidence::{Evidence, EvidenceError, Fork, Guilt};
 pub use keys::{KeyError, PublicKey, SecretKey, Signature, ValidatorId};
 pub use light::{ExtendError, LightClient, Transition};
 pub use members::{MemberKeys, Members, MissingKeys};
+pub use relaunch::Relaunch;
 pub use ruling::{Ruling, RulingError, RulingOutcome, Verdict};

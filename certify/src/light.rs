@@ -10,7 +10,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::{
     Certificate, CertificateError, Checkpoint, Conflict, Epoch, EpochCommittee, Evidence,
-    EvidenceError, Ruling, RulingError, RulingOutcome, Sequence, Succession,
+    EvidenceError, Relaunch, Ruling, RulingError, RulingOutcome, Sequence, Succession,
 };
 
 /// Why a [`LightClient`] or a [`CertifiedLog`](crate::CertifiedLog) rejects its input. A rejected input leaves it
@@ -128,14 +128,22 @@ struct Opening {
     epoch: EpochCommittee,
     /// The end of the log at the moment when the epoch opened.
     on: Tip,
-    by_ruling: bool,
+    by: OpenedBy,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum OpenedBy {
+    /// The genesis counts as a closing.
+    Closing,
+    Ruling,
+    Relaunch,
 }
 
 impl LightClient {
     /// A client of the chain with this [first](EpochCommittee::first) epoch.
     pub fn new(first: EpochCommittee) -> Self {
         let last = Tip { sequence: Sequence(0), head: Head::empty() };
-        Self { epochs: vec![Opening { epoch: first, on: last, by_ruling: false }], last }
+        Self { epochs: vec![Opening { epoch: first, on: last, by: OpenedBy::Closing }], last }
     }
 
     /// Moves to a later checkpoint of the current epoch, which `proof` shows to extend the last. A closing
@@ -165,15 +173,20 @@ impl LightClient {
     }
 
     /// Checks that the entry with this id is in the log that `certificate` makes final, in any epoch so far.
-    /// The client must have followed every recovery, or that log may have been undone.
+    /// The client must have followed every recovery and relaunch, or that log may have been undone.
     pub fn verify_certified(
         &self,
         id: &Digest,
         proof: &InclusionProof,
         certificate: &Certificate,
     ) -> Result<(), ExtendError> {
-        let Checkpoint { epoch, head, .. } = *certificate.checkpoint();
-        let undone = self.opening(epoch.next().next()).is_some_and(|next| next.by_ruling);
+        let Checkpoint { epoch, sequence, head, .. } = *certificate.checkpoint();
+        let next = self.epochs.get(self.epochs.partition_point(|it| it.epoch.number() <= epoch));
+        let undone = next.is_some_and(|next| match next.by {
+            OpenedBy::Closing => false,
+            OpenedBy::Ruling => true,
+            OpenedBy::Relaunch => sequence > next.on.sequence,
+        });
         certificate.verify(
             self.epoch_at(epoch).filter(|_| !undone).ok_or(ExtendError::OtherEpoch(epoch))?,
         )?;
@@ -199,7 +212,7 @@ impl LightClient {
             self.epochs.push(Opening {
                 epoch: next.ok_or(ExtendError::WrongSuccession)?,
                 on,
-                by_ruling: false,
+                by: OpenedBy::Closing,
             });
         } else if succession.is_some() {
             return Err(ExtendError::NotClosing);
@@ -211,7 +224,7 @@ impl LightClient {
     /// Follows a ruling on the current epoch or the one that closed before it. A restart takes the head *back* to where
     /// the forked epoch opened, so the entries after that point are no longer final.
     pub fn recover(&mut self, ruling: &Ruling) -> Result<RulingOutcome, ExtendError> {
-        let recoverable = if self.current().by_ruling { 1 } else { 2 };
+        let recoverable = if self.current().by == OpenedBy::Closing { 2 } else { 1 };
         let mut latest = self.epochs.iter().enumerate().rev().take(recoverable);
         let forked = latest.find(|(_, opening)| opening.epoch.number() == ruling.verdict.epoch);
         let (place, Opening { epoch, on, .. }) =
@@ -221,9 +234,25 @@ impl LightClient {
             return Ok(RulingOutcome::Dismissed);
         };
         self.epochs.truncate(place + 1);
-        self.epochs.push(Opening { epoch, on, by_ruling: true });
+        self.epochs.push(Opening { epoch, on, by: OpenedBy::Ruling });
         self.last = on;
         Ok(RulingOutcome::Restarted)
+    }
+
+    /// Crosses a relaunch of the current epoch or of an earlier one. The head moves to the relaunch's, which may be
+    /// *back*. No committee has signed a relaunch, so first compare its [id](Relaunch::id) with one that you trust.
+    pub fn relaunch(&mut self, relaunch: &Relaunch) -> Result<(), ExtendError> {
+        let unknown = ExtendError::OtherEpoch(relaunch.ended);
+        let ended = self.opening(relaunch.ended).ok_or(unknown)?;
+        let epoch = relaunch.opens(&ended.epoch).ok_or(unknown)?;
+        let on = Tip { sequence: relaunch.sequence, head: relaunch.head };
+        if on.sequence < ended.on.sequence {
+            return Err(ExtendError::Stale { last: ended.on.sequence, found: on.sequence });
+        }
+        self.epochs.retain(|opening| opening.epoch.number() <= relaunch.ended);
+        self.epochs.push(Opening { epoch, on, by: OpenedBy::Relaunch });
+        self.last = on;
+        Ok(())
     }
 
     /// Checks that the entry with this id is final. The proof must be for the log at [`head`](Self::head).
@@ -270,7 +299,9 @@ impl LightClient {
 
     /// The paper's `ep_prefix`: the log that closed `epoch`, if it has closed.
     pub fn ep_prefix(&self, epoch: Epoch) -> Option<Head> {
-        self.opening(epoch.next()).filter(|next| !next.by_ruling).map(|next| next.on.head)
+        self.opening(epoch.next())
+            .filter(|next| next.by == OpenedBy::Closing)
+            .map(|next| next.on.head)
     }
 
     fn opening(&self, epoch: Epoch) -> Option<&Opening> {

@@ -1,7 +1,7 @@
 //! The validator's errors: an [`Error`] stops it or keeps it from opening, and a [`Refusal`] turns down one
 //! transaction.
 
-use certify::{Sequence, ValidatorId};
+use certify::{EpochId, Sequence, ValidatorId};
 use log_core::{Batch, Position};
 
 use crate::{GenesisError, Key, StoreError};
@@ -53,6 +53,19 @@ pub enum Error {
     /// An earlier step failed, or was not synced. Open the validator again.
     #[error("the validator stopped, since an earlier step failed or was not synced")]
     Stopped,
+    /// A relaunch in [`Options::relaunches`](crate::Options::relaunches) does not follow from this log, which has gone
+    /// past its checkpoint or is on another branch. Relaunch this process at that checkpoint, or start it on an empty
+    /// store with its signer's record.
+    #[error("this log does not lead to relaunch {} at checkpoint {sequence}", id.0)]
+    OffRelaunch {
+        /// The relaunch.
+        id: EpochId,
+        /// Its checkpoint.
+        sequence: Sequence,
+    },
+    /// A relaunch changes to rules that this version does not know.
+    #[error("relaunch {} has rules that this version does not know", .0.0)]
+    UnknownRules(EpochId),
 }
 
 /// Why a transaction was not taken.

@@ -11,7 +11,7 @@ use stake::MemberIndex;
 use zeroize::Zeroizing;
 
 use crate::chain::{Chain, system::SystemEntry};
-use crate::{Error, Identity, Key, Options, StakeFunction, Table, Warning, io::Io};
+use crate::{Error, Identity, Key, Options, StakeFunction, Table, Warning, io::Io, storage::Disk};
 
 pub(crate) struct Keyring {
     /// Each identifier's keys, by counter.
@@ -25,6 +25,21 @@ fn key(id: &ValidatorId, counter: u64) -> Key {
     Key { table: Table::Keys, number: counter, part: Digest(id.0) }
 }
 
+/// The keys that the store has for each identifier in `options`, by counter.
+pub(crate) fn stored_keys(
+    options: &Options,
+    disk: &Disk,
+) -> Result<BTreeMap<ValidatorId, BTreeMap<u64, SecretKey>>, Error> {
+    let mut keys: BTreeMap<_, _> = options.ids().map(|id| (id, BTreeMap::new())).collect();
+    for key in disk.store().keys_of(Table::Keys)? {
+        let seed = disk.store().read::<[u8; 32]>(key)?.intact().map(Zeroizing::new);
+        if let Some((held, seed)) = keys.get_mut(&ValidatorId(key.part.0)).zip(seed) {
+            held.insert(key.number, SecretKey::from_seed(*seed));
+        }
+    }
+    Ok(keys)
+}
+
 impl Keyring {
     /// Loads the keys of the identifiers in `options`, and takes the entropy out of it. With `erasure`, an identifier's
     /// stored keys take precedence, and the key in `options` is stored only if there are none.
@@ -35,11 +50,8 @@ impl Keyring {
         }
         let unneeded = || (!erasure).then(Zeroizing::default);
         let entropy = options.entropy.take().or_else(unneeded).ok_or(Error::NoEntropy)?;
-        for key in if erasure { io.disk.store().keys_of(Table::Keys)? } else { Vec::new() } {
-            let seed = io.disk.store().read::<[u8; 32]>(key)?.intact().map(Zeroizing::new);
-            if let Some((held, seed)) = keys.get_mut(&ValidatorId(key.part.0)).zip(seed) {
-                held.insert(key.number, SecretKey::from_seed(*seed));
-            }
+        if erasure {
+            keys = stored_keys(options, &io.disk)?;
         }
         for Identity { id, signing_key } in &options.identities {
             let held = keys.entry(*id).or_default();
@@ -114,7 +126,7 @@ impl Keyring {
         let (held, counter) =
             (self.keys.entry(member.id).or_default(), chain.register().counter(&member.id) + 1);
         let next = match held.get(&counter) {
-            Some(made) => made.public(),
+            Some(made) => made,
             None => {
                 let mut mix = Hasher::new("next key");
                 let made = SecretKey::from_seed(
@@ -122,10 +134,10 @@ impl Keyring {
                 );
                 *self.entropy = mix.bytes(b"next entropy").finish().0;
                 io.disk.write_secret(key(&member.id, counter), made.seed())?;
-                held.entry(counter).or_insert(made).public()
+                held.entry(counter).or_insert(made)
             }
         };
-        Ok(Some(SystemEntry::key_change(&chain.epoch, member, counter, next)))
+        Ok(Some(SystemEntry::key_change(&chain.epoch, member, counter, next, chain.rules())))
     }
 
     /// Erases each key that has been replaced and is not listed in an epoch that may still need it.

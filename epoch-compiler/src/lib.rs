@@ -16,6 +16,8 @@ mod net;
 mod options;
 mod output;
 mod protocol;
+mod relaunch;
+mod rules;
 mod sizes;
 mod stake_function;
 mod storage;
@@ -33,6 +35,8 @@ pub use output::{
     Accusation, Damage, EpochStart, Finalized, Output, Pace, Recovery, Unsynced, Warning,
 };
 pub use protocol::{ProtocolChoice, ProtocolError, Registry};
+pub use relaunch::{Dropped, RelaunchError, RelaunchPlan, RelaunchTerms};
+pub use rules::{ChainRules, UnknownRules};
 pub use stake_function::{Candidate, StakeFunction};
 pub use storage::{Archive, Key, MemoryStore, Records, Store, StoreError, Table};
 pub use storage::{StoreCheckError, StoreRule, check_store};

@@ -3,7 +3,7 @@
 
 use std::sync::Arc;
 
-use certify::{Epoch, SecretKey, SignatureCache, ValidatorId};
+use certify::{Epoch, Relaunch, SecretKey, SignatureCache, ValidatorId};
 use zeroize::Zeroizing;
 
 /// One of the paper's identifiers, with the key that signs for it.
@@ -40,6 +40,9 @@ pub struct Options {
     /// The process signs nothing in epochs before this one. If you have lost the signer's record, or have restored it
     /// from a backup, you must set this to an epoch that the chain had not reached at the time of the loss.
     pub sign_from: Epoch,
+    /// The chain's relaunches, oldest first. Like the genesis they must come from someone whom you trust, and the process
+    /// crosses no other. It signs nothing before the last. Those that its store has crossed need not be listed.
+    pub relaunches: Vec<Relaunch>,
     /// The process's limits on memory and on work for peers.
     pub limits: Limits,
     /// For simulators: a cache of valid signatures that several processes share.
@@ -63,6 +66,7 @@ impl Options {
             bootstrap: Vec::new(),
             retention: None,
             sign_from: Epoch(1),
+            relaunches: Vec::new(),
             limits: Limits::default(),
             signature_cache: None,
         }

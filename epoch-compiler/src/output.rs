@@ -6,7 +6,7 @@ use certify::{
     Checkpoint, Epoch, EpochCommittee, Evidence, Ruling, Sequence, Succession, ValidatorId,
 };
 use log_core::{Batch, Head, Position};
-use stake::MapError;
+use stake::{MapError, Stake};
 
 use crate::{Error, Key, Packet, ProtocolChoice, ProtocolError, Segment, Store};
 
@@ -258,6 +258,29 @@ pub enum Warning {
         "the committee of epoch {0} is so large that a proof or a ruling about it may not fit a packet"
     )]
     LargeCommittee(Epoch),
+    /// Over a tenth of the stake has no weight in the committee, because it has no seat or was lost in rounding. The
+    /// thresholds are shares of the seated stake only.
+    #[error(
+        "the committee of epoch {epoch} stands for only {seated} of the {total} staked, so a third of the smaller amount can stall or fork the chain"
+    )]
+    StakeLeftOut {
+        /// The epoch.
+        epoch: Epoch,
+        /// The stake that the committee's weights stand for.
+        seated: Stake,
+        /// The stake of all candidates.
+        total: Stake,
+    },
+    /// The stake function's state has grown to a quarter of what a snapshot can hold.
+    #[error(
+        "the state takes {size} bytes, and no process can join from a snapshot of over {limit}"
+    )]
+    LargeState {
+        /// The size of the encoded state.
+        size: usize,
+        /// The most that a snapshot can hold.
+        limit: usize,
+    },
 }
 
 /// Why a validator cannot go on signing in an epoch.

@@ -75,6 +75,20 @@ fn slots(disk: &Disk) -> Result<[Read<SignerRecord>; 2], Error> {
     Ok([read(0)?, read(1)?])
 }
 
+/// The last epoch in which this process has signed.
+#[derive(Clone, Copy)]
+pub(crate) struct LastSigned {
+    pub epoch: Epoch,
+    /// The last checkpoint that it may have voted for in that epoch, with its trail.
+    pub drafted: Option<(Checkpoint, Digest)>,
+}
+
+/// What the signer's record says, if there is one.
+pub(crate) fn last_signed(disk: &Disk) -> Result<Option<LastSigned>, Error> {
+    let last = slots(disk)?.into_iter().filter_map(Read::intact).max_by_key(|it| it.serial);
+    Ok(last.map(|SignerRecord { epoch, drafted, .. }| LastSigned { epoch, drafted }))
+}
+
 /// Removes the signer's record if both its slots are damaged. Call it only once the epoch that the record may have
 /// covered has closed.
 pub(crate) fn clear_lost_signer_record(disk: &mut Disk) -> Result<(), Error> {

@@ -32,7 +32,7 @@ use certifier::Certifier;
 use finish::FinishTimer;
 use instance::Instance;
 pub(crate) use instance::{Decision, Turn};
-pub(crate) use journal::clear_lost_signer_record;
+pub(crate) use journal::{LastSigned, clear_lost_signer_record, last_signed};
 use replay::Replay;
 pub(crate) use replay::Replayed;
 

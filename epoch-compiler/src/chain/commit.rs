@@ -16,8 +16,8 @@ pub(crate) struct Committed {
     pub finalized: Finalized,
     /// The decided batches that it was made from, before the filter. `None` if it came from a peer.
     pub sources: Option<Vec<Digest>>,
-    /// If it closes an epoch, why the committee or the protocol stays as it was.
-    pub warning: Option<Warning>,
+    /// If it closes an epoch, what an operator should know about the next.
+    pub warnings: Vec<Warning>,
 }
 
 /// The chain, while its window still remembers more than the last W entries. The pool needs those older entries to tell
@@ -51,9 +51,9 @@ impl<S: StakeFunction> Chain<S> {
         let (start, before) = (self.len(), self.certified.frontier.clone());
         let horizon = self.window.runs().horizon(start);
         let (draft, handover) = self.append_first_draft();
-        let (succession, warning) = match handover {
-            Some(Handover { succession, warning }) => (Some(succession), warning),
-            None => (None, None),
+        let (succession, warnings) = match handover {
+            Some(Handover { succession, warnings }) => (Some(succession), warnings),
+            None => (None, Vec::new()),
         };
         let leaves = Leaves::new(before, horizon, kinds_and_ids(&draft.batches));
         let segment = Segment { certificate, batches: draft.batches };
@@ -65,7 +65,7 @@ impl<S: StakeFunction> Chain<S> {
             }
         }
         let finalized = Finalized { start: Position(start), segment, succession };
-        Ok((Committed { finalized, sources: draft.sources, warning }, WideWindow(self)))
+        Ok((Committed { finalized, sources: draft.sources, warnings }, WideWindow(self)))
     }
 
     /// Makes the first draft part of the certified log, in memory. If it closes the epoch, enters the next.
@@ -78,18 +78,21 @@ impl<S: StakeFunction> Chain<S> {
         };
         let next = self.epoch.next_unverified(&draft.checkpoint, &handover.succession);
         let next = next.expect("a closing draft commits to its own succession");
-        self.past.retain(|past| past.number() >= oldest_liable(&state, next.number()));
-        self.past.push_back(self.epoch.clone());
         let (sequence, frontier) = (draft.tip.sequence, draft.tip.frontier.clone());
-        self.begin_epoch(
-            next,
-            Snapshot { sequence, frontier, register, entered: self.entered, state },
-        );
+        let opening = Snapshot { sequence, frontier, register, entered: self.entered, state };
+        self.leave_epoch_for(next, opening);
         (draft, Some(handover))
     }
 
-    /// Puts the chain at the start of `epoch`, in memory. A closing, a recovery, a reboot and a join all
-    /// come through here.
+    /// Moves from the current epoch to `next`, and keeps the committees whose offences can still be slashed.
+    pub(super) fn leave_epoch_for(&mut self, next: EpochCommittee, opening: Snapshot<S>) {
+        self.past.retain(|past| past.number() >= oldest_liable(&opening.state, next.number()));
+        self.past.push_back(self.epoch.clone());
+        self.begin_epoch(next, opening);
+    }
+
+    /// Puts the chain at the start of `epoch`, in memory. A closing, a recovery, a relaunch, a reboot and a join
+    /// all come through here.
     pub(super) fn begin_epoch(&mut self, epoch: EpochCommittee, opening: Snapshot<S>) {
         assert!(self.drafts.is_empty(), "nothing is drafted past the end of an epoch");
         let Snapshot { sequence, frontier, register, entered, state } = opening;

@@ -80,7 +80,10 @@ impl<S: StakeFunction> Chain<S> {
             SystemEntry::Evidence(evidence) => {
                 self.offences(evidence).iter().any(|offence| !tip.register.is_convicted(offence))
             }
-            SystemEntry::KeyChange(issued, counter, key) => {
+            SystemEntry::KeyChange(..) if !self.rules().is_v1() => false,
+            SystemEntry::ProvenKeyChange(..) if self.rules().is_v1() => false,
+            SystemEntry::KeyChange(issued, counter, key)
+            | SystemEntry::ProvenKeyChange(issued, counter, key, _) => {
                 let listed =
                     issued.member(&self.epoch).and_then(|member| self.epoch.members().keys(member));
                 let latest = tip.register.keys.get(&issued.validator).map(|(_, key)| key);
@@ -107,7 +110,8 @@ impl<S: StakeFunction> Chain<S> {
                     .into_iter()
                     .for_each(|offence| Arc::make_mut(&mut tip.register).convict(offence));
             }
-            SystemEntry::KeyChange(issued, counter, key) => {
+            SystemEntry::KeyChange(issued, counter, key)
+            | SystemEntry::ProvenKeyChange(issued, counter, key, _) => {
                 Arc::make_mut(&mut tip.register).keys.insert(issued.validator, (*counter, **key));
             }
         }

@@ -13,9 +13,30 @@ impl<S: StakeFunction> Chain<S> {
         &self.certified.register
     }
 
-    /// How many recoveries this log has been through.
-    pub fn recoveries(&self) -> u32 {
-        self.register().recoveries.len() as u32
+    /// A number that rises each time this log is taken back. It starts at zero, a recovery adds one, and a relaunch sets it
+    /// to the number of the epoch that it opens. That is higher than any branch that the relaunch discards can have.
+    pub fn generation(&self) -> u32 {
+        let base = self.relaunches.crossed.last().map_or(0, |last| last.epoch.0);
+        let since = self.register().recoveries.iter().filter(|forked| forked.0 >= base).count();
+        u32::try_from(base + since as u64).unwrap_or(u32::MAX)
+    }
+
+    /// The lowest generation of a peer whose log this one can be part of. While a relaunch lies ahead, a peer that has
+    /// not crossed it may be on the branch that it discards.
+    pub fn least_useful_generation(&self) -> u32 {
+        let ahead = self.relaunches.ahead.back().map_or(0, |last| last.epoch.0);
+        self.generation().max(u32::try_from(ahead).unwrap_or(u32::MAX))
+    }
+
+    /// The forked epoch whose recovery a peer of this `generation` must follow next, if it has missed one.
+    pub fn missed_recovery(&self, generation: u32) -> Option<Epoch> {
+        let (generation, crossed) = (u64::from(generation), &self.relaunches.crossed);
+        let (before, after) =
+            crossed.split_at(crossed.partition_point(|it| it.epoch.0 <= generation));
+        let base = before.last().map_or(0, |last| last.epoch.0);
+        let mut since = self.register().recoveries.iter().filter(|forked| forked.0 >= base);
+        let missed = since.nth((generation - base) as usize).copied();
+        missed.filter(|forked| after.first().is_none_or(|next| *forked < next.epoch))
     }
 
     /// The inner protocol that the current epoch runs.
@@ -23,7 +44,7 @@ impl<S: StakeFunction> Chain<S> {
         self.register().protocol.as_ref().unwrap_or(&self.params.protocol)
     }
 
-    /// The epoch whose closing opened this one. There is none at the genesis, or after a recovery.
+    /// The epoch whose closing opened this one. There is none at the genesis, or after a recovery or a relaunch.
     pub fn previous(&self) -> Option<&EpochCommittee> {
         self.past.back().filter(|past| past.number().next() == self.epoch.number())
     }
@@ -59,9 +80,10 @@ impl<S: StakeFunction> Chain<S> {
         evidence_epochs(&self.state)
     }
 
-    /// Whether a restart has skipped the epoch with this number.
+    /// Whether a restart or a relaunch has skipped the epoch with this number.
     pub fn is_abandoned(&self, number: Epoch) -> bool {
         self.register().recoveries.iter().any(|forked| forked.next() == number)
+            || self.relaunches.skip(number)
     }
 
     /// Whether a process that is in this epoch is known to be on another branch, or on one that a restart has undone.
@@ -72,7 +94,7 @@ impl<S: StakeFunction> Chain<S> {
             || self.is_abandoned(number)
     }
 
-    /// The committee of the current epoch or of any earlier one, unless a recovery has skipped that epoch.
+    /// The committee of the current epoch or of any earlier one, unless that epoch was skipped.
     pub fn committee(&self, number: Epoch, disk: &Disk) -> Result<Option<EpochCommittee>, Error> {
         if self.is_abandoned(number) || number > self.epoch.number() {
             return Ok(None);

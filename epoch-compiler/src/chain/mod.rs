@@ -5,11 +5,15 @@
 //! must name the next committee, the drafts are applied to a copy of that state.
 
 mod commit;
+mod eligibility;
 mod filter;
 mod history;
 mod lookup;
 mod register;
+pub(crate) mod relaunches;
+mod replay;
 mod restore;
+mod rewind;
 mod runs;
 mod segment;
 pub(crate) mod snapshot;
@@ -26,7 +30,9 @@ use stake::{MemberIndex, Tally};
 use crate::storage::{Beginning, Disk, archive};
 use crate::{ChainId, Error, Genesis, Params, StakeFunction, wire::Header};
 pub(crate) use commit::{Committed, WideWindow};
+pub(crate) use eligibility::shared_key;
 use register::Register;
+use relaunches::Relaunches;
 pub use segment::Segment;
 pub(crate) use segment::size_of_batches;
 pub use snapshot::{Join, JoinError};
@@ -39,6 +45,7 @@ pub(crate) struct Chain<S> {
     pub params: Params,
     pub epoch: EpochCommittee,
     pub opened: Opened,
+    pub relaunches: Relaunches,
     /// Where the stored log begins.
     pub beginning: Beginning,
     /// When this process entered the epoch.
@@ -117,6 +124,7 @@ impl<S: StakeFunction> Chain<S> {
             certified: Tip::opening(&epoch, Sequence(0), Frontier::new(), Arc::default()),
             epoch,
             opened: Opened { sequence: Sequence(0), head: Head::empty() },
+            relaunches: Relaunches::new(genesis.rules()),
             beginning: Beginning::GENESIS,
             entered: Duration::ZERO,
             past: VecDeque::new(),
@@ -198,7 +206,7 @@ impl<S: StakeFunction> Chain<S> {
 
     /// What every packet from this process starts with.
     pub fn header(&self) -> Header {
-        let (recoveries, tip) = (self.recoveries(), Header::tip_of(&self.head()));
+        let (recoveries, tip) = (self.generation(), Header::tip_of(&self.head()));
         Header { recoveries, tip, ..Header::new(&self.id, self.sequence()) }
     }
 
@@ -295,7 +303,7 @@ impl<S: StakeFunction> Chain<S> {
         apply(&mut state, last);
         let mut register = (*tip.register).clone();
         register.window = self.window.runs().digest(self.floor(tip.head.len));
-        self.succeed(&self.epoch, self.epoch.number(), state, register)
+        self.succeed(&self.epoch, self.epoch.number(), state, register, self.eligibility())
     }
 }
 

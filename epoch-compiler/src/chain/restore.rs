@@ -8,7 +8,7 @@ use stake::MemberIndex;
 
 use super::snapshot::{self, Snapshot, key};
 use super::succession::{Next, oldest_liable};
-use super::{Adopted, Chain, Tip, WideWindow};
+use super::{Chain, Tip, WideWindow, replay::Replayed};
 use crate::storage::leaves::{self, Leaves};
 use crate::storage::{Beginning, Disk, archive, prune_certificates};
 use crate::{ChainId, Error, Genesis, Key, Options, StakeFunction, Table};
@@ -37,35 +37,41 @@ impl<S: StakeFunction> Chain<S> {
         );
         chain.claim(disk)?;
         chain.beginning = Beginning::read(disk.store())?;
-        if !chain.load_latest(disk)? {
+        chain.relaunches.learn(&archive::relaunches(disk.store())?)?;
+        if !chain.load_latest(Epoch(u64::MAX), Sequence(u64::MAX), disk)? {
             if chain.beginning != Beginning::GENESIS {
                 return Err(Error::Damaged(key(Epoch(1))));
             }
             chain.save_snapshot(disk, now)?;
         }
         chain.load_window(u64::MAX, disk)?;
-        while let Some(segment) = archive::read(disk.store(), chain.sequence().next())? {
-            // A crash came between a recovery's snapshot and the removal of what it abandoned.
-            if segment.certificate.checkpoint().epoch < chain.epoch.number()
-                && chain.previous().is_none()
-            {
-                chain.remove_abandoned(disk)?;
-                break;
-            }
-            if let Adopted::WrongEntries = chain.adopt(&segment)? {
-                return Err(Error::Damaged(archive::key(segment.sequence())));
-            }
-            let (draft, handover) = chain.append_first_draft();
-            // The first release stored no trails.
-            if archive::trail(disk.store(), segment.sequence())? != Some(draft.tip.trail) {
-                archive::write_trail(disk, segment.sequence(), &draft.tip.trail)?;
-            }
-            if handover.is_some() {
-                chain.save_snapshot(disk, now)?;
-            }
-            chain.shrink_window();
+        chain.replay_and_mend(now, disk)?;
+        // A relaunch that is only told of comes after the whole stored log, or the two do not belong together.
+        chain.relaunches.learn(&options.relaunches)?;
+        if chain.cross_relaunch()?.is_some() {
+            chain.save_snapshot(disk, now)?;
         }
         Ok(chain)
+    }
+
+    /// Replays the stored log to its end, and writes what a crash has kept from being written.
+    fn replay_and_mend(&mut self, now: Duration, disk: &mut Disk) -> Result<(), Error> {
+        while let Some(replayed) = self.replay_step(Sequence(u64::MAX), disk)? {
+            match replayed {
+                Replayed::Segment { trail, closes } => {
+                    // The first release stored no trails.
+                    if archive::trail(disk.store(), self.sequence())? != Some(trail) {
+                        archive::write_trail(disk, self.sequence(), &trail)?;
+                    }
+                    if closes {
+                        self.save_snapshot(disk, now)?;
+                    }
+                }
+                Replayed::NewStart => self.save_snapshot(disk, now)?,
+                Replayed::Abandoned => return self.remove_abandoned(disk),
+            }
+        }
+        Ok(())
     }
 
     /// Loads the ids of the entries back to `anchor` into the window, as far as they are still stored.
@@ -82,13 +88,22 @@ impl<S: StakeFunction> Chain<S> {
 
     /// Checks that the store is this chain's, marks it so if it is new, and clears away an unfinished join.
     pub(super) fn claim(&self, disk: &mut Disk) -> Result<(), Error> {
+        if self.is_claimed(disk)? {
+            snapshot::clear_unfinished_join(disk)
+        } else {
+            disk.write(id_key(), &self.id)
+        }
+    }
+
+    /// Whether the store is marked as this chain's. It is an error if it is another's.
+    pub(super) fn is_claimed(&self, disk: &Disk) -> Result<bool, Error> {
         // The signer's record may be there already: it outlives a store that is started afresh.
         let used = !disk.store().keys(Key::span(Table::Segments, 0..=1))?.is_empty();
         match disk.store().read::<ChainId>(id_key())?.intact() {
-            Some(id) if id == self.id => snapshot::clear_unfinished_join(disk),
+            Some(id) if id == self.id => Ok(true),
             Some(_) => Err(Error::OtherChain),
             None if used => Err(Error::Damaged(id_key())),
-            None => disk.write(id_key(), &self.id),
+            None => Ok(false),
         }
     }
 
@@ -118,24 +133,37 @@ impl<S: StakeFunction> Chain<S> {
     pub(super) fn save_snapshot(&mut self, disk: &mut Disk, now: Duration) -> Result<(), Error> {
         self.entered = now;
         let Tip { sequence, frontier, register, .. } = self.certified.clone();
+        let is_relaunched = self.save_relaunch(disk)?;
         self.save_committee(disk)?;
         disk.write(
             key(self.epoch.number()),
             &Snapshot { sequence, frontier, register, entered: now, state: &self.state },
         )?;
         let outdated = self.epoch.number().0.saturating_sub(SNAPSHOTS_KEPT);
-        if outdated > 0 { disk.remove(Key::span(Table::Epochs, 1..=outdated)) } else { Ok(()) }
+        // However many numbers a relaunch skips, the snapshot before it stays, so that another can take its place.
+        if outdated > 0 && !is_relaunched {
+            disk.remove(Key::span(Table::Epochs, 1..=outdated))?;
+        }
+        Ok(())
     }
 
     pub(super) fn save_committee(&self, disk: &mut Disk) -> Result<(), Error> {
         archive::write_committee(disk, &self.epoch, self.opened.sequence)
     }
 
-    /// Moves the chain to the start of the latest epoch whose snapshot is whole. Returns false if there is none.
-    fn load_latest(&mut self, disk: &Disk) -> Result<bool, Error> {
-        for key in disk.store().keys(Key::span(Table::Epochs, 1..=u64::MAX))?.into_iter().rev() {
+    /// Moves the chain to the start of the latest epoch up to `latest` that opened by checkpoint `last`, and whose snapshot
+    /// is whole. Returns false if there is none.
+    pub(super) fn load_latest(
+        &mut self,
+        latest: Epoch,
+        last: Sequence,
+        disk: &Disk,
+    ) -> Result<bool, Error> {
+        for key in disk.store().keys(Key::span(Table::Epochs, 1..=latest.0))?.into_iter().rev() {
             let number = Epoch(key.number);
-            if let Some(snapshot) = Snapshot::read(disk.store(), number)? {
+            if let Some(snapshot) = Snapshot::read(disk.store(), number)?
+                && snapshot.sequence <= last
+            {
                 let epoch = self.require_committee(number, disk)?;
                 return self.load(epoch, snapshot, disk).map(|()| true);
             }
@@ -149,7 +177,11 @@ impl<S: StakeFunction> Chain<S> {
         snapshot: Snapshot<S>,
         disk: &Disk,
     ) -> Result<(), Error> {
-        let abandoned = |number| snapshot.register.recoveries.contains(&Epoch(number - 1));
+        self.relaunches.reach(epoch.number())?;
+        let abandoned = |number| {
+            snapshot.register.recoveries.contains(&Epoch(number - 1))
+                || self.relaunches.skip(Epoch(number))
+        };
         let earliest =
             oldest_liable(&snapshot.state, epoch.number()).0.min(epoch.number().0 - 1).max(1);
         let past = (earliest..epoch.number().0).filter(|number| !abandoned(*number));
@@ -166,7 +198,7 @@ impl<S: StakeFunction> Chain<S> {
     }
 
     /// Loads the last W entries, and those back to `anchor` as far as they are kept.
-    fn load_window(&mut self, anchor: u64, disk: &Disk) -> Result<(), Error> {
+    pub(super) fn load_window(&mut self, anchor: u64, disk: &Disk) -> Result<(), Error> {
         let (mut start, floor, mut reversed) = (self.len(), self.floor(self.len()), Vec::new());
         while start > floor.min(anchor) {
             match Leaves::read(disk.store(), start)? {
@@ -193,25 +225,37 @@ impl<S: StakeFunction> Chain<S> {
         prune_certificates(unneeded, disk)
     }
 
-    /// The new genesis after a fork in `forked`: the state that it opened in, with the guilty slashed.
+    /// The new genesis after a fork in `forked`: its `opening`, with the guilty slashed.
     fn new_genesis(
         &self,
         forked: &EpochCommittee,
         guilty: &BTreeSet<MemberIndex>,
-        disk: &Disk,
+        opening: Snapshot<S>,
     ) -> Result<(Snapshot<S>, Succession), Error> {
         let number = forked.number();
-        let snapshot =
-            Snapshot::<S>::read(disk.store(), number)?.ok_or(Error::Damaged(key(number)))?;
-        let mut register = Arc::unwrap_or_clone(snapshot.register);
+        let mut register = Arc::unwrap_or_clone(opening.register);
         guilty
             .iter()
             .filter_map(|member| forked.committee().id(*member))
             .for_each(|id| register.convict((number, *id)));
         register.recoveries.push(number);
         let Next { handover, state, register } =
-            self.succeed(forked, number.next(), snapshot.state, register)?;
-        Ok((Snapshot { state, register, ..snapshot }, handover.succession))
+            self.succeed(forked, number.next(), opening.state, register, self.eligibility())?;
+        Ok((Snapshot { state, register, ..opening }, handover.succession))
+    }
+
+    /// The epoch that `verdict` opens in place of `forked`, and its new genesis.
+    pub(super) fn restarted(
+        &self,
+        forked: &EpochCommittee,
+        verdict: &Verdict,
+        opening: Snapshot<S>,
+    ) -> Result<(EpochCommittee, Snapshot<S>), Error> {
+        let (snapshot, succession) = self.new_genesis(forked, &verdict.accused(), opening)?;
+        let epoch = forked
+            .restart_unverified(verdict)
+            .filter(|_| verdict.restart.as_ref() == Some(&succession));
+        Ok((epoch.ok_or(Error::Diverged(snapshot.sequence))?, snapshot))
     }
 
     /// What would govern the chain if it restarted after a fork in `forked`.
@@ -221,7 +265,8 @@ impl<S: StakeFunction> Chain<S> {
         guilty: &BTreeSet<MemberIndex>,
         disk: &Disk,
     ) -> Result<Succession, Error> {
-        self.new_genesis(forked, guilty, disk).map(|(_, succession)| succession)
+        let opening = Snapshot::require(disk.store(), forked.number())?;
+        self.new_genesis(forked, guilty, opening).map(|(_, succession)| succession)
     }
 
     /// Goes back to the new genesis of `verdict`, in memory, and returns the batches that were final since then.
@@ -230,11 +275,8 @@ impl<S: StakeFunction> Chain<S> {
         let forked = self
             .recoverable(verdict.epoch)
             .expect("a restart halts the chain until it is followed");
-        let (snapshot, succession) = self.new_genesis(forked, &verdict.accused(), disk)?;
-        let epoch = forked
-            .restart_unverified(verdict)
-            .filter(|_| verdict.restart.as_ref() == Some(&succession));
-        let epoch = epoch.ok_or(Error::Diverged(snapshot.sequence))?;
+        let opening = Snapshot::require(disk.store(), verdict.epoch)?;
+        let (epoch, snapshot) = self.restarted(forked, verdict, opening)?;
         let mut undone = Vec::new();
         for sequence in snapshot.sequence.next().0..=self.sequence().0 {
             undone.extend(archive::require(disk.store(), Sequence(sequence))?.batches);

@@ -4,13 +4,13 @@
 //! checks it and applies it. Its payload is a version byte (1), then a postcard value.
 
 use certify::{
-    Epoch, EpochCommittee, Evidence, PublicKey, Purpose, Signature, Signed, ValidatorId,
+    Epoch, EpochCommittee, Evidence, PublicKey, Purpose, SecretKey, Signature, Signed, ValidatorId,
 };
 use log_core::{Batch, Kind};
 use serde::{Deserialize, Serialize};
 use stake::MemberIndex;
 
-use crate::Identity;
+use crate::{ChainRules, Identity};
 
 const VERSION: u8 = 1;
 
@@ -22,6 +22,9 @@ pub(crate) enum SystemEntry {
     /// Announces a member's signing key for the next epoch on. The number counts the keys that the member has had
     /// before.
     KeyChange(Issued, u64, Box<PublicKey>),
+    /// Version 2 of the rules takes only this form of a key change. The new key signs it too, so that no member can
+    /// announce another member's key.
+    ProvenKeyChange(Issued, u64, Box<PublicKey>, Signature),
 }
 
 /// A member's signature on an entry, for one epoch.
@@ -41,11 +44,16 @@ impl SystemEntry {
         epoch: &EpochCommittee,
         member: &Identity,
         counter: u64,
-        key: PublicKey,
+        key: &SecretKey,
+        rules: ChainRules,
     ) -> Self {
-        let issued =
-            Issued::new(epoch, member, &statement(epoch, &member.id, Some((counter, &key))));
-        Self::KeyChange(issued, counter, Box::new(key))
+        let message = statement(epoch, &member.id, Some((counter, &key.public())));
+        let (issued, public) = (Issued::new(epoch, member, &message), Box::new(key.public()));
+        if rules.is_v1() {
+            Self::KeyChange(issued, counter, public)
+        } else {
+            Self::ProvenKeyChange(issued, counter, public, key.sign(&message))
+        }
     }
 
     /// A batch that holds only this entry, or an empty batch if the entry is too large. Evidence fits for committees of
@@ -68,10 +76,14 @@ impl SystemEntry {
         let (issued, change) = match self {
             Self::Evidence(evidence) => return evidence.verify(epoch).is_ok(),
             Self::Finish(issued) => (issued, None),
-            Self::KeyChange(issued, counter, key) => (issued, Some((*counter, &**key))),
+            Self::KeyChange(issued, counter, key)
+            | Self::ProvenKeyChange(issued, counter, key, _) => (issued, Some((*counter, &**key))),
         };
         let (message, signature) =
             (&statement(epoch, &issued.validator, change), &issued.signature);
+        if matches!(self, Self::ProvenKeyChange(_, _, key, proof) if !key.verify(message, proof)) {
+            return false;
+        }
         issued
             .member(epoch)
             .is_some_and(|signer| epoch.verify(&[Signed { signer, message, signature }]))
@@ -79,7 +91,9 @@ impl SystemEntry {
 
     pub fn epoch(&self) -> Epoch {
         match self {
-            Self::Finish(issued) | Self::KeyChange(issued, ..) => issued.epoch,
+            Self::Finish(issued)
+            | Self::KeyChange(issued, ..)
+            | Self::ProvenKeyChange(issued, ..) => issued.epoch,
             Self::Evidence(evidence) => evidence.epoch(),
         }
     }

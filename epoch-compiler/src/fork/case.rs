@@ -74,6 +74,8 @@ pub(super) struct ForkCase {
     named: BTreeSet<MemberIndex>,
     dismissed: bool,
     pub restarted: bool,
+    /// Whether a relaunch has settled the fork, so that it can only slash.
+    settled: bool,
     rivals: Vec<Ruling>,
     /// The latest epoch that is known to have opened on this process's branch.
     reached: Epoch,
@@ -102,6 +104,7 @@ impl ForkCase {
             named: proof.accused().into_iter().collect(),
             dismissed: false,
             restarted: false,
+            settled: chain.relaunches.settle(epoch.number()),
             rivals: Vec::new(),
             reached: epoch.number(),
             agreement: delta_prime.and_then(|delta_prime| {
@@ -143,7 +146,9 @@ impl ForkCase {
 
     pub fn status(&self) -> Status {
         let halted = |by: bool, until: Epoch| by && !self.restarted && self.reached < until;
-        if !self.rivals.is_empty() && self.reached < self.expiry.rulings {
+        if self.settled {
+            Status::Running
+        } else if !self.rivals.is_empty() && self.reached < self.expiry.rulings {
             Status::Contradicted
         } else if halted(self.conclusive.is_some(), self.expiry.proofs) {
             let verdict = self.agreement.as_ref().and_then(Agreement::verdict);
@@ -178,7 +183,8 @@ impl ForkCase {
 
     /// Whether there is a conclusive proof that would halt this process, had it not expired.
     pub fn has_expired(&self) -> bool {
-        self.conclusive.is_some() && !self.restarted && self.reached >= self.expiry.proofs
+        let is_open = !self.restarted && !self.settled;
+        is_open && self.conclusive.is_some() && self.reached >= self.expiry.proofs
     }
 
     pub fn has_rivals(&self) -> bool {

@@ -210,9 +210,8 @@ impl Forks {
         io: &mut Io,
     ) -> Result<usize, Error> {
         let (chain, theirs) = (context.chain, context.peers.header(&link.remote));
-        let missed = theirs.and_then(|it| chain.register().recoveries.get(it.recoveries as usize));
-        if let Some(missed) = missed {
-            return answer_inquiry(link, *missed, chain, io);
+        if let Some(missed) = theirs.and_then(|it| chain.missed_recovery(it.recoveries)) {
+            return answer_inquiry(link, missed, chain, io);
         }
         match disputed(link, context, io)? {
             Some(ours) if !self.recovery.halts_conclusively() => {

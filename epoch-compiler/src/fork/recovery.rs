@@ -111,7 +111,9 @@ impl ForkRecovery {
             let opening = opening_for(proof, chain, io.clock.now);
             io.disk.write(ForkCase::key(number, 0), &Record::Opened(opening.clone()))?;
             self.open(epoch.clone(), opening, context, io)?;
-        } else if self.alarms.insert((number, is_conclusive(&proof, epoch.final_round()))) {
+        } else if self.alarms.insert((number, is_conclusive(&proof, epoch.final_round())))
+            && !chain.relaunches.settle(number)
+        {
             io.output.warnings.push(Warning::ExpiredFork(number));
             io.output.accusations.push(accusation(&proof, epoch));
         }

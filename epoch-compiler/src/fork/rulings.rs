@@ -73,6 +73,12 @@ impl ForkRecovery {
         if number > chain.epoch.number() || self.restart.is_some() {
             return Ok(Heard::TooEarly);
         }
+        let leads_to_relaunch = ruling.verdict.restart.is_some()
+            && chain.relaunches.lie_past_restart_of(number)
+            && chain.recoverable(number).is_some();
+        if chain.relaunches.settle(number) && !leads_to_relaunch {
+            return Ok(Heard::Taken);
+        }
         let case = self.cases.get(&number);
         let has_expired = chain.epoch.number() >= Expiry::of(number, chain).rulings;
         if case.is_some_and(ForkCase::has_rivals)

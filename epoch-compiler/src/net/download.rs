@@ -98,5 +98,6 @@ impl Net {
 
 /// Whether `next` follows `last` under the same committee.
 fn continues(last: &Segment, next: &Segment) -> bool {
-    !last.certificate.checkpoint().completed() && next.sequence() == last.sequence().next()
+    let [last, next] = [last, next].map(|segment| segment.certificate.checkpoint());
+    !last.completed() && next.epoch == last.epoch && next.sequence == last.sequence.next()
 }

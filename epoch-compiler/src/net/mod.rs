@@ -42,10 +42,10 @@ pub(crate) struct Net {
 }
 
 impl Net {
-    /// For a process whose log has been through this many `recoveries`.
-    pub fn new(primary: ValidatorId, options: &Options, recoveries: u32) -> Self {
+    /// For a process that has no use for the log of a peer before this `generation`.
+    pub fn new(primary: ValidatorId, options: &Options, generation: u32) -> Self {
         let mut peers = Peers::new(primary, options);
-        peers.recover(recoveries);
+        peers.recover(generation);
         Self {
             peers,
             future: FutureEpochFrames::default(),
@@ -55,8 +55,8 @@ impl Net {
     }
 
     /// Forgets what it knew of anyone's log, since a recovery has cut this one back.
-    pub fn recover(&mut self, recoveries: u32) {
-        self.peers.recover(recoveries);
+    pub fn recover(&mut self, generation: u32) {
+        self.peers.recover(generation);
         self.catch_up = CatchUp::new(self.peers.primary());
         self.server = Server::default();
     }

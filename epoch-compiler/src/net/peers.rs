@@ -58,15 +58,15 @@ pub(crate) struct Peers {
     ticked: Sequence,
     heartbeat: (Duration, ValidatorId),
     guests_budget: Budget,
-    /// How many recoveries this process has been through.
-    recoveries: u32,
+    /// The lowest [generation](crate::chain::Chain::generation) of a peer whose claims count.
+    generation: u32,
 }
 
 pub(crate) struct Peer {
     /// The header of the peer's packet that showed the most progress. `None` until the peer has been heard from.
     header: Option<Header>,
     /// The last checkpoint that the peer says it has. `None` until it has been heard from, and while it is on a log
-    /// that a recovery has undone.
+    /// that a recovery or a relaunch has undone.
     claimed: Option<Sequence>,
     /// The checkpoint that the peer had claimed at the last tick.
     ticked: Sequence,
@@ -114,7 +114,7 @@ impl Peers {
             guests_budget: Budget::FULL,
             former: BTreeSet::new(),
             upcoming: BTreeSet::new(),
-            recoveries: 0,
+            generation: 0,
         }
     }
 
@@ -163,6 +163,11 @@ impl Peers {
         self.peers.get(id).map(Peer::claimed).unwrap_or_default()
     }
 
+    /// Whether this peer has been heard from, on a log that no recovery or relaunch has undone.
+    pub fn is_useful(&self, id: &ValidatorId) -> bool {
+        self.peers.get(id).is_some_and(|peer| peer.claimed.is_some())
+    }
+
     pub fn ids(&self) -> impl Iterator<Item = ValidatorId> {
         self.peers.keys().copied()
     }
@@ -171,9 +176,10 @@ impl Peers {
         self.peers.contains_key(id)
     }
 
-    /// Forgets how far everyone had got, now that this process has been through this many `recoveries`.
-    pub fn recover(&mut self, recoveries: u32) {
-        (self.recoveries, self.ticked) = (recoveries, Sequence(0));
+    /// Forgets how far everyone had got, and from now on ignores the claims of peers before this `generation`.
+    pub fn recover(&mut self, generation: u32) {
+        self.generation = generation;
+        self.ticked = Sequence(0);
         self.peers.values_mut().for_each(|peer| {
             *peer = Peer { heard: peer.heard, heard_this_epoch: true, ..Peer::NEW }
         });
@@ -193,7 +199,7 @@ impl Peers {
         let place = |header: Header| (header.recoveries, header.sequence);
         if peer.header.map(place) <= Some(place(header)) {
             peer.header = Some(header);
-            peer.claimed = (header.recoveries >= self.recoveries).then_some(header.sequence);
+            peer.claimed = (header.recoveries >= self.generation).then_some(header.sequence);
         }
         (peer.heard, peer.heard_this_epoch) = (clock.now, true);
         peer.probe.hurry(clock);

@@ -1,4 +1,4 @@
-//! The protocol that an epoch runs, and how its committee is made.
+//! The protocol that an epoch runs, with the limits on its committee.
 //!
 //! A [`ProtocolChoice`] is plain data that the chain agrees on. The chain derives each committee from it, and the
 //! [`Registry`](super::Registry) finds the code that runs it.
@@ -9,7 +9,7 @@ use certify::Members;
 use log_core::{Digest, Hasher};
 use quit_enhance::Protocol;
 use serde::{Deserialize, Serialize};
-use stake::{Distribution, MapError, Mapping, Resilience, Rules, Weight, map_stake};
+use stake::{Mapping, Resilience, Weight};
 
 use crate::{Candidate, GenesisError};
 
@@ -71,19 +71,6 @@ impl ProtocolChoice {
     /// Whether weights are in proportion to stake, as recovery from a fork needs.
     pub(crate) fn is_proportional(&self) -> bool {
         matches!(self.mapping, Mapping::Weighted | Mapping::PerUnit)
-    }
-
-    /// The committee that these candidates make.
-    pub(crate) fn members(&self, candidates: &[Candidate]) -> Result<Members, MapError> {
-        let mut rules = Rules::new(self.mapping);
-        (rules.resilience, rules.max_ids) = (self.resilience, self.max_ids);
-        rules.max_weight = self.max_weight;
-        let stakes = Distribution::new(candidates.iter().map(|c| (c.id, c.stake)))?;
-        let staked = candidates.iter().filter(|candidate| candidate.stake.0 > 0);
-        let keys: BTreeMap<_, _> =
-            staked.map(|candidate| (candidate.id, &candidate.keys)).collect();
-        Members::new(map_stake(&stakes, &rules)?, |id| keys.get(id).copied().cloned())
-            .map_err(|_| MapError::Malformed)
     }
 
     /// The choice that a quorum of `members` has voted for, if there is one.

@@ -6,8 +6,10 @@
 mod choice;
 mod engine;
 mod registry;
+mod seats;
 
 pub use choice::ProtocolChoice;
 pub(crate) use engine::{Emitted, Engine};
 pub(crate) use registry::Runnable;
 pub use registry::{ProtocolError, Registry};
+pub(crate) use seats::Seats;

@@ -4,8 +4,8 @@
 //! commits and restores, and the public [`Archive`](super::Archive) reads through them.
 
 use certify::{
-    Certificate, Epoch, EpochCommittee, EpochId, Evidence, Members, Ruling, Sequence, Succession,
-    ValidatorId,
+    Certificate, Epoch, EpochCommittee, EpochId, Evidence, Members, Relaunch, Ruling, Sequence,
+    Succession, ValidatorId,
 };
 use log_core::{Batch, Digest, Hasher, Position};
 use serde::{Deserialize, Serialize};
@@ -83,8 +83,13 @@ pub(crate) fn write_closing(
 ) -> Result<(), Error> {
     let sequence = certificate.checkpoint().sequence;
     disk.write(succession_key(sequence), succession)?;
+    write_certificate(disk, certificate)
+}
+
+/// Writes the certificate of a checkpoint whose entries this process does not have.
+pub(crate) fn write_certificate(disk: &mut Disk, certificate: &Certificate) -> Result<(), Error> {
     disk.write(
-        key(sequence),
+        key(certificate.checkpoint().sequence),
         &SegmentRecord { certificate: certificate.clone(), batches: Vec::new() },
     )
 }
@@ -160,10 +165,16 @@ pub(crate) fn truncate(
 ) -> Result<(), Error> {
     let abandoned = committee_key(Epoch(restarted.0 - 1));
     disk.remove(abandoned..=abandoned)?;
-    disk.remove(Key::span(Table::Leaves, len + 1..=u64::MAX))?;
-    [Table::Segments, Table::LogBatches]
-        .into_iter()
-        .try_for_each(|table| disk.remove(Key::span(table, last.next().0..=u64::MAX)))
+    truncate_log(disk, last, len)
+}
+
+/// Removes the log after checkpoint `last`, whose length is `len`. The certificates go first, since a segment exists
+/// only as long as its certificate does.
+pub(crate) fn truncate_log(disk: &mut Disk, last: Sequence, len: u64) -> Result<(), Error> {
+    for table in [Table::Segments, Table::LogBatches] {
+        disk.remove(Key::span(table, last.next().0..=u64::MAX))?;
+    }
+    disk.remove(Key::span(Table::Leaves, len + 1..=u64::MAX))
 }
 
 pub(crate) fn committee_key(epoch: Epoch) -> Key {
@@ -224,6 +235,34 @@ pub(crate) fn write_ruling(disk: &mut Disk, ruling: &Ruling) -> Result<(), Error
 pub(crate) fn ruling(store: &dyn Records, epoch: Epoch) -> Result<Option<Ruling>, Error> {
     let ruling = store.read_if(ruling_key(epoch), |it: &Ruling| it.verdict.epoch == epoch)?;
     Ok(ruling.intact().map(Strip::stripped))
+}
+
+pub(crate) fn write_relaunch(disk: &mut Disk, relaunch: &Relaunch) -> Result<(), Error> {
+    // Overwriting an intact copy would let a crash tear it.
+    if self::relaunch(disk.store(), relaunch.epoch)?.as_ref() == Some(relaunch) {
+        return Ok(());
+    }
+    disk.write(Key::at(Table::Relaunches, relaunch.epoch.0, 0), relaunch)
+}
+
+/// The relaunch that opened `epoch`, if one did.
+pub(crate) fn relaunch(store: &dyn Records, epoch: Epoch) -> Result<Option<Relaunch>, Error> {
+    let key = Key::at(Table::Relaunches, epoch.0, 0);
+    Ok(store.read_if(key, |it: &Relaunch| it.epoch == epoch)?.intact())
+}
+
+/// Every stored relaunch, oldest first. An unreadable one is skipped only if a crash can have torn it, which is before its
+/// epoch's committee was written.
+pub(crate) fn relaunches(store: &dyn Records) -> Result<Vec<Relaunch>, Error> {
+    let mut relaunches = Vec::new();
+    for key in store.keys_of(Table::Relaunches)? {
+        let epoch = Epoch(key.number);
+        match relaunch(store, epoch)? {
+            None if store.get(&committee_key(epoch))?.is_some() => return Err(Error::Damaged(key)),
+            found => relaunches.extend(found),
+        }
+    }
+    Ok(relaunches)
 }
 
 #[cfg(test)]

@@ -1,6 +1,6 @@
 //! Reading the certified log from a store, with no validator.
 
-use certify::{Certificate, Epoch, Evidence, Members, Sequence, Transition};
+use certify::{Certificate, Epoch, Evidence, Members, Relaunch, Sequence, Transition};
 use log_core::{ConsistencyProof, Head, InclusionProof, Position};
 
 use super::{Beginning, Key, Records, Table, archive, leaves::Leaves};
@@ -98,7 +98,14 @@ impl<'a> Archive<'a> {
         Ok(Some(ConsistencyProof { path }))
     }
 
-    /// How `epoch` ended, if it has.
+    /// The relaunches that the log has crossed, oldest first.
+    pub fn relaunches(&self) -> Result<Vec<Relaunch>, Error> {
+        let mut relaunches = archive::relaunches(self.store)?;
+        relaunches.retain(|relaunch| relaunch.sequence <= self.last);
+        Ok(relaunches)
+    }
+
+    /// How `epoch` ended, if it has. An epoch that a [relaunch](Self::relaunches) ended has no transition.
     pub fn transition(&self, epoch: Epoch) -> Result<Option<Transition>, Error> {
         if let Some(ruling) =
             archive::ruling(self.store, epoch)?.filter(|it| it.verdict.restart.is_some())

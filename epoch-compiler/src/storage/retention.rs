@@ -46,6 +46,13 @@ impl Beginning {
         }
     }
 
+    /// Marks the store as joining, although it has a log. Any later record is removed in one write, since it would
+    /// otherwise be the one that is read.
+    pub fn write_joining_over_any(disk: &mut Disk) -> Result<(), Error> {
+        Self::Joining.write(disk)?;
+        disk.remove(Key::at(Table::Epochs, 0, 2)..=*keys().end())
+    }
+
     pub fn forget(disk: &mut Disk) -> Result<(), Error> {
         disk.remove(keys())
     }

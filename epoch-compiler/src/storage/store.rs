@@ -19,7 +19,7 @@ pub type StoreError = std::io::Error;
 pub enum Table {
     /// The state at the start of the last three epochs, by epoch.
     Epochs,
-    /// Each epoch's committee. Only a recovery removes one.
+    /// Each epoch's committee. Only a recovery or a relaunch removes one.
     Committees,
     /// Certificates, by sequence. A recovery removes those that it undoes. Pruning removes old ones, except those that
     /// close an epoch.
@@ -40,7 +40,7 @@ pub enum Table {
     Unconfirmed,
     /// The proofs of forks, with the testimonies and assents about each.
     Cases,
-    /// How forks ended. Never removed.
+    /// How forks ended. Only a relaunch removes one.
     Rulings,
     /// Under key erasure, secret signing keys. Removing one must wipe it from the medium, and from backups.
     Keys,
@@ -48,10 +48,12 @@ pub enum Table {
     Leaves,
     /// The proofs of guilt that this process has seen. Never removed.
     Evidence,
+    /// The relaunches that the log has crossed, by the epoch that each opened.
+    Relaunches,
 }
 
 /// Every table, at the index that its encoding has.
-const TABLES: [Table; 15] = {
+const TABLES: [Table; 16] = {
     use Table::*;
     [
         Epochs,
@@ -69,6 +71,7 @@ const TABLES: [Table; 15] = {
         Keys,
         Leaves,
         Evidence,
+        Relaunches,
     ]
 };
 

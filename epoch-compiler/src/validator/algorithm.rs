@@ -74,6 +74,12 @@ impl<S: StakeFunction> Validator<S> {
     /// false if the sender has lied, because the entries are not the certified ones. A segment that halts this process
     /// is not appended, and is no lie.
     pub(super) fn adopt(&mut self, segment: &Segment, io: &mut Io) -> Result<bool, Error> {
+        // A relaunch ends an epoch without a closing, and what that epoch certified after it is discarded.
+        if segment.certificate.checkpoint().epoch != self.chain.epoch.number()
+            || !self.chain.relaunches.allow(segment.sequence())
+        {
+            return Ok(false);
+        }
         self.with_forks(|forks, cx| forks.inspect(&segment.certificate, &segment.batches, cx, io))?;
         if self.state.is_halted() {
             return Ok(true);
@@ -93,7 +99,7 @@ impl<S: StakeFunction> Validator<S> {
         self.batches.settle(&committed, window, &self.net.peers, io)?;
         self.forks.finalized(self.chain.sequence(), io)?;
         self.net.server.add(committed.finalized.segment.clone());
-        io.output.warnings.extend(committed.warning);
+        io.output.warnings.extend(committed.warnings);
         let closes = committed.finalized.succession.is_some();
         io.output.finalized.push(committed.finalized);
         if closes {
@@ -101,7 +107,7 @@ impl<S: StakeFunction> Validator<S> {
         } else if let Some(epoch) = self.state.active() {
             epoch.finalized(&self.chain, io);
         }
-        Ok(())
+        self.cross_relaunch(io)
     }
 }
 

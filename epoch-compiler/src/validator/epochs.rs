@@ -1,4 +1,4 @@
-//! Leaving one epoch and starting the next, after a closing or a recovery from a fork.
+//! Leaving one epoch and starting the next, after a closing, a recovery from a fork or a relaunch.
 
 use std::sync::Arc;
 
@@ -29,9 +29,18 @@ impl<S: StakeFunction> Validator<S> {
         let undone = self.chain.roll_back(&ruling.verdict, &io.disk)?;
         self.batches.take_back(undone, &self.chain, io)?;
         self.change_epoch(io)?;
-        self.net.recover(self.chain.recoveries());
+        self.net.recover(self.chain.least_useful_generation());
         let (sequence, head) = (self.chain.sequence(), self.chain.head());
         io.output.recovered = Some(Box::new(Recovery { ruling, sequence, head }));
+        self.cross_relaunch(io)
+    }
+
+    /// Crosses the relaunch that this process has been told of, if the log has just reached it.
+    pub(super) fn cross_relaunch(&mut self, io: &mut Io) -> Result<(), Error> {
+        if let Some(warnings) = self.chain.cross_relaunch()? {
+            io.output.warnings.extend(warnings);
+            self.change_epoch(io)?;
+        }
         Ok(())
     }
 

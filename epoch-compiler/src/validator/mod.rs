@@ -11,15 +11,15 @@ mod step;
 
 use std::time::Duration;
 
-use certify::{EpochCommittee, Members, Ruling, Sequence};
+use certify::{Epoch, EpochCommittee, Members, Relaunch, Ruling, Sequence};
 use log_core::{Digest, Hashed, Head};
 
 use crate::fork::{ForkContext, Forks};
 use crate::storage::archive;
 use crate::timing::{self, Clock};
 use crate::{
-    Archive, Error, Finalized, Genesis, Limits, Options, Output, ProtocolChoice, ProtocolError,
-    Records, Refusal, Registry, StakeFunction, Store,
+    Archive, ChainRules, Error, Finalized, Genesis, Limits, Options, Output, ProtocolChoice,
+    ProtocolError, Records, Refusal, Registry, StakeFunction, Store,
 };
 use crate::{batches::BatchStore, chain::Chain, io::Io, keyring::Keyring, net::Net};
 use state::{Role, State};
@@ -75,15 +75,21 @@ impl<S: StakeFunction> Validator<S> {
         }
         let mut io = Io::new(Clock { now, delta: genesis.params.delta }, store, Output::default());
         io.output.warnings.extend(timing::check_delta_prime(&genesis.params));
-        let keyring = Keyring::open(&mut options, genesis.params.key_erasure, &mut io)?;
+        let mut keyring = Keyring::open(&mut options, genesis.params.key_erasure, &mut io)?;
         let primary = options.ids().next().ok_or(Error::Identities)?;
         let secret = keyring.secret("window seed");
         let seed = u64::from_le_bytes(std::array::from_fn(|index| secret[index]));
         let mut batches = BatchStore::restore(options.limits.pool, &mut io)?;
         let mut chain = Chain::restore(genesis, &options, seed, now, &mut io.disk)?;
+        if let Some(last) = chain.relaunches.last() {
+            keyring.sign_from = keyring.sign_from.max(last.epoch);
+        }
+        if chain.epoch.number() == Epoch(1) {
+            io.output.warnings.extend(genesis.first_seats()?.warning(Epoch(1)));
+        }
         let window = chain.widen_window(batches.oldest_anchor(), &io.disk)?;
         batches.reconcile_restored(window, &mut io)?;
-        let mut net = Net::new(primary, &options, chain.recoveries());
+        let mut net = Net::new(primary, &options, chain.least_useful_generation());
         let context = ForkContext { chain: &chain, keyring: &keyring, peers: &mut net.peers };
         let forks = Forks::restore(&context, &mut io)?;
         let mut state = State::Running(Role::Entering);
@@ -190,10 +196,20 @@ impl<S: StakeFunction> Validator<S> {
     /// The rulings that have taken this log back, oldest first. A crash can come between making one durable
     /// and reporting it, so after a reboot a reader of the log looks here first.
     pub fn recoveries(&self, store: &dyn Records) -> Result<Vec<Ruling>, Error> {
-        let ruling = |epoch: &certify::Epoch| {
+        let ruling = |epoch: &Epoch| {
             archive::ruling(store, *epoch)?.ok_or(Error::Damaged(archive::ruling_key(*epoch)))
         };
         self.chain.register().recoveries.iter().map(ruling).collect()
+    }
+
+    /// The relaunches that this log has crossed, oldest first.
+    pub fn relaunches(&self) -> &[Relaunch] {
+        &self.chain.relaunches.crossed
+    }
+
+    /// The rules of the current epoch.
+    pub fn rules(&self) -> ChainRules {
+        self.chain.rules()
     }
 
     /// Lets the forks' part do something that may halt this process or resume it, and brings the state in line.

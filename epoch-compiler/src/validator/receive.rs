@@ -104,7 +104,9 @@ impl<S: StakeFunction> Validator<S> {
         segments: Vec<Segment>,
         io: &mut Io,
     ) -> Result<(), Error> {
-        if self.state.is_halted() {
+        let may_be_discarded =
+            !self.chain.relaunches.ahead.is_empty() && !self.net.peers.is_useful(&link.remote);
+        if self.state.is_halted() || may_be_discarded {
             return Ok(());
         }
         let mut download = self.net.download(link, segments, io);

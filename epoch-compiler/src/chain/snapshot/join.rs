@@ -5,18 +5,16 @@
 
 use std::{ops::ControlFlow, sync::Arc, time::Duration};
 
-use certify::{Checkpoint, Epoch, ExtendError, Transition};
+use certify::{Certificate, Checkpoint, Epoch, EpochId, ExtendError, Relaunch, Transition};
 use log_core::{Digest, Frontier};
 
-use super::Snapshot;
 use super::pieces::{Piece, STATE_PER_PIECE, VERSION};
+use super::{MAX_STATE, Snapshot};
 use crate::chain::{Chain, Opened, register::Register, runs::Runs, succession::digest_of_state};
 use crate::sizes::{Strip, ruling_fits};
 use crate::storage::{Beginning, Disk, archive, leaves::Leaves};
 use crate::{Error, Genesis, Key, Packet, StakeFunction, Store, Table};
 
-/// The state can be checked only once all of it has arrived, so this limits how much memory a faulty sender can fill.
-const MAX_STATE: usize = 256 << 20;
 const PIECES_PER_SYNC: usize = 256;
 
 /// Why a snapshot cannot be used. Unless the store has failed, try again from the start with another sender.
@@ -32,6 +30,9 @@ pub enum JoinError {
     /// The snapshot is invalid in some other way.
     #[error("the snapshot {0}")]
     Invalid(&'static str),
+    /// The snapshot crosses a relaunch that this process has not been [told of](Join::across).
+    #[error("the snapshot crosses relaunch {}, which this process has not been told of", .0.0)]
+    Relaunched(EpochId),
 }
 
 /// Fills an empty store from a peer's [snapshot](crate::Archive::snapshot). A validator then opens on the store as
@@ -74,6 +75,29 @@ impl<S: StakeFunction> Join<S> {
         }))
     }
 
+    /// Like [`begin`](Self::begin), but first removes the log that the store has. It is for a process that is stranded,
+    /// because its snapshot was older than what its peers keep. The signer's record, the keys and the evidence stay.
+    ///
+    /// Returns `None`, and removes nothing, if the store holds accepted transactions or the proof of a fork. Without its
+    /// log the process could not tell which of those transactions are final, and it must not forget a halt.
+    pub fn begin_again(genesis: &Genesis<S>, store: &mut dyn Store) -> Result<Option<Self>, Error> {
+        let (chain, disk) = (Chain::new(genesis, genesis.first_epoch()?, 0), &mut Disk::new(store));
+        chain.claim(disk)?;
+        for table in [Table::Pool, Table::Cases] {
+            if !disk.store().keys_of(table)?.is_empty() {
+                return Ok(None);
+            }
+        }
+        Beginning::write_joining_over_any(disk)?;
+        Self::begin(genesis, store)
+    }
+
+    /// Tells the join of the chain's [relaunches](crate::Options::relaunches). It then takes only a snapshot that crosses
+    /// all of them, and no other.
+    pub fn across(mut self, relaunches: &[Relaunch]) -> Result<Self, Error> {
+        self.chain.relaunches.learn(relaunches).map(|()| self)
+    }
+
     /// Checks and stores the next piece. `now` is the time by the validator's clock. After the last piece it syncs the
     /// store, and breaks with the epoch in which a validator will open.
     pub fn take(
@@ -91,7 +115,14 @@ impl<S: StakeFunction> Join<S> {
             postcard::from_bytes(piece).map_err(|_| JoinError::Invalid("does not decode"))?;
         let disk = &mut Disk::new(store);
         let mut done = false;
+        let lacks_relaunch = !self.chain.relaunches.ahead.is_empty();
         match (piece, self.before.take()) {
+            (Piece::Genesis | Piece::State(_), _) if lacks_relaunch => {
+                return Err(JoinError::Invalid("is from before the last relaunch"));
+            }
+            (Piece::Relaunch(id, last), None) if self.state.is_empty() => {
+                self.cross(id, last.as_deref(), disk)?;
+            }
             (Piece::Genesis, None) if self.pieces == 0 => {
                 clear_unfinished_join(disk)?;
                 done = true;
@@ -168,6 +199,35 @@ impl<S: StakeFunction> Join<S> {
         Ok(self.chain.save_committee(disk)?)
     }
 
+    /// Moves to the epoch that the relaunch with this id opens. `last` is the certificate of its checkpoint.
+    fn cross(
+        &mut self,
+        id: EpochId,
+        last: Option<&Certificate>,
+        disk: &mut Disk,
+    ) -> Result<(), JoinError> {
+        let chain = &mut self.chain;
+        let told = chain.relaunches.ahead.front().filter(|told| told.id() == id);
+        let told = told.ok_or(JoinError::Relaunched(id))?;
+        let mut opened = chain.opened;
+        if let Some(certificate) = last {
+            certificate.verify(&chain.epoch).map_err(ExtendError::from)?;
+            let Checkpoint { sequence, head, .. } = *certificate.checkpoint();
+            opened = Opened { sequence, head };
+        }
+        let is_there = (opened.sequence, opened.head) == (told.sequence, told.head);
+        let next = told.opens(&chain.epoch).filter(|_| is_there);
+        let next = next.ok_or(JoinError::Invalid("does not lead to the relaunch"))?;
+        last.map_or(Ok(()), |certificate| archive::write_certificate(disk, certificate))?;
+        self.certified_state = Some(told.succession.state);
+        self.irreversible = true;
+        chain.relaunches.reach(next.number())?;
+        chain.epoch = next;
+        chain.opened = opened;
+        chain.save_relaunch(disk)?;
+        Ok(chain.save_committee(disk)?)
+    }
+
     /// Checks the state and the log's frontier against what was certified, and starts the epoch from them.
     fn open(&mut self, frontier: Frontier) -> Result<(), JoinError> {
         let encoded = std::mem::take(&mut self.state);
@@ -205,7 +265,9 @@ pub(crate) fn clear_unfinished_join(disk: &mut Disk) -> Result<(), Error> {
     if Beginning::read(disk.store())? != Beginning::Joining {
         return Ok(());
     }
-    for table in [Table::Epochs, Table::Committees, Table::Segments, Table::Rulings, Table::Leaves]
+    use Table::*;
+    for table in
+        [Epochs, Committees, Segments, LogBatches, Rulings, Relaunches, Leaves, Unconfirmed]
     {
         disk.remove(Key::span(table, 1..=u64::MAX))?;
     }

@@ -19,6 +19,10 @@ use crate::{Error, Key, Records, StakeFunction, Table};
 pub(super) use join::clear_unfinished_join;
 pub use join::{Join, JoinError};
 
+/// The most state that a newcomer takes. It can check the state only once all of it has arrived, so this limits how much
+/// memory a faulty sender can fill.
+pub(super) const MAX_STATE: usize = 256 << 20;
+
 #[derive(Serialize, Deserialize)]
 pub(super) struct Snapshot<S> {
     pub sequence: Sequence,
@@ -47,11 +51,18 @@ impl<S: StakeFunction> Snapshot<S> {
         let state = digest_of_state(&encode_state(&snapshot.state, &snapshot.register)?);
         Ok(Some(snapshot).filter(|_| state == certified.state))
     }
+
+    pub fn require(store: &dyn Records, epoch: Epoch) -> Result<Self, Error> {
+        Self::read(store, epoch)?.ok_or(Error::Damaged(key(epoch)))
+    }
 }
 
 /// The certified succession that governs `epoch`. `None` for the first epoch, which has none, and if a crash came
 /// before the record was written.
 fn succession(store: &dyn Records, epoch: Epoch) -> Result<Option<Succession>, Error> {
+    if let Some(relaunch) = archive::relaunch(store, epoch)? {
+        return Ok(Some(relaunch.succession));
+    }
     let before = |epochs| Epoch(epoch.0.saturating_sub(epochs));
     if let Some(restart) = archive::ruling(store, before(2))?.and_then(|it| it.verdict.restart) {
         return Ok(Some(restart));

@@ -5,7 +5,7 @@
 
 use std::ops::ControlFlow;
 
-use certify::{Epoch, Transition};
+use certify::{Certificate, Epoch, EpochId, Transition};
 use log_core::Frontier;
 use serde::{Deserialize, Serialize};
 
@@ -32,6 +32,9 @@ pub(crate) enum Piece {
     State(#[serde(with = "log_core::bytes")] Vec<u8>),
     Frontier(Frontier),
     Leaves(Leaves),
+    /// The epoch was ended by the relaunch with this id, at the checkpoint with this certificate. There is no certificate
+    /// if the epoch had no checkpoint by then.
+    Relaunch(EpochId, Option<Box<Certificate>>),
 }
 
 impl Piece {
@@ -66,13 +69,20 @@ impl Archive<'_> {
             }
             return Ok(());
         };
-        let mut ended = Epoch(1);
+        let (mut ended, relaunches) = (Epoch(1), self.relaunches()?);
         while ended < epoch {
-            let transition = self
-                .transition(ended)?
-                .ok_or(Error::Damaged(archive::committee_key(ended.next())))?;
-            ended = transition.opens();
-            if refused(Piece::Transition(Box::new(transition))) {
+            let piece = if let Some(relaunch) = relaunches.iter().find(|it| it.ended == ended) {
+                ended = relaunch.epoch;
+                let last = archive::certificate(self.store, relaunch.sequence)?;
+                let last = last.filter(|last| last.checkpoint().epoch == relaunch.ended);
+                Piece::Relaunch(relaunch.id(), last.map(Box::new))
+            } else {
+                let missing = Error::Damaged(archive::committee_key(ended.next()));
+                let transition = self.transition(ended)?.ok_or(missing)?;
+                ended = transition.opens();
+                Piece::Transition(Box::new(transition))
+            };
+            if refused(piece) {
                 return Ok(());
             }
         }
@@ -120,7 +130,8 @@ impl Archive<'_> {
                 matches!(self.transition(Epoch(epoch.0 - 2))?, Some(Transition::Recovery(_)));
             let undone =
                 matches!(self.transition(Epoch(epoch.0 - 1))?, Some(Transition::Recovery(_)));
-            let must_have_ended = eaac && !restarted;
+            let relaunched = archive::relaunch(self.store, epoch)?.is_some();
+            let must_have_ended = eaac && !restarted && !relaunched;
             let ending = if must_have_ended { self.transition(epoch)? } else { None };
             if !undone
                 && ending.is_some() == must_have_ended

@@ -69,7 +69,8 @@ pub struct Header {
     pub chain: [u8; 8],
     /// The sender's last certified checkpoint, big-endian.
     pub sequence: Sequence,
-    /// How many recoveries from forks the sender's log has been through, big-endian.
+    /// How many recoveries from forks the sender's log has been through, big-endian. After a relaunch the count goes on
+    /// from the number of the epoch that it opened.
     pub recoveries: u32,
     /// The first bytes of the root of the sender's log. Processes on different branches of a fork notice it by this.
     pub tip: [u8; 16],

@@ -1,17 +1,19 @@
 //! What every process must agree on before the first epoch.
 //!
-//! A [`Genesis`] holds the chain's [`Params`] and the stake function's first state. Its digest is the [`ChainId`].
+//! A [`Genesis`] holds the chain's [`Params`] and the stake function's first state, and names the version of its
+//! [`ChainRules`]. Its digest is the [`ChainId`].
+
+mod decode;
 
 use std::{num::NonZeroU64, time::Duration};
 
-use certify::{EpochCommittee, Round};
+use certify::{EpochCommittee, Round, ValidatorId};
 use log_core::{Digest, Hasher};
 use serde::{Deserialize, Serialize};
 use stake::MapError;
 
-use crate::{ProtocolChoice, StakeFunction, timing::HALTING};
-
-const VERSION: u32 = 1;
+use crate::{ChainRules, ProtocolChoice, StakeFunction};
+use crate::{chain::shared_key, protocol::Seats, timing::HALTING};
 
 /// The digest of a genesis. It is the first epoch's id, and transactions sign it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -39,6 +41,15 @@ pub enum GenesisError {
     /// The first protocol is not registered, or does not accept its config or rules.
     #[error(transparent)]
     Protocol(#[from] crate::ProtocolError),
+    /// The `rules` field is missing from a version 2 genesis, or is present in another.
+    #[error("a genesis of version {0} needs rules of that version")]
+    RulesDiffer(u32),
+    /// The least share of stake for a seat is out of range.
+    #[error("the least share for a seat must be from 1 to 1,000,000 millionths of the stake")]
+    LeastSeat,
+    /// Under version 2, two validators have the same signing key.
+    #[error("validator {0} has the signing key of another validator")]
+    SharedKey(ValidatorId),
 }
 
 /// How long members wait in an epoch before they issue FINISH.
@@ -111,20 +122,32 @@ impl Params {
 }
 
 /// The start of a chain: its parameters, and the stake function's first state. Its log is empty.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(deny_unknown_fields)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize)]
 pub struct Genesis<S> {
     version: u32,
     /// The parameters.
     pub params: Params,
     /// Who holds stake at first.
     pub state: S,
+    #[serde(skip_serializing_if = "ChainRules::is_v1")]
+    rules: ChainRules,
 }
 
 impl<S: StakeFunction> Genesis<S> {
-    /// Makes a genesis without checking it. [`first_epoch`](Self::first_epoch) does the checks.
+    /// Makes a version 1 genesis without checking it. [`first_epoch`](Self::first_epoch) does the checks.
     pub fn new(params: Params, state: S) -> Self {
-        Self { version: VERSION, params, state }
+        Self { version: 1, params, state, rules: ChainRules::V1 }
+    }
+
+    /// The same genesis under other rules, which is another chain. Give a new chain [`ChainRules::V2`].
+    #[must_use]
+    pub fn with_rules(self, rules: ChainRules) -> Self {
+        Self { version: rules.version(), rules, ..self }
+    }
+
+    /// The rules that the chain starts with.
+    pub fn rules(&self) -> ChainRules {
+        self.rules
     }
 
     /// The chain's id, which is the digest of the whole genesis.
@@ -136,8 +159,11 @@ impl<S: StakeFunction> Genesis<S> {
     /// Checks the genesis, and returns the committee of epoch 1. Every certificate of the chain can be verified from
     /// it.
     pub fn first_epoch(&self) -> Result<EpochCommittee, GenesisError> {
-        if self.version != VERSION {
+        if !(1..=2).contains(&self.version) {
             return Err(GenesisError::Version(self.version));
+        }
+        if self.rules.version() != self.version {
+            return Err(GenesisError::RulesDiffer(self.version));
         }
         if self.params.delta.is_zero() {
             return Err(GenesisError::Zero("Δ"));
@@ -149,7 +175,18 @@ impl<S: StakeFunction> Genesis<S> {
             .params
             .eaac
             .map_or(Ok(Round::Vote), |delta_prime| self.params.check_eaac(delta_prime))?;
-        let members = self.params.protocol.members(&self.state.candidates())?;
+        self.rules.check(&self.params)?;
+        let members = self.first_seats()?.members;
         Ok(EpochCommittee::first(&self.id()?.0, members, round))
+    }
+
+    pub(crate) fn first_seats(&self) -> Result<Seats, GenesisError> {
+        let candidates = self.state.candidates();
+        if !self.rules.is_v1()
+            && let Some(validator) = shared_key(&candidates)
+        {
+            return Err(GenesisError::SharedKey(validator));
+        }
+        Ok(Seats::assign(&candidates, &self.params.protocol, self.rules)?)
     }
 }
