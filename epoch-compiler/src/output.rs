@@ -310,4 +310,8 @@ pub enum Damage {
     /// The protocol is not consistent, or too much weight is faulty.
     #[error("it decided {0:?}, which is not what a quorum certified")]
     Conflict(Box<Checkpoint>),
+    /// More than f of the weight remembers messages to or from this process that its store lacks. The store comes from
+    /// a backup, signer's record and all, or another process runs the same validator.
+    #[error("its peers remember messages that it does not, so its store is an old copy")]
+    Outdated,
 }

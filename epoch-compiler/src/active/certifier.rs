@@ -9,7 +9,7 @@ use certify::{
     Certificate, Checkpoint, Collector, EpochCommittee, Guilt, Round, Sequence, ValidatorId, Vote,
     VoteError,
 };
-use stake::MemberIndex;
+use stake::{MemberIndex, Tally};
 
 use crate::net::{packets::Link, peers::Peers, wire::Frame};
 use crate::timing::{Clock, Retry};
@@ -133,6 +133,21 @@ impl Certifier {
 
     pub fn certify(&mut self, round: Round, checkpoint: &Checkpoint) -> Option<Certificate> {
         self.rounds[round as usize].collector.certify(checkpoint)
+    }
+
+    pub fn has_confirmed_past(&self, sequence: Sequence) -> bool {
+        self.rounds[Round::Confirm as usize].last_signed > sequence
+    }
+
+    /// The members that have signed `draft`, in the last round in which this process has.
+    pub fn voters(&self, draft: &Checkpoint) -> Tally<MemberIndex> {
+        let is_confirmed = self.rounds[Round::Confirm as usize].last_signed >= draft.sequence;
+        let round = if is_confirmed { Round::Confirm } else { Round::Vote };
+        let (committee, mut voters) = (self.epoch.committee(), self.epoch.committee().tally());
+        for voter in self.rounds[round as usize].collector.voters(draft) {
+            voters.add(committee, voter);
+        }
+        voters
     }
 
     /// Notes that the log is final up to `sequence`.

@@ -48,7 +48,7 @@ impl Turn {
 pub(super) struct Instance {
     epoch: EpochCommittee,
     engine: Box<dyn Engine>,
-    streams: Streams,
+    pub streams: Streams,
     pub journal: Journal,
     /// This step's inputs, which are not in the journal yet.
     events: Vec<Event>,

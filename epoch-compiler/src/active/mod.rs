@@ -21,12 +21,13 @@ use std::{sync::Arc, time::Duration};
 
 use certify::{Certificate, Guilt, Round};
 use log_core::Batch;
-use stake::{MemberIndex, Roster};
+use stake::{MemberIndex, Roster, Tally};
 
 use crate::batches::{BatchStore, Feed};
 use crate::chain::Chain;
 use crate::fork::{StoredVotes, UnconfirmedVotes};
-use crate::net::{packets::Link, peers::Peers, wire::Frame};
+use crate::net::{packets::Link, peers::Peers};
+use crate::wire::{Frame, Standing};
 use crate::{Damage, Error, Identity, StakeFunction, io::Io, protocol::Runnable};
 use certifier::Certifier;
 use finish::FinishTimer;
@@ -198,6 +199,34 @@ impl ActiveEpoch {
     pub fn tick(&mut self, peers: &Peers, io: &mut Io) {
         self.instance.tick(io);
         self.certifier.tick(peers, io);
+    }
+
+    /// The numbers of the last message taken from the peer on `link`, and of the last that it has acknowledged.
+    pub fn stream_progress(&self, link: Link) -> (u64, u64) {
+        self.instance.streams.progress(link)
+    }
+
+    /// Notes whether a peer in this epoch remembers more of their streams than this process does.
+    pub fn compare_streams(&mut self, link: Link, standing: &Standing) {
+        self.instance.streams.compare(link, standing.taken, standing.acknowledged);
+    }
+
+    /// Whether a correct member remembers messages that the journal lacks.
+    ///
+    /// Under EAAC the faulty may weigh enough to feign that. A member that has confirmed a checkpoint must go on relaying
+    /// its votes so that a fork is found in time, so the answer is no until that checkpoint is final.
+    pub fn is_outdated<S: StakeFunction>(&self, chain: &Chain<S>) -> bool {
+        self.instance.streams.is_outdated() && !self.certifier.has_confirmed_past(chain.sequence())
+    }
+
+    /// Whether this member has left a message unacknowledged until it had to be repeated.
+    pub fn has_timed_out(&self, member: MemberIndex) -> bool {
+        self.instance.streams.has_timed_out(member)
+    }
+
+    /// The members that have signed the first draft, in the last round in which this process has.
+    pub fn voters<S: StakeFunction>(&self, chain: &Chain<S>) -> Option<Tally<MemberIndex>> {
+        Some(self.certifier.voters(&chain.first_draft()?))
     }
 
     /// When a timer is next due, by the driver's clock.

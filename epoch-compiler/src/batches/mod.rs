@@ -212,6 +212,12 @@ impl BatchStore {
         self.intake.deadline()
     }
 
+    /// Whether a batch is waiting that a live chain would decide. Only validators can say that of a peer's batch, which
+    /// may be one that no member takes.
+    pub fn is_owed_a_decision(&self) -> bool {
+        self.pool.own_count() > 0 || (self.cache.is_some() && self.pool.size() > 0)
+    }
+
     /// How many entries are in batches that the log still needs.
     pub fn pending(&self) -> usize {
         self.pool.unsettled()

@@ -5,7 +5,7 @@
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 
-use certify::{Epoch, PublicKey, Relaunch, Sequence, ValidatorId};
+use certify::{Epoch, EpochId, PublicKey, Relaunch, Sequence, ValidatorId};
 
 use super::succession::Next;
 use super::{Chain, eligibility::Eligibility, snapshot::Snapshot};
@@ -19,6 +19,7 @@ pub(crate) struct Relaunches {
     /// Oldest first.
     pub crossed: Vec<Relaunch>,
     pub ahead: VecDeque<Relaunch>,
+    pub last_crossed_id: Option<EpochId>,
     /// The rules of the last that was crossed, or else of the genesis.
     rules: ChainRules,
 }
@@ -42,7 +43,7 @@ fn off(relaunch: &Relaunch) -> Error {
 
 impl Relaunches {
     pub fn new(genesis: ChainRules) -> Self {
-        Self { crossed: Vec::new(), ahead: VecDeque::new(), rules: genesis }
+        Self { crossed: Vec::new(), ahead: VecDeque::new(), last_crossed_id: None, rules: genesis }
     }
 
     /// Adds those of `told` that are not known yet. Each must come after all that are.
@@ -69,6 +70,7 @@ impl Relaunches {
             && let Some(next) = self.ahead.pop_front()
         {
             self.rules = rules_of(&next)?;
+            self.last_crossed_id = Some(next.id());
             self.crossed.push(next);
         }
         Ok(())

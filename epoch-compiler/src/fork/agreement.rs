@@ -9,9 +9,9 @@ use certify::{EpochCommittee, Fork, Ruling, Signature, Signed, Verdict};
 use log_core::Digest;
 use stake::MemberIndex;
 
-use super::broadcast::Broadcasts;
-use crate::Identity;
+use super::{broadcast::Broadcasts, outbox::Audience, schedule::Schedule};
 use crate::wire::{Notice, Testimony};
+use crate::{ChainRules, Identity};
 
 pub(super) struct Agreement {
     epoch: EpochCommittee,
@@ -31,11 +31,14 @@ impl Agreement {
         seats: Vec<(MemberIndex, Identity)>,
         started: Duration,
         delta_prime: Duration,
+        rules: ChainRules,
     ) -> Option<Self> {
+        let members = seats.iter().map(|(member, _)| *member);
+        let schedule = Schedule::new(epoch, members, started, delta_prime, rules);
         (!seats.is_empty()).then(|| Self {
             epoch: epoch.clone(),
             seats,
-            broadcasts: Broadcasts::new(epoch, started, delta_prime),
+            broadcasts: Broadcasts::new(schedule),
             verdict: None,
             assents: BTreeMap::new(),
             is_ruled: false,
@@ -43,13 +46,17 @@ impl Agreement {
     }
 
     /// Starts the broadcast of each of this process's members, and returns what to send.
-    pub fn testify(&mut self, proof: &Fork, timely: bool) -> Vec<Notice> {
+    pub fn testify(&mut self, proof: &Fork, timely: bool) -> Vec<(Notice, Audience)> {
         let mut notices = Vec::new();
         for seat in &self.seats {
             let unsigned = Testimony { proof: proof.clone(), timely, signatures: Vec::new() };
             let testimony = self.countersign(unsigned, seat);
             self.broadcasts.take(testimony.clone());
-            notices.push(Notice::Testimony(Box::new(testimony)));
+            notices.push(if self.broadcasts.schedule.is_relayer(seat.0) {
+                (Notice::Testimony(Box::new(testimony)), Audience::Members)
+            } else {
+                self.pass_on(testimony)
+            });
         }
         notices
     }
@@ -65,10 +72,21 @@ impl Agreement {
     }
 
     /// Adds a testimony to its sender's broadcast, after the caller has checked that it is new and validly signed.
-    /// Returns it with this process's signatures added, if a round is left to relay it in.
-    pub fn take_testimony(&mut self, testimony: Testimony) -> Option<Notice> {
-        let relays = self.broadcasts.take(testimony.clone());
-        relays.then(|| Notice::Testimony(Box::new(self.countersign(testimony, &self.seats[0]))))
+    /// Returns what to send, if a round is left to pass it on in.
+    pub fn take_testimony(&mut self, testimony: Testimony) -> Option<(Notice, Audience)> {
+        self.broadcasts.take(testimony.clone());
+        self.broadcasts.schedule.has_round_after(&testimony).then(|| self.pass_on(testimony))
+    }
+
+    /// A relayer adds its signature and tells every member. A listener tells the relayers.
+    fn pass_on(&self, testimony: Testimony) -> (Notice, Audience) {
+        let relayer =
+            self.seats.iter().find(|(seat, _)| self.broadcasts.schedule.is_relayer(*seat));
+        let (testimony, audience) = match relayer {
+            Some(seat) => (self.countersign(testimony, seat), Audience::Members),
+            None => (testimony, Audience::Relayers),
+        };
+        (Notice::Testimony(Box::new(testimony)), audience)
     }
 
     fn countersign(
@@ -83,7 +101,7 @@ impl Agreement {
 
     /// When the broadcasts end, if the verdict is yet to be given.
     pub fn verdict_due(&self) -> Option<Duration> {
-        self.verdict.is_none().then(|| self.broadcasts.end())
+        self.verdict.is_none().then(|| self.broadcasts.schedule.end())
     }
 
     pub fn verdict(&self) -> Option<&Verdict> {

@@ -1,51 +1,24 @@
-//! Dolev-Strong broadcast: one instance for each member, side by side, on the local clock.
-//!
-//! Correct members start within Δ′ of each other, and a message takes Δ′, so a round takes 2Δ′. A value
-//! with `r` signatures counts until the end of round `r`, and whoever takes it passes it on with one more.
-//! There is one round more than there can be faulty members, so a value that comes in the last has been
-//! passed on by a correct one. Hence all correct members end with the same values.
+//! Dolev-Strong broadcast: one instance for each member, side by side, on the local clock. The [`Schedule`] says until
+//! when a value counts and who passes it on, so that all correct members end with the same values.
 
 use std::{cmp::Reverse, collections::BTreeMap, time::Duration};
 
 use certify::{EpochCommittee, Fork, Verdict};
 use stake::MemberIndex;
 
+use super::schedule::Schedule;
 use crate::sizes::{MAX_VERDICT_PROOFS, Strip, encoded_size, is_padded};
 use crate::wire::Testimony;
 
 pub(super) struct Broadcasts {
-    started: Duration,
-    round: Duration,
-    rounds: u32,
+    pub schedule: Schedule,
     /// Two values show that a member is faulty, and more would add nothing.
     values: BTreeMap<MemberIndex, Vec<Testimony>>,
 }
 
 impl Broadcasts {
-    pub fn new(epoch: &EpochCommittee, started: Duration, delta_prime: Duration) -> Self {
-        let mut weights: Vec<_> =
-            epoch.committee().members().map(|(_, _, weight)| weight.0).collect();
-        weights.sort_unstable();
-        let mut sum = 0;
-        let faulty = weights.iter().take_while(|weight| {
-            sum += **weight;
-            sum < epoch.committee().thresholds().quorum().0
-        });
-        Self {
-            started,
-            round: delta_prime.saturating_mul(2),
-            rounds: faulty.count() as u32 + 1,
-            values: BTreeMap::new(),
-        }
-    }
-
-    fn end_of(&self, round: u32) -> Duration {
-        self.started.saturating_add(self.round.saturating_mul(round))
-    }
-
-    /// The first time after the last round.
-    pub fn end(&self) -> Duration {
-        self.end_of(self.rounds).saturating_add(Duration::from_nanos(1))
+    pub fn new(schedule: Schedule) -> Self {
+        Self { schedule, values: BTreeMap::new() }
     }
 
     /// Whether `testimony` is in time and adds something, if it is genuine.
@@ -57,21 +30,16 @@ impl Broadcasts {
         let same = |known: &Testimony| {
             (known.timely, &known.proof) == (testimony.timely, &testimony.proof)
         };
-        let round = u32::try_from(testimony.signatures.len()).unwrap_or(u32::MAX);
-        round <= self.rounds
+        self.schedule.deadline(testimony).is_some_and(|deadline| now <= deadline)
             && !is_padded(&testimony.proof)
-            && now <= self.end_of(round)
             && values.len() < 2
             && !values.iter().any(same)
     }
 
-    /// Takes a value. Returns whether there is a round left to pass it on in.
-    pub fn take(&mut self, testimony: Testimony) -> bool {
-        let early = testimony.signatures.len() < self.rounds as usize;
+    pub fn take(&mut self, testimony: Testimony) {
         if let Some(member) = testimony.member() {
             self.values.entry(member).or_default().push(testimony);
         }
-        early
     }
 
     /// Whether some value has this very proof, which has therefore been checked.

@@ -108,7 +108,8 @@ impl ForkCase {
             rivals: Vec::new(),
             reached: epoch.number(),
             agreement: delta_prime.and_then(|delta_prime| {
-                Agreement::new(&epoch, context.keyring.seats(&epoch), opening.at, delta_prime)
+                let seats = context.keyring.seats(&epoch);
+                Agreement::new(&epoch, seats, opening.at, delta_prime, chain.rules())
             }),
             outbox: Outbox::default(),
             inquiry: Retry::AT_ONCE,
@@ -116,9 +117,9 @@ impl ForkCase {
             proof,
             epoch,
         };
-        case.tell(Notice::Proof(Box::new(case.proof.clone())));
+        case.tell(Notice::Proof(Box::new(case.proof.clone())), Audience::Everyone);
         let testimonies = case.agreement.as_mut().map(|it| it.testify(&case.proof, opening.timely));
-        testimonies.into_iter().flatten().for_each(|notice| case.tell(notice));
+        testimonies.into_iter().flatten().for_each(|(notice, to)| case.tell(notice, to));
         while let Some(record) = Self::read(case.epoch.number(), case.records, disk)? {
             case.apply(record);
         }
@@ -234,7 +235,8 @@ impl ForkCase {
                 agreement.take_assent(member, digest, signature);
             }
             (Record::Judged(verdict), Some(agreement)) => {
-                notices = agreement.conclude(*verdict, assents);
+                let assents = agreement.conclude(*verdict, assents).into_iter();
+                notices.extend(assents.map(|assent| (assent, Audience::Members)));
             }
             (Record::Dismissed, _) => self.dismissed = true,
             (Record::Conclusive(proof), _) => self.conclusive = Some(*proof),
@@ -243,7 +245,7 @@ impl ForkCase {
             (Record::Opened(_) | Record::Testified(_) | Record::Assented(..), _) => {}
             (Record::Judged(_), None) => {}
         }
-        notices.into_iter().for_each(|notice| self.tell(notice));
+        notices.into_iter().for_each(|(notice, to)| self.tell(notice, to));
         self.tell_why_halted();
     }
 
@@ -290,9 +292,7 @@ impl ForkCase {
         self.agreement.as_ref().and_then(left_out).unwrap_or_default()
     }
 
-    fn tell(&mut self, notice: Notice) {
-        let is_proof = matches!(notice, Notice::Proof(_));
-        let audience = if is_proof { Audience::Everyone } else { Audience::Members };
+    fn tell(&mut self, notice: Notice, audience: Audience) {
         self.outbox.push(notice.digest(), Frame::Notice(notice), audience);
     }
 
@@ -302,7 +302,7 @@ impl ForkCase {
             return;
         }
         if let Some(proof) = self.conclusive.clone() {
-            self.tell(Notice::Proof(Box::new(proof)));
+            self.tell(Notice::Proof(Box::new(proof)), Audience::Everyone);
         }
         for ruling in &self.rivals {
             let frame = Frame::Ruling(Box::new(ruling.clone()));
@@ -315,7 +315,9 @@ impl ForkCase {
     }
 
     pub fn flush(&mut self, peers: &Peers, io: &mut Io) {
-        self.outbox.flush(&self.epoch, peers, io);
+        let schedule = self.agreement.as_ref().map(|agreement| &agreement.broadcasts.schedule);
+        let is_relayer = |member| schedule.is_some_and(|schedule| schedule.is_relayer(member));
+        self.outbox.flush(&self.epoch, is_relayer, peers, io);
     }
 
     /// Repeats what is not acknowledged, and while a recovery is awaited asks everyone how it has ended.

@@ -7,7 +7,7 @@
 //! | --- | --- |
 //! | [`unconfirmed`], [`compare`] | Find forks: among certificates that are not final yet, and between final logs |
 //! | [`recovery`], [`case`], [`expiry`] | Keep the proofs about each forked epoch, and say whether they halt this process |
-//! | [`agreement`], [`broadcast`], [`rulings`] | Agree on a verdict with the other members, and follow it |
+//! | [`agreement`], [`broadcast`], [`schedule`], [`rulings`] | Agree on a verdict with the other members, and follow it |
 //! | [`scout`] | Finds out whether the proof that has halted a lagging process has expired |
 //! | [`frames`], [`outbox`] | Receive and charge for frames about forks, and repeat this process's own |
 
@@ -20,6 +20,7 @@ mod frames;
 mod outbox;
 mod recovery;
 mod rulings;
+mod schedule;
 mod scout;
 mod unconfirmed;
 

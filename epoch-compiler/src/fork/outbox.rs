@@ -8,6 +8,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use certify::{EpochCommittee, ValidatorId};
 use log_core::Digest;
+use stake::MemberIndex;
 
 use crate::net::{peers::Peers, wire::Frame};
 use crate::{io::Io, sizes::encoded_size, timing::Retry};
@@ -18,6 +19,8 @@ const MAX_WINDOW: usize = 4 << 20;
 /// Who must get a frame.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Audience {
+    /// The members of the forked epoch that relay testimony.
+    Relayers,
     /// The members of the forked epoch.
     Members,
     /// The members of the forked epoch, and every other peer.
@@ -91,12 +94,18 @@ impl Outbox {
     }
 
     /// Sends each peer as much as its window allows.
-    pub fn flush(&mut self, epoch: &EpochCommittee, peers: &Peers, io: &mut Io) {
+    pub fn flush(
+        &mut self,
+        epoch: &EpochCommittee,
+        is_relayer: impl Fn(MemberIndex) -> bool,
+        peers: &Peers,
+        io: &mut Io,
+    ) {
         if !std::mem::take(&mut self.may_send) {
             return;
         }
         for id in peers.ids() {
-            let is_member = epoch.committee().member(&id).is_some();
+            let member = epoch.committee().member(&id);
             let delivery = self.deliveries.entry(id).or_insert_with(|| Delivery {
                 acknowledged: BTreeSet::new(),
                 next: 0,
@@ -108,7 +117,11 @@ impl Outbox {
             while delivery.in_flight < delivery.window
                 && let Some(item) = self.items.get(delivery.next)
             {
-                let is_owed = is_member || item.audience == Audience::Everyone;
+                let is_owed = match item.audience {
+                    Audience::Relayers => member.is_some_and(&is_relayer),
+                    Audience::Members => member.is_some(),
+                    Audience::Everyone => true,
+                };
                 if is_owed && !delivery.acknowledged.contains(&delivery.next) {
                     io.packets.send(peers.link_in(epoch, id), &item.frame);
                     delivery.in_flight += item.size;

@@ -168,6 +168,10 @@ impl Peers {
         self.peers.get(id).is_some_and(|peer| peer.claimed.is_some())
     }
 
+    pub fn last_heard(&self, id: &ValidatorId) -> Duration {
+        self.peers.get(id).map_or(Duration::ZERO, |peer| peer.heard)
+    }
+
     pub fn ids(&self) -> impl Iterator<Item = ValidatorId> {
         self.peers.keys().copied()
     }

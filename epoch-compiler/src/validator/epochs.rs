@@ -78,6 +78,7 @@ impl<S: StakeFunction> Validator<S> {
             self.route(link, frame, io)?;
         }
         let validating = matches!(self.state.role(), Role::Validating(_));
+        self.roll_call.enter(pace, validating, io.clock);
         io.output.entered.push(EpochStart { epoch, validating, protocol, pace });
         Ok(())
     }

@@ -6,6 +6,7 @@
 mod algorithm;
 mod epochs;
 mod receive;
+mod standing;
 mod state;
 mod step;
 
@@ -15,6 +16,7 @@ use certify::{Epoch, EpochCommittee, Members, Relaunch, Ruling, Sequence};
 use log_core::{Digest, Hashed, Head};
 
 use crate::fork::{ForkContext, Forks};
+use crate::stall::{RollCall, Stall};
 use crate::storage::archive;
 use crate::timing::{self, Clock};
 use crate::{
@@ -44,6 +46,7 @@ pub struct Validator<S> {
     state: State,
     net: Net,
     forks: Forks,
+    roll_call: RollCall,
     keyring: Keyring,
     settings: Settings,
     steps: Steps,
@@ -106,6 +109,7 @@ impl<S: StakeFunction> Validator<S> {
             state,
             net,
             forks,
+            roll_call: RollCall::new(),
             keyring,
             settings,
             steps,
@@ -191,6 +195,12 @@ impl<S: StakeFunction> Validator<S> {
     /// Whether the proof of a fork keeps this process from signing and finalizing.
     pub fn is_halted(&self) -> bool {
         self.state.is_halted()
+    }
+
+    /// Why the log has stopped growing, if it has although there is work. A stall is reported after about 30Δ if more than
+    /// f of the weight is missing or the process is halted, and otherwise after ℓ.
+    pub fn stall(&self) -> Option<&Stall> {
+        self.roll_call.stall(self.sequence())
     }
 
     /// The rulings that have taken this log back, oldest first. A crash can come between making one durable

@@ -15,10 +15,12 @@ impl<S: StakeFunction> Validator<S> {
             return Ok(());
         }
         self.net.hear(link.remote, header, io);
-        // Each answer to a request fills a packet of its own, so only a packet's first request is answered.
-        let mut asked = false;
-        let frames = frames.filter(|frame| {
-            !matches!(frame, Frame::Request(_)) || !std::mem::replace(&mut asked, true)
+        // An answer is far larger than its question, so only the first question of each kind in a packet is answered.
+        let (mut has_requested, mut has_asked) = (false, false);
+        let frames = frames.filter(|frame| match frame {
+            Frame::Request(_) => !std::mem::replace(&mut has_requested, true),
+            Frame::AskStanding => !std::mem::replace(&mut has_asked, true),
+            _ => true,
         });
         // Consecutive segments are gathered, so that their certificates can be checked as one batch.
         let mut segments = Vec::new();
@@ -74,6 +76,14 @@ impl<S: StakeFunction> Validator<S> {
             | Frame::AskTransition { .. }
             | Frame::Transition(..) => {
                 self.with_forks(|forks, cx| forks.receive(link, frame, cx, io))
+            }
+            Frame::AskStanding => {
+                self.tell_standing(link, io);
+                Ok(())
+            }
+            Frame::Standing(standing) => {
+                self.hear_standing(link, standing);
+                Ok(())
             }
         }
     }

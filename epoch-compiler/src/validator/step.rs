@@ -70,6 +70,7 @@ impl<S: StakeFunction> Validator<S> {
             was_busy = true;
             self.receive(&packet, &mut io)?;
         }
+        self.sit_out_if_outdated(&mut io);
         if is_tick {
             self.tick(&mut io)?;
         }
@@ -98,6 +99,7 @@ impl<S: StakeFunction> Validator<S> {
         }
         let probed = self.net.peers.tick(self.chain.header(), is_halted, io);
         self.with_forks(|forks, cx| forks.tick(probed, cx, io))?;
+        self.call_roll(io);
         if is_halted {
             return Ok(());
         }

@@ -54,6 +54,10 @@ impl Inbox {
         self.size
     }
 
+    pub fn taken(&self) -> u64 {
+        self.taken
+    }
+
     /// Notes, in a replay, that the message with this number was taken.
     pub fn skip_to(&mut self, number: u64) {
         self.taken = number;

@@ -11,7 +11,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use certify::EpochCommittee;
 use log_core::{Batch, Digest};
-use stake::MemberIndex;
+use stake::{MemberIndex, Tally};
 
 use super::{packets::Link, wire::Envelope};
 use crate::{Error, batches::EpochBatches, io::Io, storage::Disk};
@@ -40,6 +40,8 @@ pub(crate) struct Streams {
     ready: BTreeSet<Ends>,
     /// Inboxes that may be waiting for a batch.
     fetching: BTreeSet<Ends>,
+    /// The members that remember messages which this process does not.
+    outrun_by: Tally<MemberIndex>,
     /// How fast each inbox's budget refills, in bytes per second.
     rate: usize,
 }
@@ -57,7 +59,15 @@ impl Streams {
             );
         }
         let (ready, fetching) = Default::default();
-        Self { epoch: epoch.clone(), outboxes, inboxes, ready, fetching, rate }
+        Self {
+            epoch: epoch.clone(),
+            outboxes,
+            inboxes,
+            ready,
+            fetching,
+            outrun_by: epoch.committee().tally(),
+            rate,
+        }
     }
 
     pub fn size(&self) -> usize {
@@ -129,7 +139,38 @@ impl Streams {
         if awaited { kept.keep(batch, &mut io.disk) } else { Ok(()) }
     }
 
+    /// The numbers of the last message taken from the peer on `link`, and of the last that it has acknowledged.
+    pub fn progress(&self, link: Link) -> (u64, u64) {
+        let progress = |ends: Ends| {
+            let acknowledged = self.outboxes.get(&ends.seat)?.acknowledged_by(ends.peer);
+            Some((self.inboxes.get(&ends)?.taken(), acknowledged))
+        };
+        self.ends(link).and_then(progress).unwrap_or_default()
+    }
+
+    /// Notes a peer's word that it has `taken` this process's messages up to one number, and that this process has
+    /// `acknowledged` the peer's up to another. Both are journalled before a peer can learn of them.
+    pub fn compare(&mut self, link: Link, taken: u64, acknowledged: u64) {
+        if let Some(ends) = self.ends(link)
+            && let Some((outbox, inbox)) =
+                self.outboxes.get(&ends.seat).zip(self.inboxes.get(&ends))
+            && (taken > outbox.last() || acknowledged > inbox.taken())
+        {
+            self.outrun_by.add(self.epoch.committee(), ends.peer);
+        }
+    }
+
+    /// Whether more than f of the weight remembers messages which this process does not.
+    pub fn is_outdated(&self) -> bool {
+        self.outrun_by.weight() > self.epoch.committee().thresholds().faulty()
+    }
+
+    pub fn has_timed_out(&self, peer: MemberIndex) -> bool {
+        self.outboxes.values().any(|outbox| outbox.has_timed_out(peer))
+    }
+
     pub fn acknowledge(&mut self, link: Link, number: u64, io: &Io) {
+        self.compare(link, number, 0);
         if let Some(ends) = self.ends(link)
             && let Some(outbox) = self.outboxes.get_mut(&ends.seat)
         {

@@ -123,6 +123,15 @@ impl Outbox {
         self.dirty |= cursor.scanned < self.evicted + self.items.len() as u64;
     }
 
+    pub fn acknowledged_by(&self, peer: MemberIndex) -> u64 {
+        self.cursors.get(&peer).map_or(0, |cursor| cursor.acked)
+    }
+
+    /// Whether `peer` has acknowledged nothing since the last timeout.
+    pub fn has_timed_out(&self, peer: MemberIndex) -> bool {
+        self.cursors.get(&peer).is_some_and(|cursor| cursor.window == PROBING_WINDOW)
+    }
+
     /// Sends what each peer's window allows.
     pub fn flush(&mut self, io: &mut Io) -> Result<(), Error> {
         if !std::mem::take(&mut self.dirty) {
@@ -193,7 +202,8 @@ impl Outbox {
         Some(item)
     }
 
-    fn last(&self) -> u64 {
+    /// The number of the last message.
+    pub fn last(&self) -> u64 {
         self.evicted + self.items.len() as u64
     }
 

@@ -4,6 +4,7 @@
 //! A packet is a 37-byte [`Header`] and then postcard [`Frame`]s, one after another.
 
 mod fork;
+mod standing;
 
 use std::sync::Arc;
 
@@ -17,6 +18,7 @@ use stake::PermissionedId;
 use crate::{ChainId, Identity, Segment, chain::system::SystemEntry};
 pub(crate) use fork::ruling_digest;
 pub use fork::{Ending, MovedOn, Notice, Testimony, Trails};
+pub use standing::{Activity, Standing};
 
 const VERSION: u8 = 1;
 
@@ -188,6 +190,10 @@ pub enum Frame {
     },
     /// Answers an `AskTransition`.
     Transition(Box<Transition>, ConsistencyProof),
+    /// Asks what the receiver is doing.
+    AskStanding,
+    /// Answers an `AskStanding`.
+    Standing(Standing),
 }
 
 impl Frame {
@@ -196,7 +202,14 @@ impl Frame {
 
     /// Whether this frame was added after the first release, which stops reading a packet at such a frame.
     pub(crate) fn is_later_addition(&self) -> bool {
-        matches!(self, Self::Trails(_) | Self::AskTransition { .. } | Self::Transition(..))
+        matches!(
+            self,
+            Self::Trails(_)
+                | Self::AskTransition { .. }
+                | Self::Transition(..)
+                | Self::AskStanding
+                | Self::Standing(_)
+        )
     }
 
     pub(crate) fn append_to(&self, bytes: &mut Vec<u8>) {
