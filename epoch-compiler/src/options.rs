@@ -84,14 +84,15 @@ impl Options {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Limits {
-    /// The most that this process's clients may have pending; 4 MiB by default. Each peer may have twice as much in the
-    /// pool, and all guests together sixteen times as much.
+    /// The most that this process's clients may have pending; 4 MiB by default. One peer may have twice as much in the
+    /// pool. The members have eight times as much between them, divided by weight, and all peers share sixteen times as
+    /// much more.
     pub pool: usize,
     /// How many guests are remembered; 1,024 by default.
     pub guests: usize,
-    /// How much of the log and of batches is served to one peer each second; 128 MiB by default. All guests together
-    /// get eight times as much. The same rate also limits, each on its own, what one member's messages make this
-    /// process store or read, and each kind of work that a peer can cause by what it says about forks.
+    /// The most work of one kind that one peer can cause each second; 128 MiB by default. The kinds include serving it the
+    /// log, storing its messages, and checking what it says about forks. For each kind, the members have four times as
+    /// much between them, divided by weight. All guests share eight times as much.
     pub serving: usize,
 }
 

@@ -4,12 +4,13 @@
 //! protocol resumes that sender.
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
+use std::ops::RangeInclusive;
 
 use crate::PermissionedId;
 
 #[derive(Debug)]
 pub(crate) struct Lanes<M> {
-    /// The lane of each sender that has messages waiting. An empty lane is removed.
+    /// The lane of each sender that is paused or has messages waiting. A lane is empty only after it has been unloaded.
     lanes: BTreeMap<PermissionedId, Lane<M>>,
     resumed: BTreeSet<PermissionedId>,
 }
@@ -52,18 +53,37 @@ impl<M> Lanes<M> {
 
     /// The next message of a resumed sender, with its size.
     pub fn next(&mut self) -> Option<(PermissionedId, M, usize)> {
-        let from = *self.resumed.first()?;
-        let lane = self.lanes.get_mut(&from)?;
-        let (message, size) = lane.messages.pop_front()?;
-        lane.size -= size;
-        if lane.messages.is_empty() {
-            self.lanes.remove(&from);
-            self.resumed.remove(&from);
+        loop {
+            let from = *self.resumed.first()?;
+            let lane = self.lanes.get_mut(&from)?;
+            let next = lane.messages.pop_front();
+            if lane.messages.is_empty() {
+                self.lanes.remove(&from);
+                self.resumed.remove(&from);
+            } else {
+                lane.size -= next.as_ref().map_or(0, |(_, size)| *size);
+            }
+            if let Some((message, size)) = next {
+                return Some((from, message, size));
+            }
         }
-        Some((from, message, size))
     }
 
-    pub fn sizes(&self) -> impl Iterator<Item = (PermissionedId, usize)> {
-        self.lanes.iter().map(|(from, lane)| (*from, lane.size))
+    /// Takes the messages out of the lanes of these senders, which stay paused.
+    pub fn unload(&mut self, senders: RangeInclusive<PermissionedId>) -> Vec<(PermissionedId, M)> {
+        let mut unloaded = Vec::new();
+        for (from, lane) in self.lanes.range_mut(senders) {
+            lane.size = 0;
+            let messages = std::mem::take(&mut lane.messages);
+            unloaded.extend(messages.into_iter().map(|(message, _)| (*from, message)));
+        }
+        unloaded
+    }
+
+    pub fn sizes(
+        &self,
+        senders: RangeInclusive<PermissionedId>,
+    ) -> impl Iterator<Item = (PermissionedId, usize)> {
+        self.lanes.range(senders).map(|(from, lane)| (*from, lane.size))
     }
 }

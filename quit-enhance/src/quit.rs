@@ -3,7 +3,7 @@
 //! [`Quit`] wraps any [`Protocol`] so that an epoch can start it late and stop it at any time. Hosts run a protocol
 //! only through this wrapper.
 
-use std::{mem, sync::Arc, time::Duration};
+use std::{mem, ops::RangeInclusive, sync::Arc, time::Duration};
 
 use crate::{Batch, Context, Digest, Effect, Hasher, Input, PermissionedId, Protocol, Setup};
 
@@ -91,7 +91,25 @@ impl<P: Protocol> Quit<P> {
     /// Each paused sender, with the size of the messages held for it. A host keeps this bounded by
     /// taking no more from that sender.
     pub fn paused(&self) -> impl Iterator<Item = (PermissionedId, usize)> {
-        self.cx.lanes.sizes()
+        self.paused_among(PermissionedId(0)..=PermissionedId(u32::MAX))
+    }
+
+    /// Like [`paused`](Self::paused), for these senders only.
+    pub fn paused_among(
+        &self,
+        senders: RangeInclusive<PermissionedId>,
+    ) -> impl Iterator<Item = (PermissionedId, usize)> {
+        self.cx.lanes.sizes(senders)
+    }
+
+    /// Takes out the messages that are held for these senders, in order, so that the host can keep them outside memory.
+    /// The senders stay paused. Once one no longer is, the host must deliver its messages again before any newer ones.
+    #[must_use]
+    pub fn unload(
+        &mut self,
+        senders: RangeInclusive<PermissionedId>,
+    ) -> Vec<(PermissionedId, P::Message)> {
+        self.cx.lanes.unload(senders)
     }
 
     /// Takes the messages that the protocol has sent, and the decisions that it has made, since the last call.

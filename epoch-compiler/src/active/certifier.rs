@@ -11,13 +11,18 @@ use certify::{
 };
 use stake::{MemberIndex, Tally};
 
-use crate::net::{packets::Link, peers::Peers, wire::Frame};
+use crate::net::{packets::Link, peers::Peers, share::Share, wire::Frame};
 use crate::timing::{Clock, Retry};
 use crate::{Identity, StakeFunction, chain::Chain, io::Io};
 
 /// This process votes at most this many checkpoints past its certified log. That is half as far as peers collect votes,
 /// since a peer's log may lag behind.
 const VOTES_AHEAD: usize = Collector::LOOK_AHEAD as usize / 2;
+/// The members together may have about this many votes collected in each round, divided by weight. A vote that is dropped
+/// is repeated until its checkpoint is final.
+const MAX_COLLECTED: usize = 16_384;
+/// Any member's votes are collected at least this many checkpoints ahead.
+const MIN_LOOK_AHEAD: usize = 8;
 /// The most bytes that may be decided and not certified.
 const MAX_DRAFTED: usize = 64 << 20;
 
@@ -29,6 +34,8 @@ pub(super) fn has_room_for_drafts<S: StakeFunction>(chain: &Chain<S>) -> bool {
 pub(crate) struct Certifier {
     epoch: EpochCommittee,
     seats: Vec<(MemberIndex, Identity)>,
+    /// The last checkpoint that is final.
+    certified: Sequence,
     /// Indexed by [`Round`].
     rounds: [RoundState; 2],
     /// The frames sent about checkpoints that are not final yet. Each is repeated until its checkpoint is final.
@@ -59,7 +66,14 @@ impl Certifier {
             collector: Collector::new(round, epoch, certified.next()),
             last_signed: certified,
         });
-        Self { epoch: epoch.clone(), seats, rounds, open: VecDeque::new(), retry: Retry::AT_ONCE }
+        Self {
+            epoch: epoch.clone(),
+            seats,
+            certified,
+            rounds,
+            open: VecDeque::new(),
+            retry: Retry::AT_ONCE,
+        }
     }
 
     /// The first of the drafts that is not signed in `round`, unless it is too far ahead.
@@ -124,8 +138,12 @@ impl Certifier {
 
     /// Counts a member's signature. Returns a proof of guilt if that member has also signed a conflicting checkpoint.
     pub fn receive(&mut self, round: Round, from: &ValidatorId, vote: Vote) -> Option<Box<Guilt>> {
-        match self.rounds[round as usize].collector.add(self.epoch.committee().member(from)?, vote)
-        {
+        let (committee, member) = (self.epoch.committee(), self.epoch.committee().member(from)?);
+        let look_ahead = Share::of(member, committee).portion(MAX_COLLECTED).max(MIN_LOOK_AHEAD);
+        if vote.checkpoint.sequence > self.certified.plus(look_ahead as u64) {
+            return None;
+        }
+        match self.rounds[round as usize].collector.add(member, vote) {
             Err(VoteError::Guilty(guilt)) => Some(guilt),
             _ => None,
         }
@@ -152,6 +170,7 @@ impl Certifier {
 
     /// Notes that the log is final up to `sequence`.
     pub fn advance(&mut self, sequence: Sequence, clock: Clock) {
+        self.certified = sequence;
         self.rounds.iter_mut().for_each(|round| round.collector.advance(sequence.next()));
         self.open.retain(|sent| sent.sequence > sequence);
         self.retry = Retry::start(clock);

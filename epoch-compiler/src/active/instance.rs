@@ -11,15 +11,14 @@ use log_core::{Batch, Digest, Hasher};
 use stake::{MemberIndex, PermissionedId};
 
 use super::journal::{Event, Journal, Record};
-use super::{Plan, keys};
+use super::keys::{self, Checks};
+use super::{Plan, parked::Parked};
 use crate::batches::{BatchStore, EpochBatches, Feed};
-use crate::net::streams::{Arrival, Ends, Streams};
-use crate::net::{packets::Link, wire::Frame};
+use crate::net::streams::{Ends, Numbered, Streams};
+use crate::net::{packets::Link, peers::Peers, wire::Frame};
 use crate::protocol::{Emitted, Engine};
 use crate::{Damage, Error, Segment, StakeFunction, Warning, chain::Chain, io::Io};
 
-/// Once the protocol has put off this many bytes of a member's messages, no more are taken from that member.
-const MAX_PAUSED: usize = 4 << 20;
 /// How often timers may fire in one step. The rest wait for the next step, which is due at once.
 const MAX_TIMERS_PER_STEP: usize = 16;
 
@@ -32,6 +31,8 @@ pub(crate) struct Decision {
 /// How far the instance has got with one step's inputs. It delivers from each stream in turn until none has anything,
 /// then fires timers, and then starts over.
 pub(crate) struct Turn {
+    /// The members with parked messages that are left in this pass.
+    parked: VecDeque<MemberIndex>,
     /// The streams that are left in this pass.
     streams: VecDeque<Ends>,
     /// Whether the protocol has had an input in this pass, and so may take messages that it had put off.
@@ -41,17 +42,26 @@ pub(crate) struct Turn {
 
 impl Turn {
     pub fn new() -> Self {
-        Self { streams: VecDeque::new(), needs_another_pass: true, timers_fired: 0 }
+        Self {
+            parked: VecDeque::new(),
+            streams: VecDeque::new(),
+            needs_another_pass: true,
+            timers_fired: 0,
+        }
     }
 }
 
 pub(super) struct Instance {
-    epoch: EpochCommittee,
-    engine: Box<dyn Engine>,
+    pub epoch: EpochCommittee,
+    pub engine: Box<dyn Engine>,
+    pub checks: Checks,
     pub streams: Streams,
+    pub parked: Parked,
+    /// The size of all the paused messages that are in memory, as of the last input.
+    pub paused: usize,
     pub journal: Journal,
     /// This step's inputs, which are not in the journal yet.
-    events: Vec<Event>,
+    pub events: Vec<Event>,
     /// A running digest of the protocol's messages and decisions.
     outputs: Hasher,
     /// For each local id, the checkpoint of its last decision.
@@ -70,13 +80,16 @@ impl Instance {
         io: &Io,
     ) -> Result<Result<Self, Damage>, Error> {
         Ok(Journal::open(chain.epoch.number(), &io.disk)?.map(|journal| {
-            let setups = keys::setups(chain, &plan.roster, &plan.seats);
+            let (setups, checks) = keys::setups(chain, &plan.roster, &plan.seats);
             let seats: Vec<_> = plan.seats.iter().map(|(member, _)| *member).collect();
             Self {
                 epoch: chain.epoch.clone(),
                 decided: setups.iter().map(|setup| (setup.id, chain.opened.sequence)).collect(),
                 engine: plan.protocol.start(setups),
-                streams: Streams::new(&chain.epoch, &seats, plan.rate),
+                checks,
+                streams: Streams::new(&chain.epoch, &seats),
+                parked: Parked::new(chain.epoch.number()),
+                paused: 0,
                 journal,
                 events: Vec::new(),
                 outputs: Hasher::new("outputs"),
@@ -88,7 +101,7 @@ impl Instance {
 
     /// Roughly the memory in its queues.
     pub fn size(&self) -> usize {
-        self.streams.size() + self.engine.paused(PermissionedId(0)..=PermissionedId(u32::MAX))
+        self.streams.size() + self.paused
     }
 
     /// The time that the protocol sees, when the driver's clock shows `now`.
@@ -110,7 +123,7 @@ impl Instance {
         self.outputs.finish()
     }
 
-    fn view<'a>(&self, batches: &'a mut BatchStore) -> EpochBatches<'a> {
+    pub fn view<'a>(&self, batches: &'a mut BatchStore) -> EpochBatches<'a> {
         batches.of_epoch(self.epoch.number())
     }
 
@@ -120,18 +133,13 @@ impl Instance {
         link: Link,
         frame: Frame,
         batches: &mut BatchStore,
+        peers: &mut Peers,
         io: &mut Io,
     ) -> Result<(), Error> {
         match frame {
             Frame::Message { after, number, envelope, .. } => {
-                self.streams.receive(
-                    link,
-                    after,
-                    number,
-                    &envelope,
-                    &mut self.view(batches),
-                    io,
-                )?;
+                let message = Numbered { after, number, envelope };
+                self.streams.receive(link, message, &mut self.view(batches), peers, io)?;
             }
             Frame::Ack(_, number) => self.streams.acknowledge(link, number, io),
             _ => unreachable!("only the frames of streams are routed here"),
@@ -143,9 +151,10 @@ impl Instance {
         &mut self,
         batch: &Batch,
         batches: &mut BatchStore,
+        peers: &mut Peers,
         io: &mut Io,
     ) -> Result<(), Error> {
-        self.streams.supply(batch, &mut self.view(batches), io)
+        self.streams.supply(batch, &mut self.view(batches), peers, io)
     }
 
     pub fn tick(&mut self, io: &mut Io) {
@@ -170,24 +179,23 @@ impl Instance {
         turn: &mut Turn,
         is_room: bool,
         batches: &mut BatchStore,
+        peers: &mut Peers,
         io: &mut Io,
     ) -> Result<Option<Vec<Decision>>, Error> {
         let age = self.age(io.clock.now);
         loop {
-            if let Some(&ends) = turn.streams.front() {
-                if is_room
-                    && self.engine.paused(self.ids_of(ends.peer)) < MAX_PAUSED
-                    && let Some(arrival) = self.streams.next(ends, &mut self.view(batches), io)?
-                {
-                    let Arrival { number, envelope, batches } = arrival;
-                    if self.engine.deliver(age, self.ids_of(ends.seat), &envelope, batches) {
-                        self.events.push(Event::Deliver { seat: ends.seat, number, envelope });
-                        break;
-                    }
-                } else {
-                    turn.streams.pop_front();
+            if let Some(&peer) = turn.parked.front() {
+                if is_room && self.deliver_parked(peer, batches, peers, io)? {
+                    break;
                 }
+                turn.parked.pop_front();
+            } else if let Some(&ends) = turn.streams.front() {
+                if is_room && self.deliver_next(ends, batches, peers, io)? {
+                    break;
+                }
+                turn.streams.pop_front();
             } else if std::mem::take(&mut turn.needs_another_pass) {
+                turn.parked = self.parked.members().collect();
                 turn.streams = self.streams.ready().collect();
             } else if turn.timers_fired < MAX_TIMERS_PER_STEP
                 && self.engine.deadline().is_some_and(|due| due <= age)
@@ -210,7 +218,7 @@ impl Instance {
         age: Duration,
         event: &Event,
         batches: &mut BatchStore,
-        io: &Io,
+        io: &mut Io,
     ) -> Result<Repeated, Error> {
         let mut kept = self.view(batches);
         match event {
@@ -220,8 +228,7 @@ impl Instance {
                 return Ok(Repeated::Fed(Feed { batch, yours: *yours }));
             }
             Event::Deliver { seat, number, envelope } => {
-                let named = envelope.batches.iter().map(|digest| kept.get(digest, &io.disk));
-                let named: Option<Vec<_>> = named.collect::<Result<_, _>>()?;
+                let named = kept.get_all(&envelope.batches, &io.disk)?;
                 let Some((named, peer)) = named.zip(self.epoch.committee().owner(envelope.from))
                 else {
                     return Ok(Repeated::Lost);
@@ -230,6 +237,12 @@ impl Instance {
                 self.engine.deliver(age, self.ids_of(*seat), envelope, named);
             }
             Event::Advance => self.engine.advance(age),
+            Event::Park { peer } => _ = self.park(*peer, batches, &mut io.disk)?,
+            Event::Unpark { peer, lane } => {
+                if self.unpark(age, *peer, *lane, batches, &mut io.disk)?.is_none() {
+                    return Ok(Repeated::Lost);
+                }
+            }
         }
         Ok(Repeated::Other)
     }
@@ -239,6 +252,7 @@ impl Instance {
     pub fn flush(
         &mut self,
         last_draft: Option<(Checkpoint, Digest)>,
+        peers: &mut Peers,
         io: &mut Io,
     ) -> Result<(), Error> {
         // The first record is written even with no input, so that a replay also checks what the protocol said on starting.
@@ -251,7 +265,7 @@ impl Instance {
             self.journal.append(&record, &mut io.disk)?;
         }
         self.journal.update_signer_record(last_draft, &mut io.disk)?;
-        self.streams.flush(io)
+        self.streams.flush(peers, io)
     }
 
     /// Queues the messages that the protocol has sent since this was last called, and returns its decisions.
@@ -260,6 +274,8 @@ impl Instance {
         batches: &mut BatchStore,
         io: &mut Io,
     ) -> Result<Vec<Decision>, Error> {
+        self.paused = self.engine.all_paused();
+        self.checks.forget_failures();
         let (mut kept, mut decisions) = (self.view(batches), Vec::new());
         for emitted in self.engine.take() {
             match emitted {
@@ -287,7 +303,7 @@ impl Instance {
         batches.iter().fold(&mut self.outputs, |hasher, batch| hasher.digest(&batch.digest()))
     }
 
-    fn ids_of(&self, member: MemberIndex) -> RangeInclusive<PermissionedId> {
+    pub fn ids_of(&self, member: MemberIndex) -> RangeInclusive<PermissionedId> {
         let mut ids = self.epoch.committee().ids_of(member);
         let first = ids.next().unwrap_or(PermissionedId(u32::MAX));
         first..=ids.next_back().unwrap_or(first)

@@ -11,6 +11,7 @@ use log_core::Digest;
 use serde::{Deserialize, Serialize};
 use stake::MemberIndex;
 
+use super::parked::Lane;
 use crate::storage::{Disk, MAX_COUNTED, Read};
 use crate::{Damage, Error, Key, Table, wire::Envelope};
 
@@ -28,6 +29,15 @@ pub(super) enum Event {
         envelope: Envelope,
     },
     Advance,
+    /// Moves this member's paused messages to disk.
+    Park {
+        peer: MemberIndex,
+    },
+    /// Delivers the first parked message of one of this member's lanes.
+    Unpark {
+        peer: MemberIndex,
+        lane: Lane,
+    },
 }
 
 /// The events of one step.
@@ -196,7 +206,8 @@ impl Journal {
         disk.write(Key::at(Table::Signer, self.state.serial % 2, 0), &self.state)
     }
 
-    fn key(&self) -> Key {
+    /// The key of the next record.
+    pub fn key(&self) -> Key {
         Key::at(Table::Journal, self.state.epoch.0, self.state.records.into())
     }
 }

@@ -3,7 +3,7 @@
 //! The protocol signs with the member's signing key, but every signature also covers the epoch's id, so it is valid in
 //! no other instance.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use certify::{EpochCommittee, Purpose, SecretKey};
@@ -16,17 +16,18 @@ use crate::{Identity, StakeFunction, chain::Chain, timing};
 /// At least this many of the latest valid signatures are remembered for each id on the roster.
 const REMEMBERED_PER_ID: usize = 16;
 
-/// One setup for each permissioned id that the members in `seats` own.
+/// One setup for each permissioned id that the members in `seats` own, and the record of the checks that they make.
 pub(super) fn setups<S: StakeFunction>(
     chain: &Chain<S>,
     roster: &Arc<Roster>,
     seats: &[(MemberIndex, Identity)],
-) -> Vec<Setup> {
+) -> (Vec<Setup>, Checks) {
     let limit = roster.size() * REMEMBERED_PER_ID;
-    let valid = Arc::new(Mutex::new(VerifiedCache { limit, generations: Default::default() }));
+    let cache = VerifiedCache { limit, generations: Default::default(), failed: Vec::new() };
+    let checks = Checks(Arc::new(Mutex::new(cache)));
     let setup = |id: PermissionedId, key: &SecretKey| {
-        let (epoch, valid) = (chain.epoch.clone(), valid.clone());
-        let keys = Keys::new(InstanceKeys { epoch, id, key: key.clone(), valid });
+        let (epoch, checks) = (chain.epoch.clone(), checks.clone());
+        let keys = Keys::new(InstanceKeys { epoch, id, key: key.clone(), checks });
         let (delta, seed) = (timing::inner_delta(chain.params.delta), chain.epoch.id().0);
         let context = Hasher::new("secret seed").digest(&seed).number(id.0.into()).finish();
         let mut setup = Setup::new(id, roster.clone(), delta, keys, seed, key.derive(&context));
@@ -36,7 +37,40 @@ pub(super) fn setups<S: StakeFunction>(
     let ids = seats.iter().flat_map(|(member, identity)| {
         chain.epoch.committee().ids_of(*member).map(move |id| (id, &identity.signing_key))
     });
-    ids.map(|(id, key)| setup(id, key)).collect()
+    (ids.map(|(id, key)| setup(id, key)).collect(), checks)
+}
+
+/// What has come of the local ids' checks of signatures.
+#[derive(Clone)]
+pub(super) struct Checks(Arc<Mutex<VerifiedCache>>);
+
+impl Checks {
+    /// How many signatures that are in this encoded message have been in a failed check since the last
+    /// [`forget_failures`](Self::forget_failures), and are not known to be valid.
+    ///
+    /// A protocol may check other members' votes when this message completes a quorum, so a failure alone does not show
+    /// who is to blame.
+    pub fn failures_in(&self, body: &[u8]) -> usize {
+        let cache = self.lock();
+        let mut suspects = BTreeMap::<&[u8], usize>::new();
+        for (signature, fingerprint) in &cache.failed {
+            if !cache.contains(fingerprint) {
+                *suspects.entry(&signature.0).or_default() += 1;
+            }
+        }
+        if suspects.is_empty() {
+            return 0;
+        }
+        body.windows(size_of::<Signature>()).filter_map(|bytes| suspects.remove(bytes)).sum()
+    }
+
+    pub fn forget_failures(&self) {
+        self.lock().failed = Vec::new();
+    }
+
+    fn lock(&self) -> MutexGuard<'_, VerifiedCache> {
+        self.0.lock().unwrap_or_else(PoisonError::into_inner)
+    }
 }
 
 /// Fingerprints of the signatures that a local id has made or verified lately. All local ids share it, so a process
@@ -45,6 +79,8 @@ struct VerifiedCache {
     limit: usize,
     /// The current set, then the previous one. When the current set is full it replaces the previous one.
     generations: [BTreeSet<Digest>; 2],
+    /// The signatures in the checks that have failed during the current input, with their fingerprints.
+    failed: Vec<(certify::Signature, Digest)>,
 }
 
 impl VerifiedCache {
@@ -68,7 +104,7 @@ struct InstanceKeys {
     epoch: EpochCommittee,
     id: PermissionedId,
     key: SecretKey,
-    valid: Arc<Mutex<VerifiedCache>>,
+    checks: Checks,
 }
 
 impl InstanceKeys {
@@ -77,16 +113,12 @@ impl InstanceKeys {
     fn signed_bytes(&self, signer: PermissionedId, message: &[u8]) -> Vec<u8> {
         self.epoch.signed_bytes(Purpose::Inner, &[&signer.0.to_be_bytes(), message])
     }
-
-    fn valid(&self) -> MutexGuard<'_, VerifiedCache> {
-        self.valid.lock().unwrap_or_else(PoisonError::into_inner)
-    }
 }
 
 impl Authenticator for InstanceKeys {
     fn sign(&self, message: &[u8]) -> Signature {
         let signature = Signature(self.key.sign(&self.signed_bytes(self.id, message)).0);
-        self.valid().insert(fingerprint(&Signed {
+        self.checks.lock().insert(fingerprint(&Signed {
             signer: self.id,
             message,
             signature: &signature,
@@ -95,7 +127,7 @@ impl Authenticator for InstanceKeys {
     }
 
     fn verify_all(&self, claims: &[Signed<'_>]) -> bool {
-        let (mut valid, mut unknown) = (self.valid(), Vec::new());
+        let (mut valid, mut unknown) = (self.checks.lock(), Vec::new());
         for claim in claims {
             let Some(owner) = self.epoch.committee().owner(claim.signer) else { return false };
             let fingerprint = fingerprint(claim);
@@ -112,6 +144,10 @@ impl Authenticator for InstanceKeys {
         let holds = self.epoch.verify(&claims.collect::<Vec<_>>());
         if holds {
             unknown.iter().for_each(|(.., fingerprint)| valid.insert(*fingerprint));
+        } else {
+            valid
+                .failed
+                .extend(unknown.iter().map(|(_, _, signature, print)| (*signature, *print)));
         }
         holds
     }

@@ -5,16 +5,19 @@
 //! | module | its job |
 //! | --- | --- |
 //! | [`instance`] | Gives the protocol its inputs, journals them, and sends what it says |
+//! | [`delivery`], [`parked`] | Limit the work and the memory that each peer's messages may cost |
 //! | [`journal`], [`replay`] | Rebuild the instance after a reboot, so that it never contradicts itself |
 //! | [`keys`] | The keys and seeds that the protocol gets |
 //! | [`finish`] | When each of this process's members asks to end the epoch |
 //! | [`certifier`] | Signs checkpoints, and collects the others' signatures |
 
 mod certifier;
+mod delivery;
 mod finish;
 mod instance;
 mod journal;
 mod keys;
+mod parked;
 mod replay;
 
 use std::{sync::Arc, time::Duration};
@@ -45,8 +48,6 @@ pub(crate) struct Plan<'a> {
     pub seats: Vec<(MemberIndex, Identity)>,
     /// How long each of them waits before it issues FINISH.
     pub length: Duration,
-    /// The bytes a second that one member's messages may cost.
-    pub rate: usize,
 }
 
 /// An epoch whose journal is still being replayed. It can sign nothing until that is done.
@@ -106,12 +107,13 @@ impl ActiveEpoch {
         link: Link,
         frame: Frame,
         batches: &mut BatchStore,
+        peers: &mut Peers,
         io: &mut Io,
     ) -> Result<Option<Box<Guilt>>, Error> {
         match frame {
             Frame::Vote(vote) => Ok(self.certifier.receive(Round::Vote, &link.remote, vote)),
             Frame::Confirm(vote) => Ok(self.certifier.receive(Round::Confirm, &link.remote, vote)),
-            other => self.instance.receive(link, other, batches, io).map(|()| None),
+            other => self.instance.receive(link, other, batches, peers, io).map(|()| None),
         }
     }
 
@@ -120,9 +122,10 @@ impl ActiveEpoch {
         &mut self,
         batch: &Batch,
         batches: &mut BatchStore,
+        peers: &mut Peers,
         io: &mut Io,
     ) -> Result<(), Error> {
-        self.instance.supply(batch, batches, io)
+        self.instance.supply(batch, batches, peers, io)
     }
 
     /// The FINISH entries that have just become due.
@@ -150,9 +153,10 @@ impl ActiveEpoch {
         turn: &mut Turn,
         chain: &Chain<S>,
         batches: &mut BatchStore,
+        peers: &mut Peers,
         io: &mut Io,
     ) -> Result<Option<Vec<Decision>>, Error> {
-        self.instance.run(turn, certifier::has_room_for_drafts(chain), batches, io)
+        self.instance.run(turn, certifier::has_room_for_drafts(chain), batches, peers, io)
     }
 
     /// Journals the protocol's inputs and sends its messages, and only then votes for each new draft. So the signer's
@@ -160,10 +164,10 @@ impl ActiveEpoch {
     pub fn journal_and_vote<S: StakeFunction>(
         &mut self,
         chain: &Chain<S>,
-        peers: &Peers,
+        peers: &mut Peers,
         io: &mut Io,
     ) -> Result<(), Error> {
-        self.instance.flush(chain.last_draft(), io)?;
+        self.instance.flush(chain.last_draft(), peers, io)?;
         while let Some(draft) = self.certifier.unsigned(Round::Vote, chain.drafts()) {
             self.certifier.vote(draft, peers, io);
         }

@@ -6,13 +6,28 @@
 use certify::ValidatorId;
 use log_core::{Batch, Digest};
 
-use super::{BatchStore, Feed, pool::Source};
-use crate::net::peers::{Peers, Work};
-use crate::net::{packets::Link, prices, wire::Frame};
+use super::{BatchStore, Feed, pool::Sender};
+use crate::net::{budget::Work, packets::Link, peers::Peers, prices, wire::Frame};
 use crate::{Error, StakeFunction, chain::Chain, io::Io};
 
-pub(super) fn send_to_members(batch: &Batch, peers: &Peers, io: &mut Io) {
-    io.packets.broadcast(peers.to_members(), &Frame::Batch(batch.clone()));
+/// A light member is offered only this many of the oldest batches at a time.
+const MAX_OFFERED_TO_LIGHT: usize = 128;
+
+pub(super) fn send_to_members(batch: &Batch, peers: &mut Peers, io: &mut Io) {
+    let members: Vec<_> = peers.members().iter().copied().collect();
+    push(batch, &members, peers, io);
+}
+
+/// Sends a batch unasked. A light member gets it only within its budget, or cheap seats would multiply what every sealer
+/// must send. Otherwise it fetches the batch once it needs it.
+fn push(batch: &Batch, members: &[ValidatorId], peers: &mut Peers, io: &mut Io) {
+    let mut links = Vec::with_capacity(members.len());
+    for id in members {
+        if !peers.is_light(id) || peers.pay(id, Work::Pushing, batch.size(), io.clock) {
+            links.push(peers.link(*id));
+        }
+    }
+    io.packets.broadcast(links, &Frame::Batch(batch.clone()));
 }
 
 impl BatchStore {
@@ -26,16 +41,16 @@ impl BatchStore {
         io: &mut Io,
     ) -> Result<(), Error> {
         let is_member = peers.members().contains(&link.remote);
-        let source =
-            if is_member { Source::Member(link.remote) } else { Source::Guest(link.remote) };
+        let sender =
+            Sender { id: link.remote, share: peers.share(&link.remote).filter(|_| is_member) };
         match frame {
-            Frame::Batch(batch) => self.pool.add(batch, source, false, chain, io.clock),
+            Frame::Batch(batch) => self.pool.add(batch, sender, false, chain, io.clock),
             Frame::Wanted(batch) => {
                 // The protocol is promised every batch that another id of the same instance was given, even one that
                 // the log no longer needs.
                 let is_in_this_epoch = peers.claimed(&link.remote) >= chain.opened.sequence;
                 let is_owed = self.cache.is_some() && is_member && is_in_this_epoch;
-                self.pool.add(batch, source, is_owed, chain, io.clock);
+                self.pool.add(batch, sender, is_owed, chain, io.clock);
             }
             Frame::Offer(mut digests) => {
                 digests.retain(|digest| self.pool.lacks(digest));
@@ -58,15 +73,16 @@ impl BatchStore {
         io: &mut Io,
     ) -> Result<(), Error> {
         for digest in digests.iter().take(Frame::MAX_DIGESTS) {
-            if !peers.allows(&link.remote, Work::Serving, io.clock) {
+            let expected = self.pool.get(digest).map_or(Batch::MAX_SIZE, Batch::size);
+            let Some(payer) = peers.admit(&link.remote, Work::Serving, expected, io.clock) else {
                 break;
-            }
+            };
             let batch = match (self.pool.get(digest), &mut self.cache) {
                 (None, Some(cache)) => cache.get(digest, &io.disk)?,
                 (pending, _) => pending.cloned(),
             };
             let cost = prices::LOOKUP + batch.as_ref().map_or(0, Batch::size);
-            peers.charge(&link.remote, Work::Serving, cost, io.clock);
+            peers.charge(payer, cost, io.clock);
             if let Some(batch) = batch {
                 io.packets.send(link, &answer(batch));
             }
@@ -80,7 +96,8 @@ impl BatchStore {
         let mut overdue = self.pool.overdue(self.cache.is_some(), io);
         let digests: Vec<_> = overdue.iter().map(|feed| feed.batch.digest()).collect();
         for link in peers.to_members() {
-            io.packets.send_digests(link, Frame::Offer, &digests);
+            let most = if peers.is_light(&link.remote) { MAX_OFFERED_TO_LIGHT } else { usize::MAX };
+            io.packets.send_digests(link, Frame::Offer, &digests[..digests.len().min(most)]);
         }
         overdue.retain(|feed| feed.yours);
         overdue
@@ -88,15 +105,14 @@ impl BatchStore {
 
     /// Sends this process's own batches to members that have just joined the committee, up to about `limit` bytes. After
     /// a recovery there may be far more, and the rest are offered later.
-    pub fn greet(&self, newcomers: &[ValidatorId], limit: usize, peers: &Peers, io: &mut Io) {
+    pub fn greet(&self, newcomers: &[ValidatorId], limit: usize, peers: &mut Peers, io: &mut Io) {
         let mut sent = 0;
         for batch in self.pool.own() {
             if sent >= limit {
                 break;
             }
             sent += batch.size();
-            let links = newcomers.iter().map(|member| peers.link(*member));
-            io.packets.broadcast(links, &Frame::Batch(batch.clone()));
+            push(batch, newcomers, peers, io);
         }
     }
 }

@@ -102,18 +102,18 @@ impl BatchStore {
     }
 
     /// Accepts the clients' batches that are large enough, or have waited long enough. The log has `len` entries.
-    pub fn accept_ready(&mut self, len: u64, peers: &Peers, io: &mut Io) -> Result<(), Error> {
+    pub fn accept_ready(&mut self, len: u64, peers: &mut Peers, io: &mut Io) -> Result<(), Error> {
         let ready = self.intake.take_ready(len, self.pool.own_count(), io.clock);
         self.accept(ready, peers, io)
     }
 
     /// Accepts every transaction that has been submitted, against a log of `len` entries.
-    pub fn accept_all(&mut self, len: u64, peers: &Peers, io: &mut Io) -> Result<(), Error> {
+    pub fn accept_all(&mut self, len: u64, peers: &mut Peers, io: &mut Io) -> Result<(), Error> {
         let all = self.intake.take_all(len);
         self.accept(all, peers, io)
     }
 
-    fn accept(&mut self, batches: Vec<Batch>, peers: &Peers, io: &mut Io) -> Result<(), Error> {
+    fn accept(&mut self, batches: Vec<Batch>, peers: &mut Peers, io: &mut Io) -> Result<(), Error> {
         for batch in batches {
             io.output.accepted.push(batch.clone());
             self.publish(batch, peers, io)?;
@@ -122,7 +122,7 @@ impl BatchStore {
     }
 
     /// Takes responsibility for a batch of this process's own, and sends it to every member.
-    pub fn publish(&mut self, batch: Batch, peers: &Peers, io: &mut Io) -> Result<(), Error> {
+    pub fn publish(&mut self, batch: Batch, peers: &mut Peers, io: &mut Io) -> Result<(), Error> {
         gossip::send_to_members(&batch, peers, io);
         self.pool.add_own(batch, io)
     }
@@ -157,7 +157,7 @@ impl BatchStore {
         &mut self,
         committed: &Committed,
         window: WideWindow<S>,
-        peers: &Peers,
+        peers: &mut Peers,
         io: &mut Io,
     ) -> Result<(), Error> {
         // Transactions in the intake were checked only against the log before this segment. Sealing them with that
@@ -248,8 +248,25 @@ impl EpochBatches<'_> {
         self.cache.get(digest, disk)
     }
 
-    /// Whether [`get`](Self::get) would not have to read the disk.
+    /// The batches with these digests, if all have been kept.
+    pub fn get_all(
+        &mut self,
+        digests: &[Digest],
+        disk: &Disk,
+    ) -> Result<Option<Vec<Batch>>, Error> {
+        digests.iter().map(|digest| self.get(digest, disk)).collect()
+    }
+
+    /// Like [`get`](Self::get), but keeps the batch first if it is in the pool.
+    pub fn find(&mut self, digest: &Digest, disk: &mut Disk) -> Result<Option<Batch>, Error> {
+        match self.pool.get(digest) {
+            Some(batch) => self.cache.keep(batch, disk).map(|()| Some(batch.clone())),
+            None => self.get(digest, disk),
+        }
+    }
+
+    /// Whether [`find`](Self::find) would not have to read the batch from disk.
     pub fn is_in_memory(&self, digest: &Digest) -> bool {
-        self.cache.is_in_memory(digest)
+        self.cache.is_in_memory(digest) || self.pool.get(digest).is_some()
     }
 }

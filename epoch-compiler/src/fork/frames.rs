@@ -4,7 +4,7 @@ use certify::{Certificate, Checkpoint, Epoch, Round};
 
 use super::scout::{self, Found, Scout};
 use super::{ForkContext, Forks, Heard, compare};
-use crate::net::{packets::Link, peers::Work, prices};
+use crate::net::{budget::Work, packets::Link, prices};
 use crate::sizes::encoded_size;
 use crate::storage::archive;
 use crate::wire::{Ending, Frame, Header, MovedOn, Notice, ruling_digest};
@@ -19,12 +19,13 @@ impl Forks {
         context: &mut ForkContext<S>,
         io: &mut Io,
     ) -> Result<(), Error> {
-        let work = work_of(&frame, context.chain);
+        let (work, expected) =
+            (work_of(&frame, context.chain), expected_cost(&frame, context.chain));
         if let Frame::Noted(digest) = &frame {
             self.recovery.acknowledge(digest, &link.remote, io);
-        } else if context.peers.allows(&link.remote, work, io.clock) {
+        } else if let Some(payer) = context.peers.admit(&link.remote, work, expected, io.clock) {
             let cost = self.hear(link, frame, context, io)?;
-            context.peers.charge(&link.remote, work, cost, io.clock);
+            context.peers.charge(payer, cost, io.clock);
         }
         Ok(())
     }
@@ -188,9 +189,12 @@ impl Forks {
         let unshown = self.comparisons.tick(context.chain, context.peers, io)?;
         probed.retain(|link| !unshown.iter().any(|other| other.remote == link.remote));
         for link in probed.iter().chain(&unshown) {
-            if context.peers.allows(&link.remote, Work::Comparing, io.clock) {
+            let expected = context.chain.epoch.committee().size() * prices::MEMBER;
+            if let Some(payer) =
+                context.peers.admit(&link.remote, Work::Comparing, expected, io.clock)
+            {
                 let cost = self.examine(*link, context, io)?;
-                context.peers.charge(&link.remote, Work::Comparing, cost, io.clock);
+                context.peers.charge(payer, cost, io.clock);
             } else if let Some(ours) =
                 disputed(*link, context, io)?.filter(|_| unshown.contains(link))
             {
@@ -251,6 +255,17 @@ fn work_of<S: StakeFunction>(frame: &Frame, chain: &Chain<S>) -> Work {
         }
         Frame::AskTransition { .. } => Work::Serving,
         _ => Work::Comparing,
+    }
+}
+
+/// Roughly what it may take to check or answer a frame.
+fn expected_cost<S: StakeFunction>(frame: &Frame, chain: &Chain<S>) -> usize {
+    match frame {
+        // A genuine notice must never wait for a reserve that other members can empty.
+        Frame::Notice(_) => 0,
+        Frame::Certified(certificate) => certificate.signatures().count() * prices::VALID_SIGNATURE,
+        Frame::Trails(trails) => (1 + trails.marks.len()) * prices::LOOKUP,
+        _ => chain.epoch.committee().size() * prices::MEMBER,
     }
 }
 

@@ -7,7 +7,7 @@ use std::collections::VecDeque;
 
 use certify::{Certificate, EpochCommittee, Sequence, ValidatorId};
 
-use super::{Net, packets::Link, peers::Work, prices, wire::Frame};
+use super::{Net, budget::Work, packets::Link, peers::Payer, prices, wire::Frame};
 use crate::{Segment, io::Io};
 
 /// The segments that one peer has sent together.
@@ -21,14 +21,18 @@ pub(crate) struct Download {
 /// Consecutive segments of the current epoch, of which the first comes next in the log.
 pub(crate) struct Run {
     /// `None` if they were buffered earlier, and so are nobody's answer.
-    from: Option<ValidatorId>,
+    from: Option<(ValidatorId, Payer)>,
     segments: Vec<Segment>,
     certified: usize,
 }
 
 impl Run {
     /// Checks all the certificates as one batch.
-    fn checked(from: Option<ValidatorId>, segments: Vec<Segment>, epoch: &EpochCommittee) -> Self {
+    fn checked(
+        from: Option<(ValidatorId, Payer)>,
+        segments: Vec<Segment>,
+        epoch: &EpochCommittee,
+    ) -> Self {
         let verdict = Certificate::verify_all(segments.iter().map(|it| &it.certificate), epoch);
         let certified = verdict.map_or_else(|(place, _)| place, |()| segments.len());
         Self { from, segments, certified }
@@ -69,7 +73,8 @@ impl Net {
             if first.sequence() > last.next() {
                 self.catch_up.keep(&from, first, last);
             } else if first.sequence() == last.next()
-                && self.peers.allows(&from, Work::Serving, io.clock)
+                && let Some(payer) =
+                    self.peers.admit(&from, Work::Serving, cost_of_checking(&first), io.clock)
             {
                 let mut run = vec![first];
                 while download.segments.front().is_some_and(|it| continues(&run[run.len() - 1], it))
@@ -77,7 +82,7 @@ impl Net {
                     run.extend(download.segments.pop_front());
                 }
                 download.may_have_filled_gap = true;
-                return Some(Run::checked(Some(from), run, epoch));
+                return Some(Run::checked(Some((from, payer)), run, epoch));
             }
         }
         None
@@ -85,15 +90,19 @@ impl Net {
 
     /// Notes that the first `appended` segments of `run` were genuine. Returns its sender, if any other was not.
     pub fn finish_run(&mut self, run: Run, appended: usize, io: &Io) -> Option<ValidatorId> {
-        let from = run.from?;
+        let (from, payer) = run.from?;
         let (genuine, refused) = run.segments.split_at(appended);
         genuine.iter().for_each(|segment| self.catch_up.credit(from, segment.size()));
         for segment in refused {
             let checking = segment.certificate.signatures().count() * prices::FORGED_SIGNATURE;
-            self.peers.charge(&from, Work::Serving, segment.size() + checking, io.clock);
+            self.peers.charge(payer, segment.size() + checking, io.clock);
         }
         (!refused.is_empty()).then_some(from)
     }
+}
+
+fn cost_of_checking(segment: &Segment) -> usize {
+    segment.certificate.signatures().count() * prices::VALID_SIGNATURE
 }
 
 /// Whether `next` follows `last` under the same committee.

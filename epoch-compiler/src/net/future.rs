@@ -7,15 +7,15 @@ use std::collections::BTreeMap;
 
 use certify::{Epoch, ValidatorId};
 
-use super::{packets::Link, wire::Frame};
+use super::{packets::Link, share::Share, wire::Frame};
 
 /// How much one peer may have buffered. It is more than a stream sends without an acknowledgement. A frame over the
 /// limit is dropped unacknowledged, so the peer resends it.
 const MAX_BYTES_PER_PEER: usize = 2 << 20;
-/// Once this much is buffered in total, each peer gets a smaller limit. The buffer cannot be reserved for the next
-/// epoch's members, because this process does not know yet who they are.
-const CROWDED_BYTES: usize = 64 << 20;
-const MAX_BYTES_PER_PEER_IF_CROWDED: usize = 32 << 10;
+/// Once this much is buffered in total, each member is held to its share of as much again. The buffer cannot be reserved
+/// for the next epoch's members, because this process does not know yet who they are.
+const CROWDED_BYTES: usize = 16 << 20;
+const MAX_BYTES_PER_GUEST_IF_CROWDED: usize = 4 << 10;
 
 #[derive(Default)]
 pub(crate) struct FutureEpochFrames {
@@ -31,7 +31,7 @@ struct Waiting {
 }
 
 impl FutureEpochFrames {
-    pub fn keep(&mut self, link: Link, epoch: Epoch, frame: Frame) {
+    pub fn keep(&mut self, link: Link, share: Option<Share>, epoch: Epoch, frame: Frame) {
         if self.peers.get(&link.remote).is_some_and(|waiting| waiting.epoch < epoch) {
             self.forget(&link.remote);
         }
@@ -43,7 +43,8 @@ impl FutureEpochFrames {
         let limit = if self.size < CROWDED_BYTES {
             MAX_BYTES_PER_PEER
         } else {
-            MAX_BYTES_PER_PEER_IF_CROWDED
+            let of_member = |share: Share| share.memory(CROWDED_BYTES).min(MAX_BYTES_PER_PEER);
+            share.map_or(MAX_BYTES_PER_GUEST_IF_CROWDED, of_member)
         };
         let waiting =
             self.peers.entry(link.remote).or_insert(Waiting { epoch, frames: Vec::new(), size: 0 });

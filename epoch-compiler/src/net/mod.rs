@@ -4,7 +4,7 @@
 //! | module | its job |
 //! | --- | --- |
 //! | [`wire`], [`packets`] | The format of frames, and packing a step's frames into packets |
-//! | [`peers`], [`budget`], [`prices`] | Who the peers are, how far they have got, and how much work each may cause |
+//! | [`peers`], [`share`], [`budget`], [`prices`] | Who the peers are, how far they have got, and how much work each may cause |
 //! | [`streams`] | Reliable, ordered delivery of the inner protocol's messages |
 //! | [`future`] | Buffering frames that arrive before their epoch starts |
 //! | [`catch_up`], [`download`], [`serve`] | Fetching the certified log from peers, and serving it to them |
@@ -17,6 +17,7 @@ pub(crate) mod packets;
 pub(crate) mod peers;
 pub(crate) mod prices;
 pub(crate) mod serve;
+pub(crate) mod share;
 pub(crate) mod streams;
 pub mod wire;
 
@@ -26,12 +27,13 @@ use certify::{EpochCommittee, Sequence, ValidatorId};
 use log_core::Hasher;
 
 use crate::{Error, Options, Warning, io::Io};
+use budget::Work;
 use catch_up::CatchUp;
 use future::FutureEpochFrames;
 use packets::Link;
 use peers::Peers;
 use serve::Server;
-use wire::{Frame, Header};
+use wire::{Frame, Frames, Header};
 
 /// The parts of delivery that outlive an epoch.
 pub(crate) struct Net {
@@ -71,6 +73,24 @@ impl Net {
         }
     }
 
+    /// Decodes the next frame of a packet from `peer`. A frame that is costly to decode ends the packet if the peer cannot
+    /// pay for it, since there is no other way to find where it ends.
+    pub fn decode_next(
+        &mut self,
+        peer: &ValidatorId,
+        frames: &mut Frames,
+        io: &Io,
+    ) -> Option<Frame> {
+        if !frames.next_has_keys() {
+            return frames.next();
+        }
+        let most = frames.remaining() * prices::BYTE_OF_KEYS;
+        let payer = self.peers.admit(peer, Work::Decoding, most, io.clock)?;
+        let frame = frames.next();
+        self.peers.charge(payer, most - frames.remaining() * prices::BYTE_OF_KEYS, io.clock);
+        frame
+    }
+
     /// Gets in touch with a new committee. Returns its members that were not on the last one.
     pub fn enter(
         &mut self,
@@ -83,14 +103,18 @@ impl Net {
         newcomers
     }
 
-    /// Subscribes to the log at one member of `epoch`. A hash picks the member, so that followers spread evenly.
+    /// Subscribes to the log at one member of `epoch`. A hash picks the member, so that followers spread evenly over
+    /// those that are not light.
     pub fn follow_a_member(&mut self, epoch: &EpochCommittee, io: &mut Io) {
         let hash =
             Hasher::new("upstream").bytes(&self.peers.primary().0).digest(&epoch.id().0).finish();
         let draw = usize::from(u16::from_be_bytes([hash.0[0], hash.0[1]]));
-        let members = self.peers.members();
-        let upstream = draw.checked_rem(members.len()).and_then(|place| members.iter().nth(place));
-        self.catch_up.follow(upstream.copied(), &self.peers, io);
+        let members: Vec<_> = self.peers.members().iter().copied().collect();
+        let (light, others): (Vec<_>, Vec<_>) =
+            members.iter().partition(|id| self.peers.is_light(id));
+        let members: Vec<ValidatorId> = if others.is_empty() { light } else { others };
+        let upstream = draw.checked_rem(members.len()).map(|place| members[place]);
+        self.catch_up.follow(upstream, &self.peers, io);
     }
 
     pub fn stop_following(&mut self, io: &mut Io) {

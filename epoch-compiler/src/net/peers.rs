@@ -4,39 +4,21 @@
 //! says otherwise, so whoever holds a certificate keeps offering it, in or out of the committee.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::{ops::Bound, time::Duration};
+use std::{cmp::Reverse, ops::Bound, time::Duration};
 
 use certify::{EpochCommittee, Members, Sequence, ValidatorId};
 
-use super::{
-    budget::Budget,
-    packets::Link,
-    wire::{Frame, Header},
-};
+use super::budget::{Budgets, Means, Wallet, Work};
+use super::wire::{Frame, Header};
+use super::{packets::Link, share::Share};
 use crate::timing::{Clock, Retry};
 use crate::{Limits, Options, io::Io};
 
-/// All guests together are served as much as this many peers.
-const GUEST_SHARES: u32 = 8;
-
-/// The kinds of work done for a member. Each has a budget of its own, so that a correct member which uses up one, by
-/// catching up or by being on another branch, can still tell of a fork. A guest has one budget for all of them.
-#[derive(Clone, Copy)]
-pub(crate) enum Work {
-    /// Serving the log and batches.
-    Serving,
-    /// Checking certificates of votes.
-    Relays,
-    /// Comparing histories, and telling how forks have ended.
-    Comparing,
-    /// Checking notices about the last epoch that turn out to be forged.
-    LastEpochNotices,
-    /// Checking notices about the current epoch that turn out to be forged.
-    ThisEpochNotices,
-}
-
-impl Work {
-    const KINDS: usize = Self::ThisEpochNotices as usize + 1;
+/// A peer that has been admitted for one piece of work, and is to be charged for it.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Payer {
+    id: ValidatorId,
+    means: Means,
 }
 
 pub(crate) struct Peers {
@@ -57,7 +39,7 @@ pub(crate) struct Peers {
     /// This process's last checkpoint, as it was at the last tick.
     ticked: Sequence,
     heartbeat: (Duration, ValidatorId),
-    guests_budget: Budget,
+    budgets: Budgets,
     /// The lowest [generation](crate::chain::Chain::generation) of a peer whose claims count.
     generation: u32,
 }
@@ -73,22 +55,24 @@ pub(crate) struct Peer {
     heard: Duration,
     heard_this_epoch: bool,
     probe: Retry,
-    budgets: [Budget; Work::KINDS],
+    wallet: Wallet,
     /// If it follows this process, the identifier that it follows and the last segment it was sent.
     pub following: Option<(ValidatorId, Sequence)>,
 }
 
 impl Peer {
-    const NEW: Self = Self {
-        header: None,
-        claimed: None,
-        ticked: Sequence(0),
-        heard: Duration::ZERO,
-        heard_this_epoch: false,
-        probe: Retry::AT_ONCE,
-        budgets: [Budget::FULL; Work::KINDS],
-        following: None,
-    };
+    fn new() -> Self {
+        Self {
+            header: None,
+            claimed: None,
+            ticked: Sequence(0),
+            heard: Duration::ZERO,
+            heard_this_epoch: false,
+            probe: Retry::AT_ONCE,
+            wallet: Wallet::default(),
+            following: None,
+        }
+    }
 
     pub fn claimed(&self) -> Sequence {
         self.claimed.unwrap_or_default()
@@ -100,7 +84,7 @@ impl Peers {
         let own: BTreeSet<_> = options.ids().collect();
         let bootstrap: BTreeSet<_> =
             options.bootstrap.iter().copied().filter(|id| !own.contains(id)).collect();
-        let peers = bootstrap.iter().map(|id| (*id, Peer::NEW)).collect();
+        let peers = bootstrap.iter().map(|id| (*id, Peer::new())).collect();
         let (members, heartbeat) = (BTreeSet::new(), (Duration::ZERO, primary));
         Self {
             primary,
@@ -111,7 +95,7 @@ impl Peers {
             members,
             ticked: Sequence(0),
             heartbeat,
-            guests_budget: Budget::FULL,
+            budgets: Budgets::new(options.limits.serving),
             former: BTreeSet::new(),
             upcoming: BTreeSet::new(),
             generation: 0,
@@ -128,8 +112,11 @@ impl Peers {
         Link { local: self.seat_in(epoch).unwrap_or(self.primary), remote }
     }
 
+    /// This process's heaviest member of `epoch`, since that one has the largest budgets at its peers.
     fn seat_in(&self, epoch: &EpochCommittee) -> Option<ValidatorId> {
-        self.own.iter().copied().find(|id| epoch.committee().member(id).is_some())
+        let committee = epoch.committee();
+        let seats = self.own.iter().filter_map(|id| Some((committee.member(id)?, *id)));
+        seats.min_by_key(|(member, _)| Reverse(committee.weight(*member))).map(|(_, id)| id)
     }
 
     /// A link to each member that is another process.
@@ -185,7 +172,8 @@ impl Peers {
         self.generation = generation;
         self.ticked = Sequence(0);
         self.peers.values_mut().for_each(|peer| {
-            *peer = Peer { heard: peer.heard, heard_this_epoch: true, ..Peer::NEW }
+            let wallet = peer.wallet.refilled();
+            *peer = Peer { heard: peer.heard, heard_this_epoch: true, wallet, ..Peer::new() };
         });
     }
 
@@ -199,7 +187,7 @@ impl Peers {
             [&self.members, &self.former, &self.upcoming, &self.bootstrap].map(BTreeSet::len);
         let crowded = self.peers.len() >= listed.iter().sum::<usize>() + self.limits.guests;
         let forgotten = (crowded && !self.peers.contains_key(&id)).then(|| self.forget_a_guest());
-        let peer = self.peers.entry(id).or_insert(Peer::NEW);
+        let peer = self.peers.entry(id).or_insert_with(Peer::new);
         let place = |header: Header| (header.recoveries, header.sequence);
         if peer.header.map(place) <= Some(place(header)) {
             peer.header = Some(header);
@@ -225,10 +213,18 @@ impl Peers {
         if self.upcoming.is_empty() {
             let ids = next.committee().members().map(|(_, id, _)| *id);
             self.upcoming = ids.filter(|id| !self.own.contains(id)).collect();
-            for id in &self.upcoming {
-                self.peers.entry(*id).or_insert(Peer::NEW);
-            }
+            self.grant_shares(next);
         }
+    }
+
+    /// Gives each of these members its share of the budgets, unless it has a larger one from another committee.
+    fn grant_shares(&mut self, members: &Members) {
+        let committee = members.committee();
+        for (member, id, _) in committee.members().filter(|(_, id, _)| !self.own.contains(id)) {
+            let wallet = &mut self.peers.entry(*id).or_insert_with(Peer::new).wallet;
+            wallet.share = wallet.share.max(Some(Share::of(member, committee)));
+        }
+        self.budgets.divide_among(self.peers.values().filter_map(|peer| peer.wallet.share));
     }
 
     fn forget_a_guest(&mut self) -> Option<ValidatorId> {
@@ -264,32 +260,46 @@ impl Peers {
                 [&self.former, &self.members, &self.bootstrap].iter().any(|set| set.contains(id));
             let kept = std::mem::take(&mut peer.heard_this_epoch) || listed;
             forgotten.extend((!kept).then_some(*id));
+            peer.wallet.share = None;
             kept
         });
+        previous.into_iter().chain([epoch]).for_each(|epoch| self.grant_shares(epoch.members()));
         for id in self.former.union(&self.members) {
-            self.peers.entry(*id).or_insert(Peer::NEW);
             io.packets.touch(self.link(*id));
         }
         (self.members.difference(&last).copied().collect(), forgotten)
     }
 
-    /// Whether the budget of this peer allows more of this work.
-    pub fn allows(&self, id: &ValidatorId, work: Work, clock: Clock) -> bool {
-        let is_guest = self.is_guest(id);
-        let work = if is_guest { Work::Serving } else { work };
-        self.peers.get(id).is_some_and(|peer| peer.budgets[work as usize].allows(clock))
-            && (!is_guest || self.guests_budget.allows_shared(GUEST_SHARES, clock))
+    /// The peer's share of the weight, unless it is a guest.
+    pub fn share(&self, id: &ValidatorId) -> Option<Share> {
+        self.peers.get(id)?.wallet.share
     }
 
-    pub fn charge(&mut self, id: &ValidatorId, mut work: Work, size: usize, clock: Clock) {
-        let rate = self.limits.serving;
-        if self.is_guest(id) {
-            work = Work::Serving;
-            self.guests_budget.charge(size, rate.saturating_mul(GUEST_SHARES as usize), clock);
+    pub fn is_light(&self, id: &ValidatorId) -> bool {
+        self.share(id).is_some_and(Share::is_light)
+    }
+
+    /// Admits a piece of work that will cost about `expected`, if this peer can pay for it now.
+    pub fn admit(
+        &self,
+        id: &ValidatorId,
+        work: Work,
+        expected: usize,
+        clock: Clock,
+    ) -> Option<Payer> {
+        let means = self.budgets.admit(&self.peers.get(id)?.wallet, work, expected, clock)?;
+        Some(Payer { id: *id, means })
+    }
+
+    pub fn charge(&mut self, Payer { id, means }: Payer, cost: usize, clock: Clock) {
+        if let Some(peer) = self.peers.get_mut(&id) {
+            self.budgets.charge(&mut peer.wallet, means, cost, clock);
         }
-        if let Some(peer) = self.peers.get_mut(id) {
-            peer.budgets[work as usize].charge(size, rate, clock);
-        }
+    }
+
+    /// Admits and charges a piece of work whose cost is known. Returns whether the peer could pay.
+    pub fn pay(&mut self, id: &ValidatorId, work: Work, cost: usize, clock: Clock) -> bool {
+        self.admit(id, work, cost, clock).map(|payer| self.charge(payer, cost, clock)).is_some()
     }
 
     /// The header of the furthest packet from this peer.
@@ -307,7 +317,7 @@ impl Peers {
     }
 
     /// The peers that claimed to be past `sequence` a whole tick ago, in rotation from `after`. Members
-    /// come first, since anyone can be a guest.
+    /// come first and the light ones last among them, since anyone can be a guest, and almost anyone a light member.
     pub fn ahead(
         &self,
         sequence: Sequence,
@@ -315,8 +325,9 @@ impl Peers {
     ) -> impl Iterator<Item = ValidatorId> {
         let ahead =
             self.rotation(after).filter(|(_, peer)| peer.ticked > sequence).map(|(id, _)| *id);
-        let (members, guests): (Vec<_>, Vec<_>) = ahead.partition(|id| self.members.contains(id));
-        members.into_iter().chain(guests)
+        let mut ahead: Vec<_> = ahead.collect();
+        ahead.sort_by_key(|id| (!self.members.contains(id), self.is_light(id)));
+        ahead.into_iter()
     }
 
     fn rotation(&self, after: ValidatorId) -> impl Iterator<Item = (&ValidatorId, &Peer)> {
@@ -353,26 +364,31 @@ impl Peers {
 
 #[cfg(test)]
 mod tests {
+    use certify::{Epoch, MemberKeys};
     use log_core::Digest;
+    use stake::Stake;
 
     use super::*;
-    use crate::ChainId;
+    use crate::fixture::{Fixture, id, identity, options};
+    use crate::{Candidate, ChainId, ChainRules, protocol::Seats};
 
     #[test]
     fn guests_cannot_crowd_out_a_member_of_the_last_committee() {
-        let (id, mut options) = (|byte| ValidatorId([byte; 32]), Options::new([]));
+        let (mut fixture, mut options) = (Fixture::default(), options());
         options.limits.guests = 20;
-        let mut peers = Peers::new(id(0), &options);
-        peers.former.insert(id(1));
-        let header = Header::new(&ChainId(Digest::default()), Sequence(0));
-        let clock = Clock { now: Duration::ZERO, delta: Duration::from_secs(1) };
-        (1..100).for_each(|peer| _ = peers.hear(id(peer), header, clock));
-        (90..99).for_each(|guest| {
-            peers.charge(&id(guest), Work::Serving, options.limits.serving, clock)
+        let (last, mut peers) = (fixture.chain(None).epoch, Peers::new(id(0), &options));
+        let alone =
+            [Candidate::new(id(0), Stake(1), MemberKeys::new(identity(0).signing_key.public()))];
+        let seats = Seats::assign(&alone, fixture.chain(None).protocol(), ChainRules::V1).unwrap();
+        let epoch = last.sibling(Epoch(2), last.id(), seats.members);
+        fixture.step(|io| {
+            peers.enter(&epoch, Some(&last), io);
+            let (peer, clock) = (|byte| ValidatorId([byte; 32]), io.clock);
+            let header = Header::new(&ChainId(Digest::default()), Sequence(0));
+            (1..100).for_each(|byte| _ = peers.hear(peer(byte), header, clock));
+            assert!(peers.pay(&peer(90), Work::Serving, options.limits.serving, clock));
+            let admitted = [1, 99].map(|byte| peers.pay(&peer(byte), Work::Serving, 1, clock));
+            assert_eq!(admitted, [true, false]);
         });
-        assert_eq!(
-            [1, 99].map(|peer| peers.allows(&id(peer), Work::Serving, clock)),
-            [true, false]
-        );
     }
 }

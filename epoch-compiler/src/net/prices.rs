@@ -1,5 +1,10 @@
-//! What each kind of work costs the peer that asked for it. A [`Budget`](super::budget::Budget) counts bytes served, so
-//! other work is priced in bytes too.
+//! What each kind of work costs the peer that asked for it. A [budget](super::budget) counts bytes served, so other work
+//! is priced in bytes too.
+
+use certify::{Signature, ValidatorId};
+use stake::Committee;
+
+use super::wire::Envelope;
 
 /// Looking up one batch, certificate or trail.
 pub(crate) const LOOKUP: usize = 256;
@@ -9,3 +14,11 @@ pub(crate) const FORGED_SIGNATURE: usize = 64 << 10;
 pub(crate) const VALID_SIGNATURE: usize = 4 << 10;
 /// Reading one member of a committee from disk, which checks its key, and sending it.
 pub(crate) const MEMBER: usize = 4 << 10;
+/// Decoding one byte of a frame that may be full of keys.
+pub(crate) const BYTE_OF_KEYS: usize = 20;
+
+/// Checking a quorum certificate of the inner protocol, if the message is long enough to hold one. A single vote is free.
+pub(crate) fn of_signatures_in(envelope: &Envelope, committee: &Committee<ValidatorId>) -> usize {
+    let signatures = (envelope.body.len() / size_of::<Signature>()).saturating_sub(1);
+    signatures.min(committee.id_count() as usize) * VALID_SIGNATURE
+}

@@ -5,10 +5,10 @@
 
 use std::{collections::VecDeque, ops::RangeInclusive};
 
-use certify::Sequence;
+use certify::{Sequence, ValidatorId};
 
-use super::peers::{Peers, Work};
-use super::{packets::Link, wire::Frame};
+use super::peers::{Payer, Peers};
+use super::{budget::Work, packets::Link, wire::Frame};
 use crate::{Error, Segment, Warning, io::Io, storage::archive};
 
 /// The most segments in one answer. A follower is also sent at most this many beyond the last checkpoint it has
@@ -50,13 +50,12 @@ impl Server {
             return Ok(());
         }
         for sequence in (first.0..=kept.end().0).take(MAX_SEGMENTS_PER_ANSWER as usize) {
-            if size >= FULL_ANSWER_SIZE || !peers.allows(&link.remote, Work::Serving, io.clock) {
-                break;
-            }
+            let payer = self.admit(&link.remote, Sequence(sequence), peers, io);
+            let Some(payer) = payer.filter(|_| size < FULL_ANSWER_SIZE) else { break };
             if size == 0 {
                 io.packets.cut(link);
             }
-            let Some(sent) = self.send(link, Sequence(sequence), peers, io)? else { break };
+            let Some(sent) = self.send(link, Sequence(sequence), payer, peers, io)? else { break };
             size += sent;
         }
         Ok(())
@@ -84,18 +83,27 @@ impl Server {
                 && kept.contains(&sent.next())
                 && sent < peer.claimed().plus(MAX_SEGMENTS_PER_ANSWER)
             {
-                if !peers.allows(&id, Work::Serving, io.clock) {
+                let Some(payer) = self.admit(&id, sent.next(), peers, io) else {
                     self.owing = true;
                     io.wake_at(io.clock.now);
                     break;
-                }
+                };
                 let following = self
-                    .send(Link { local, remote: id }, sent.next(), peers, io)?
+                    .send(Link { local, remote: id }, sent.next(), payer, peers, io)?
                     .map(|_| (local, sent.next()));
                 peers.get_mut(&id).into_iter().for_each(|peer| peer.following = following);
             }
         }
         Ok(())
+    }
+
+    fn cached(&self, sequence: Sequence) -> Option<&Segment> {
+        self.latest.iter().find(|segment| segment.sequence() == sequence)
+    }
+
+    fn admit(&self, id: &ValidatorId, sequence: Sequence, peers: &Peers, io: &Io) -> Option<Payer> {
+        let expected = self.cached(sequence).map_or(Segment::MAX_SIZE, Segment::size);
+        peers.admit(id, Work::Serving, expected, io.clock)
     }
 
     /// Sends one segment and returns its size. A damaged segment gives a warning and `None` rather than an error,
@@ -104,14 +112,15 @@ impl Server {
         &self,
         link: Link,
         sequence: Sequence,
+        payer: Payer,
         peers: &mut Peers,
         io: &mut Io,
     ) -> Result<Option<usize>, Error> {
-        let segment = match self.latest.iter().find(|segment| segment.sequence() == sequence) {
+        let segment = match self.cached(sequence) {
             Some(segment) => segment.clone(),
             None => match archive::require(io.disk.store(), sequence) {
                 Err(Error::Damaged(key)) => {
-                    peers.charge(&link.remote, Work::Serving, FULL_ANSWER_SIZE, io.clock);
+                    peers.charge(payer, FULL_ANSWER_SIZE, io.clock);
                     io.output.warnings.push(Warning::CannotServe(key));
                     return Ok(None);
                 }
@@ -119,7 +128,7 @@ impl Server {
             },
         };
         let size = segment.size();
-        peers.charge(&link.remote, Work::Serving, size, io.clock);
+        peers.charge(payer, size, io.clock);
         io.packets.send(link, &Frame::Segment(segment));
         Ok(Some(size))
     }

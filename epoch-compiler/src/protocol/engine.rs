@@ -45,6 +45,16 @@ pub(crate) trait Engine: Send {
     fn deadline(&self) -> Option<Duration>;
     /// The total size of the messages from these senders that a local id has paused, for the id where that is largest.
     fn paused(&self, senders: RangeInclusive<PermissionedId>) -> usize;
+    fn all_paused(&self) -> usize {
+        self.paused(PermissionedId(0)..=PermissionedId(u32::MAX))
+    }
+    /// Whether the local id `to` has paused the sender `from`.
+    fn is_paused(&self, from: PermissionedId, to: PermissionedId) -> bool;
+    /// Takes out the paused messages of these senders, in order, each with the local id that has paused it.
+    fn unload(
+        &mut self,
+        senders: RangeInclusive<PermissionedId>,
+    ) -> Vec<(PermissionedId, Envelope, Vec<Batch>)>;
     fn take(&mut self) -> Vec<Emitted>;
 }
 
@@ -173,10 +183,30 @@ impl<P: Protocol> Engine for Ids<P> {
     }
 
     fn paused(&self, senders: RangeInclusive<PermissionedId>) -> usize {
-        let paused = |id: &Quit<P>| {
-            id.paused().filter(|(from, _)| senders.contains(from)).map(|(_, size)| size).sum()
-        };
+        let paused = |id: &Quit<P>| id.paused_among(senders.clone()).map(|(_, size)| size).sum();
         self.ids.values().map(paused).max().unwrap_or(0)
+    }
+
+    fn is_paused(&self, from: PermissionedId, to: PermissionedId) -> bool {
+        self.ids.get(&to).is_some_and(|id| id.paused_among(from..=from).next().is_some())
+    }
+
+    fn unload(
+        &mut self,
+        senders: RangeInclusive<PermissionedId>,
+    ) -> Vec<(PermissionedId, Envelope, Vec<Batch>)> {
+        let mut unloaded = Vec::new();
+        for (to, id) in &mut self.ids {
+            for (from, message) in id.unload(senders.clone()) {
+                // A message that came in an envelope fits one again.
+                if let Emitted::Message(envelope, batches) =
+                    to_envelope::<P>(from, Some(*to), message)
+                {
+                    unloaded.push((*to, envelope, batches));
+                }
+            }
+        }
+        unloaded
     }
 
     fn take(&mut self) -> Vec<Emitted> {

@@ -9,10 +9,12 @@ mod disk;
 pub(crate) mod leaves;
 mod reader;
 mod retention;
+mod spilled;
 mod store;
 
 pub use conformance::{StoreCheckError, StoreRule, check_store};
 pub(crate) use disk::{Disk, MAX_COUNTED, Read};
 pub use reader::Archive;
 pub(crate) use retention::{Beginning, prune_certificates};
+pub(crate) use spilled::Spilled;
 pub use store::{Key, MemoryStore, Records, Store, StoreError, Table};

@@ -34,7 +34,8 @@ pub enum Table {
     Journal,
     /// The batches that the journal names.
     JournalBatches,
-    /// Protocol messages that a peer has left unacknowledged, and that no longer fit in memory.
+    /// Protocol messages that do not fit in memory: those that a peer has left unacknowledged, and those that a peer has
+    /// sent beyond its share.
     Outbox,
     /// In EAAC mode, certificates of votes for checkpoints that are not final yet.
     Unconfirmed,

@@ -13,7 +13,7 @@ impl<S: StakeFunction> Validator<S> {
     pub(super) fn advance(&mut self, io: &mut Io) -> Result<(), Error> {
         loop {
             self.start_simulation(io)?;
-            self.batches.accept_ready(self.chain.len(), &self.net.peers, io)?;
+            self.batches.accept_ready(self.chain.len(), &mut self.net.peers, io)?;
             for evidence in self.forks.take_evidence() {
                 self.accuse(evidence, io)?;
             }
@@ -42,13 +42,13 @@ impl<S: StakeFunction> Validator<S> {
         let Self { state, chain, batches, net, .. } = self;
         let Some(epoch) = state.active() else { return Ok(()) };
         for finish in epoch.due_finishes(chain, io.clock.now) {
-            batches.publish(finish, &net.peers, io)?;
+            batches.publish(finish, &mut net.peers, io)?;
         }
         while let Some(feed) = batches.next_feed() {
             obtain_log(epoch.feed(&feed, batches, io)?, chain, batches)?;
         }
         let mut turn = Turn::new();
-        while let Some(decisions) = epoch.run(&mut turn, chain, batches, io)? {
+        while let Some(decisions) = epoch.run(&mut turn, chain, batches, &mut net.peers, io)? {
             obtain_log(decisions, chain, batches)?;
         }
         Ok(())
@@ -57,7 +57,7 @@ impl<S: StakeFunction> Validator<S> {
     /// Votes for each new draft. In EAAC mode, also confirms each that a quorum has voted for.
     fn sign(&mut self, io: &mut Io) -> Result<(), Error> {
         if let Some(epoch) = self.state.active() {
-            epoch.journal_and_vote(&self.chain, &self.net.peers, io)?;
+            epoch.journal_and_vote(&self.chain, &mut self.net.peers, io)?;
         }
         while self.chain.params.eaac.is_some()
             && let Some(epoch) = self.state.active()
@@ -96,7 +96,7 @@ impl<S: StakeFunction> Validator<S> {
     fn finalize(&mut self, certificate: Certificate, io: &mut Io) -> Result<(), Error> {
         assert!(!self.forks.halts(), "a halted process finalizes nothing");
         let (committed, window) = self.chain.commit(certificate, &mut io.disk)?;
-        self.batches.settle(&committed, window, &self.net.peers, io)?;
+        self.batches.settle(&committed, window, &mut self.net.peers, io)?;
         self.forks.finalized(self.chain.sequence(), io)?;
         self.net.server.add(committed.finalized.segment.clone());
         io.output.warnings.extend(committed.warnings);

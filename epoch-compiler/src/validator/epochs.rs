@@ -24,7 +24,7 @@ impl<S: StakeFunction> Validator<S> {
     /// Carries out a restart: goes back to where the forked epoch opened, and makes the transactions since then pending.
     /// The ruling is on disk already, so after a crash this is simply done again.
     pub(super) fn recover(&mut self, ruling: Ruling, io: &mut Io) -> Result<(), Error> {
-        self.batches.accept_all(self.chain.len(), &self.net.peers, io)?;
+        self.batches.accept_all(self.chain.len(), &mut self.net.peers, io)?;
         self.stop_simulation(Role::Entering);
         let undone = self.chain.roll_back(&ruling.verdict, &io.disk)?;
         self.batches.take_back(undone, &self.chain, io)?;
@@ -62,7 +62,7 @@ impl<S: StakeFunction> Validator<S> {
         }
         self.keyring.erase(&self.chain, io)?;
         let newcomers = self.net.enter(&epoch, self.chain.previous(), io);
-        self.batches.greet(&newcomers, self.settings.limits.pool, &self.net.peers, io);
+        self.batches.greet(&newcomers, self.settings.limits.pool, &mut self.net.peers, io);
         if !sizes::committee_fits(epoch.members()) {
             io.output.warnings.push(Warning::LargeCommittee(epoch.number()));
         }
@@ -98,8 +98,7 @@ impl<S: StakeFunction> Validator<S> {
         } else if epoch.number() < self.keyring.sign_from {
             self.sit_out(Damage::Withheld(self.keyring.sign_from), io);
         } else {
-            let rate = self.settings.limits.serving;
-            match self.replay(Plan { protocol, roster, seats, length, rate }, io)? {
+            match self.replay(Plan { protocol, roster, seats, length }, io)? {
                 Ok(epoch) => self.validate(epoch, io)?,
                 Err(damage) => {
                     self.chain.drop_drafts();
@@ -129,7 +128,7 @@ impl<S: StakeFunction> Validator<S> {
         if self.chain.params.key_erasure {
             for (_, member) in self.keyring.seats(&self.chain.epoch) {
                 if let Some(next_key) = self.keyring.announce(&member, &self.chain, io)? {
-                    self.batches.publish(next_key.to_batch(), &self.net.peers, io)?;
+                    self.batches.publish(next_key.to_batch(), &mut self.net.peers, io)?;
                 }
             }
         }

@@ -10,21 +10,24 @@ use crate::{Accusation, Error, Packet, Segment, StakeFunction, io::Io, wire::Fra
 impl<S: StakeFunction> Validator<S> {
     pub(super) fn receive(&mut self, packet: &Packet, io: &mut Io) -> Result<(), Error> {
         let link = Link { local: packet.to, remote: packet.from };
-        let Some((header, frames)) = packet.read() else { return Ok(()) };
+        let Some((header, mut frames)) = packet.open() else { return Ok(()) };
         if !self.chain.id.0.0.starts_with(&header.chain) || !self.net.peers.admits(link) {
             return Ok(());
         }
         self.net.hear(link.remote, header, io);
         // An answer is far larger than its question, so only the first question of each kind in a packet is answered.
         let (mut has_requested, mut has_asked) = (false, false);
-        let frames = frames.filter(|frame| match frame {
-            Frame::Request(_) => !std::mem::replace(&mut has_requested, true),
-            Frame::AskStanding => !std::mem::replace(&mut has_asked, true),
-            _ => true,
-        });
+        let mut is_repeated = |frame: &Frame| match frame {
+            Frame::Request(_) => std::mem::replace(&mut has_requested, true),
+            Frame::AskStanding => std::mem::replace(&mut has_asked, true),
+            _ => false,
+        };
         // Consecutive segments are gathered, so that their certificates can be checked as one batch.
         let mut segments = Vec::new();
-        for frame in frames {
+        while let Some(frame) = self.net.decode_next(&link.remote, &mut frames, io) {
+            if is_repeated(&frame) {
+                continue;
+            }
             let is_full = segments.len() as u64 == MAX_SEGMENTS_PER_ANSWER;
             if is_full || !matches!(frame, Frame::Segment(_)) {
                 self.receive_segments(link, std::mem::take(&mut segments), io)?;
@@ -41,7 +44,7 @@ impl<S: StakeFunction> Validator<S> {
         if let Frame::Batch(batch) | Frame::Wanted(batch) | Frame::Fetched(batch) = &frame
             && let Some(epoch) = self.state.listening()
         {
-            epoch.supply(batch, &mut self.batches, io)?;
+            epoch.supply(batch, &mut self.batches, &mut self.net.peers, io)?;
         }
         match frame {
             Frame::Message { epoch, .. } | Frame::Ack(epoch, _) => {
@@ -98,10 +101,11 @@ impl<S: StakeFunction> Validator<S> {
     ) -> Result<(), Error> {
         let current = self.chain.epoch.number();
         if number > current || (number == current && self.state.is_entering()) {
-            self.net.future.keep(link, number, frame);
+            self.net.future.keep(link, self.net.peers.share(&link.remote), number, frame);
         } else if number == current
             && let Some(epoch) = self.state.listening()
-            && let Some(guilt) = epoch.receive(link, frame, &mut self.batches, io)?
+            && let Some(guilt) =
+                epoch.receive(link, frame, &mut self.batches, &mut self.net.peers, io)?
         {
             self.accuse(Evidence::Guilt(guilt), io)?;
         }
@@ -145,7 +149,7 @@ impl<S: StakeFunction> Validator<S> {
             && !self.batches.own().any(|own| self.chain.covers(own, &evidence))
         {
             io.output.accusations.push(Accusation { evidence, epoch });
-            self.batches.publish(batch, &self.net.peers, io)?;
+            self.batches.publish(batch, &mut self.net.peers, io)?;
         }
         Ok(())
     }

@@ -6,7 +6,7 @@ use certify::Epoch;
 use epoch_compiler::ledger::{InvalidTransaction, Ledger};
 use epoch_compiler::{
     Candidate, ChainId, Error, Genesis, MemoryStore, Packet, Registry, StakeFunction, Validator,
-    wire::Frame,
+    Warning, wire::Frame,
 };
 use serde::{Deserialize, Serialize};
 use stake::{Mapping, Stake};
@@ -24,7 +24,8 @@ fn more_dust_candidates_than_ids_do_not_freeze_a_weighted_committee() {
     for process in net.up() {
         assert_eq!(process.validator().state().candidates().len(), 8);
         assert_eq!(members(process.validator().epoch()), [0, 1, 3]);
-        assert_eq!(process.warnings, []);
+        let (epoch, seated, total) = (Epoch(2), Stake(300), Stake(354));
+        assert_eq!(process.warnings, [Warning::StakeLeftOut { epoch, seated, total }]);
     }
     net.finalize(3, "under the new committee");
 }

@@ -7,6 +7,7 @@
 
 mod budget;
 mod decided;
+mod turns;
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -17,8 +18,8 @@ use crate::chain::{Chain, system::SystemEntry};
 use crate::storage::Disk;
 use crate::timing::{Clock, Retry};
 use crate::{Error, Key, StakeFunction, Table, Warning, io::Io};
-use budget::Budgets;
-pub(crate) use budget::Source;
+pub(crate) use budget::Sender;
+use budget::{Budgets, Source};
 use decided::Decided;
 
 /// A peer's batch is dropped once it has been pending through more than this many changes of epoch. Its sealer still
@@ -170,14 +171,14 @@ impl Pool {
     pub fn add<S: StakeFunction>(
         &mut self,
         batch: Batch,
-        source: Source,
+        sender: Sender,
         owed: bool,
         chain: &Chain<S>,
         clock: Clock,
     ) {
         if !batch.is_empty()
             && self.lacks(&batch.digest())
-            && self.budgets.has_room(source, batch.kind())
+            && let Some(source) = self.budgets.find_room(sender, &batch, clock)
         {
             let settled = is_settled(&batch, &mut 0, chain);
             if owed || !settled {

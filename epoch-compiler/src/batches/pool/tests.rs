@@ -1,11 +1,16 @@
 use super::*;
 use crate::fixture::{Fixture, WINDOW, batch, commit, id};
-use crate::ledger::Ledger;
+use crate::{ledger::Ledger, net::share::Share};
 
 const LIMIT: usize = 8 << 10;
 
 fn open(fixture: &mut Fixture) -> (Pool, Chain<Ledger>) {
     (fixture.step(|io| Pool::restore(LIMIT, io).unwrap()), fixture.chain(None))
+}
+
+fn sender(who: usize, chain: &Chain<Ledger>) -> Sender {
+    let committee = chain.epoch.committee();
+    Sender { id: id(who), share: committee.member(&id(who)).map(|it| Share::of(it, committee)) }
 }
 
 fn feed_all(pool: &mut Pool) -> Vec<(Batch, bool)> {
@@ -18,7 +23,7 @@ fn its_own_batches_survive_a_restart_in_order_and_a_peers_do_not() {
     let (mut pool, chain) = open(&mut fixture);
     let own = ["c", "a", "b"].map(|transaction| batch(0, &[transaction]));
     fixture.step(|io| {
-        pool.add(batch(0, &["theirs"]), Source::Member(id(1)), false, &chain, io.clock);
+        pool.add(batch(0, &["theirs"]), sender(1, &chain), false, &chain, io.clock);
         own.iter().for_each(|batch| pool.add_own(batch.clone(), io).unwrap());
     });
     assert_eq!(pool.unsettled(), 4);
@@ -31,7 +36,7 @@ fn each_instance_is_fed_a_pending_batch_once() {
     let (mut pool, chain) = open(&mut fixture);
     let theirs = batch(0, &["theirs"]);
     for _twice in 0..2 {
-        fixture.step(|io| pool.add(theirs.clone(), Source::Guest(id(9)), false, &chain, io.clock));
+        fixture.step(|io| pool.add(theirs.clone(), sender(9, &chain), false, &chain, io.clock));
     }
     assert_eq!(feed_all(&mut pool), [(theirs.clone(), false)]);
     pool.mark_decided(theirs.digest());
@@ -46,7 +51,7 @@ fn a_peer_that_has_filled_its_share_crowds_out_nobody_else() {
     let (mut pool, chain) = open(&mut fixture);
     let mut add = |pool: &mut Pool, who, number: usize| {
         let batch = batch(0, &[&format!("{who} {number}")]);
-        fixture.step(|io| pool.add(batch, Source::Member(id(who)), false, &chain, io.clock));
+        fixture.step(|io| pool.add(batch, sender(who, &chain), false, &chain, io.clock));
     };
     (0..100).for_each(|number| add(&mut pool, 1, number));
     // A peer gets twice the limit, and a batch counts as 2 KiB at least.
@@ -93,7 +98,7 @@ fn a_peers_batch_is_given_up_at_the_third_change_of_epoch_and_its_own_never_is()
     let (mut pool, chain) = open(&mut fixture);
     let left = fixture.step(|io| {
         pool.add_own(batch(0, &["own"]), io).unwrap();
-        pool.add(batch(0, &["theirs"]), Source::Member(id(1)), false, &chain, io.clock);
+        pool.add(batch(0, &["theirs"]), sender(1, &chain), false, &chain, io.clock);
         [(); 4].map(|()| pool.hand_over(&chain, io).map(|()| pool.unsettled()).unwrap())
     });
     assert_eq!(left, [2, 2, 1, 1]);

@@ -4,7 +4,7 @@ use super::*;
 use crate::chain::Chain;
 use crate::fixture::{Fixture, certificate, checkpoint, id, link};
 use crate::ledger::Ledger;
-use crate::net::{Net, peers::Work};
+use crate::net::{Net, budget::Work};
 use crate::wire::Header;
 
 /// A process with an empty log, to which each of these peers has claimed to be at checkpoint 500 for a whole tick.
@@ -81,7 +81,8 @@ fn a_run_ends_at_its_first_bad_certificate_and_its_sender_pays_for_the_rest() {
         let run = net.next_run(&mut download, Sequence(0), &chain.epoch, io).unwrap();
         assert_eq!(run.certified().len(), 1);
         assert_eq!(net.finish_run(run, 1, io), Some(id(1)));
-        let allowed = [1, 2].map(|who| net.peers.allows(&id(who), Work::Serving, io.clock));
+        let allowed =
+            [1, 2].map(|who| net.peers.admit(&id(who), Work::Serving, 0, io.clock).is_some());
         assert_eq!(allowed, [false, true]);
     });
 }

@@ -8,9 +8,8 @@ use std::collections::{BTreeMap, BTreeSet};
 use certify::Epoch;
 use log_core::Digest;
 
-use super::outbox::WINDOW;
+use super::{Numbered, outbox::WINDOW};
 use crate::net::{
-    budget::Budget,
     packets::Link,
     wire::{Envelope, Frame},
 };
@@ -18,20 +17,32 @@ use crate::{io::Io, timing::Retry};
 
 pub(super) struct Inbox {
     epoch: Epoch,
-    link: Link,
+    pub link: Link,
     /// The number of the last message that was taken for the protocol.
     taken: u64,
     /// The messages not taken yet, each with its own number. The key is the number of the message before it in the
     /// stream.
     waiting: BTreeMap<u64, (u64, Envelope)>,
     size: usize,
+    /// The next message, if it was too large for memory and is on disk.
+    spilled: Option<OnDisk>,
     /// How many bytes have been taken since the last acknowledgement.
     unacknowledged: usize,
     /// Batches that waiting messages name, and that have been asked of the sender.
     missing: BTreeSet<Digest>,
     fetch: Retry,
-    /// Limits how much the sender's messages can make this process store and read.
-    pub budget: Budget,
+}
+
+#[derive(Clone, Copy)]
+struct OnDisk {
+    number: u64,
+    size: usize,
+}
+
+/// The next message of a stream, when nothing is being fetched for it.
+pub(super) enum Head<'a> {
+    InMemory(&'a Envelope),
+    OnDisk { size: usize },
 }
 
 impl Inbox {
@@ -46,7 +57,7 @@ impl Inbox {
             unacknowledged: 0,
             missing,
             fetch: Retry::AT_ONCE,
-            budget: Budget::FULL,
+            spilled: None,
         }
     }
 
@@ -63,22 +74,35 @@ impl Inbox {
         self.taken = number;
     }
 
-    /// Buffers the message `number`, which follows the message `after`. Returns whether it is new and has been kept.
-    pub fn receive(&mut self, after: u64, number: u64, envelope: &Envelope) -> bool {
-        if number <= self.taken {
+    /// Whether this message is new, and within the window that a correct sender keeps to.
+    pub fn wants(&mut self, Numbered { after, number, envelope }: &Numbered) -> bool {
+        if *number <= self.taken {
             // The sender missed an acknowledgement, so send the next one without waiting for a tick.
             self.unacknowledged = WINDOW;
         }
-        // The next message in order is kept even if the buffer is full. Otherwise later messages could fill the buffer
+        // The next message in order is wanted even if the buffer is full. Otherwise later messages could fill the buffer
         // and block the stream for ever.
-        let room = self.size < WINDOW || after == self.taken;
-        let fresh = (self.taken..number).contains(&after) && !self.waiting.contains_key(&after);
-        let kept = room && fresh && envelope.fits();
-        if kept {
-            self.size += envelope.size();
-            self.waiting.insert(after, (number, envelope.clone()));
-        }
-        kept
+        let is_next = *after == self.taken;
+        let is_held = self.waiting.contains_key(after) || (is_next && self.spilled.is_some());
+        (self.size < WINDOW || is_next)
+            && (self.taken..*number).contains(after)
+            && !is_held
+            && envelope.fits()
+    }
+
+    pub fn keep(&mut self, Numbered { after, number, envelope }: Numbered) {
+        self.size += envelope.size();
+        self.waiting.insert(after, (number, envelope));
+    }
+
+    /// Notes that the next message has been written to disk.
+    pub fn keep_on_disk(&mut self, number: u64, size: usize) {
+        self.spilled = Some(OnDisk { number, size });
+    }
+
+    /// Forgets the message on disk, which cannot be read. It has not been acknowledged, so it will come again.
+    pub fn forget_on_disk(&mut self) {
+        self.spilled = None;
     }
 
     /// Asks the sender for batches.
@@ -90,9 +114,12 @@ impl Inbox {
         io.packets.send_digests(self.link, Frame::Fetch, &digests);
     }
 
-    /// Notes that a batch has arrived. Returns whether it was missing.
-    pub fn found(&mut self, digest: &Digest) -> bool {
-        self.missing.remove(digest)
+    pub fn lacks(&self, digest: &Digest) -> bool {
+        self.missing.contains(digest)
+    }
+
+    pub fn found(&mut self, digest: &Digest) {
+        self.missing.remove(digest);
     }
 
     pub fn is_fetching(&self) -> bool {
@@ -100,23 +127,33 @@ impl Inbox {
     }
 
     /// The next message, if it has arrived and so have its batches.
-    pub fn peek(&self) -> Option<&Envelope> {
+    pub fn peek(&self) -> Option<Head<'_>> {
+        if let Some(OnDisk { size, .. }) = self.spilled {
+            return self.missing.is_empty().then_some(Head::OnDisk { size });
+        }
         let (_, envelope) = self.waiting.get(&self.taken)?;
-        (!envelope.batches.iter().any(|digest| self.missing.contains(digest))).then_some(envelope)
+        let is_fetching = self.is_fetching() && envelope.batches.iter().any(|it| self.lacks(it));
+        (!is_fetching).then_some(Head::InMemory(envelope))
     }
 
-    /// Takes the next message, with its number.
-    pub fn pop(&mut self) -> Option<(u64, Envelope)> {
-        let (number, envelope) = self.waiting.remove(&self.taken)?;
+    /// Moves past the next message, and returns its number.
+    pub fn pop(&mut self) -> Option<u64> {
+        let (number, size) = match self.spilled.take() {
+            Some(OnDisk { number, size }) => (number, size),
+            None => {
+                let (number, envelope) = self.waiting.remove(&self.taken)?;
+                self.size -= envelope.size();
+                (number, envelope.size())
+            }
+        };
         self.taken = number;
-        self.size -= envelope.size();
-        self.unacknowledged += envelope.size();
+        self.unacknowledged += size;
         // Drop the buffered messages that this one's number has skipped over. Only a faulty sender causes any.
         while let Some(passed) = self.waiting.first_entry().filter(|entry| *entry.key() < number) {
             self.size -= passed.remove().1.size();
             self.missing.clear();
         }
-        Some((number, envelope))
+        Some(number)
     }
 
     /// Acknowledges without waiting for the tick, if a quarter of the sender's window is unacknowledged.

@@ -3,18 +3,21 @@
 //! In each epoch there is one stream in each direction between each local member and each member of another process. An
 //! [`outbox`] numbers the messages and resends them until they are acknowledged, and an [`inbox`] puts them in order. A
 //! message names its batches by digest, and is given to the protocol only when all of them are here.
+//! [`arrivals`] decides what the sender may make this process hold and read for that.
 
+mod arrivals;
 mod inbox;
 mod outbox;
 
 use std::collections::{BTreeMap, BTreeSet};
 
 use certify::EpochCommittee;
-use log_core::{Batch, Digest};
+use log_core::Batch;
 use stake::{MemberIndex, Tally};
 
-use super::{packets::Link, wire::Envelope};
+use super::{packets::Link, peers::Peers, wire::Envelope};
 use crate::{Error, batches::EpochBatches, io::Io, storage::Disk};
+pub(crate) use arrivals::{Arrival, Numbered};
 use inbox::Inbox;
 use outbox::Outbox;
 
@@ -23,13 +26,6 @@ use outbox::Outbox;
 pub(crate) struct Ends {
     pub seat: MemberIndex,
     pub peer: MemberIndex,
-}
-
-/// A message that is ready for the protocol.
-pub(crate) struct Arrival {
-    pub number: u64,
-    pub envelope: Envelope,
-    pub batches: Vec<Batch>,
 }
 
 pub(crate) struct Streams {
@@ -42,12 +38,12 @@ pub(crate) struct Streams {
     fetching: BTreeSet<Ends>,
     /// The members that remember messages which this process does not.
     outrun_by: Tally<MemberIndex>,
-    /// How fast each inbox's budget refills, in bytes per second.
-    rate: usize,
+    /// The size of the messages in all the inboxes.
+    waiting: usize,
 }
 
 impl Streams {
-    pub fn new(epoch: &EpochCommittee, seats: &[MemberIndex], rate: usize) -> Self {
+    pub fn new(epoch: &EpochCommittee, seats: &[MemberIndex]) -> Self {
         let members = || epoch.committee().members().map(|(member, id, _)| (member, *id));
         let (mut outboxes, mut inboxes) = (BTreeMap::new(), BTreeMap::new());
         for (seat, local) in members().filter(|(member, _)| seats.contains(member)) {
@@ -66,77 +62,17 @@ impl Streams {
             ready,
             fetching,
             outrun_by: epoch.committee().tally(),
-            rate,
+            waiting: 0,
         }
     }
 
     pub fn size(&self) -> usize {
-        let inboxes = self.inboxes.values().map(Inbox::size);
-        self.outboxes.values().map(Outbox::size).chain(inboxes).sum()
+        self.waiting + self.outboxes.values().map(Outbox::size).sum::<usize>()
     }
 
     fn ends(&self, link: Link) -> Option<Ends> {
         let committee = self.epoch.committee();
         Some(Ends { seat: committee.member(&link.local)?, peer: committee.member(&link.remote)? })
-    }
-
-    /// Takes in a message, and asks at once for the batches that it names and this process lacks.
-    pub fn receive(
-        &mut self,
-        link: Link,
-        after: u64,
-        number: u64,
-        envelope: &Envelope,
-        kept: &mut EpochBatches,
-        io: &mut Io,
-    ) -> Result<(), Error> {
-        // Ignore a message unless the member at the other end of the authenticated link owns the id that it claims to
-        // come from.
-        let owner = self.epoch.committee().owner(envelope.from);
-        let Some(ends) = self.ends(link).filter(|ends| Some(ends.peer) == owner) else {
-            return Ok(());
-        };
-        let Some(inbox) = self.inboxes.get_mut(&ends) else { return Ok(()) };
-        self.ready.insert(ends);
-        if inbox.receive(after, number, envelope) {
-            let mut missing = Vec::new();
-            for digest in &envelope.batches {
-                if !kept.keep_if_present(digest, &mut io.disk)? {
-                    missing.push(*digest);
-                }
-            }
-            self.fetch(ends, missing, io);
-        }
-        Ok(())
-    }
-
-    fn fetch(&mut self, ends: Ends, digests: Vec<Digest>, io: &mut Io) {
-        if let Some(inbox) = self.inboxes.get_mut(&ends).filter(|_| !digests.is_empty()) {
-            inbox.fetch(digests, io);
-            self.fetching.insert(ends);
-        }
-    }
-
-    /// Stores a batch, whichever peer it came from, if a message is waiting for it and that message's sender has budget
-    /// left. If the budget is used up, the batch is asked for again later.
-    pub fn supply(
-        &mut self,
-        batch: &Batch,
-        kept: &mut EpochBatches,
-        io: &mut Io,
-    ) -> Result<(), Error> {
-        let mut awaited = false;
-        self.fetching.retain(|ends| {
-            self.inboxes.get_mut(ends).is_some_and(|inbox| {
-                if inbox.budget.allows(io.clock) && inbox.found(&batch.digest()) {
-                    inbox.budget.charge(batch.size(), self.rate, io.clock);
-                    self.ready.insert(*ends);
-                    awaited = true;
-                }
-                inbox.is_fetching()
-            })
-        });
-        if awaited { kept.keep(batch, &mut io.disk) } else { Ok(()) }
     }
 
     /// The numbers of the last message taken from the peer on `link`, and of the last that it has acknowledged.
@@ -183,55 +119,6 @@ impl Streams {
         self.ready.iter().copied()
     }
 
-    /// Takes the next message of a stream, with its batches.
-    pub fn next(
-        &mut self,
-        ends: Ends,
-        kept: &mut EpochBatches,
-        io: &mut Io,
-    ) -> Result<Option<Arrival>, Error> {
-        while let Some(inbox) = self.inboxes.get_mut(&ends) {
-            let Some(envelope) = inbox.peek() else {
-                inbox.acknowledge_early(io);
-                break;
-            };
-            if !inbox.budget.allows(io.clock) {
-                io.wake_at(io.clock.now);
-                return Ok(None);
-            }
-            let (mut batches, mut missing, mut size, mut work) =
-                (Vec::new(), Vec::new(), 0, envelope.size());
-            for digest in &envelope.batches {
-                let cached = kept.is_in_memory(digest);
-                match kept.get(digest, &io.disk)? {
-                    Some(batch) => {
-                        work += if cached { 0 } else { batch.size() };
-                        size += batch.size();
-                        batches.push(batch);
-                    }
-                    None => missing.push(*digest),
-                }
-                if size > Envelope::MAX_PAYLOAD {
-                    break;
-                }
-            }
-            inbox.budget.charge(work, self.rate, io.clock);
-            if size > Envelope::MAX_PAYLOAD {
-                inbox.pop();
-            } else if missing.is_empty() {
-                return Ok(inbox.pop().map(|(number, envelope)| Arrival {
-                    number,
-                    envelope,
-                    batches,
-                }));
-            } else {
-                self.fetch(ends, missing, io);
-            }
-        }
-        self.ready.remove(&ends);
-        Ok(None)
-    }
-
     /// Notes, in a replay, that a message was taken.
     pub fn skip_to(&mut self, ends: Ends, number: u64) {
         self.inboxes.entry(ends).and_modify(|inbox| inbox.skip_to(number));
@@ -252,8 +139,8 @@ impl Streams {
         outbox.push(to.flatten(), envelope, disk)
     }
 
-    pub fn flush(&mut self, io: &mut Io) -> Result<(), Error> {
-        self.outboxes.values_mut().try_for_each(|outbox| outbox.flush(io))
+    pub fn flush(&mut self, peers: &mut Peers, io: &mut Io) -> Result<(), Error> {
+        self.outboxes.values_mut().try_for_each(|outbox| outbox.flush(peers, io))
     }
 
     pub fn tick(&mut self, io: &mut Io) {

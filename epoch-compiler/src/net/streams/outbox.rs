@@ -4,6 +4,8 @@
 //! into the list. A replay of the journal rebuilds the same list. When a peer leaves too much unacknowledged, the
 //! oldest messages move to disk. Dropping them could stall the epoch, and so could waiting for that peer, which may be
 //! faulty.
+//!
+//! A new message goes out for free. A peer pays for every message that it is sent later than that, or again.
 
 use std::collections::{BTreeMap, VecDeque};
 
@@ -11,11 +13,14 @@ use certify::Epoch;
 use stake::MemberIndex;
 
 use crate::net::{
+    budget::Work,
     packets::Link,
+    peers::Peers,
     wire::{Envelope, Frame},
 };
+use crate::storage::{Disk, Spilled};
 use crate::timing::{Clock, Retry};
-use crate::{Error, Key, Table, io::Io, storage::Disk};
+use crate::{Error, Key, io::Io};
 
 /// A stream stops sending once this many bytes are unacknowledged. The last message may cross the limit.
 pub(super) const WINDOW: usize = 1 << 20;
@@ -37,6 +42,8 @@ pub(super) struct Outbox {
     cursors: BTreeMap<MemberIndex, Cursor>,
     /// Whether there may be something to send to some peer.
     dirty: bool,
+    /// The messages after this one are new. None are at first, since a replay may have put any number here.
+    flushed: u64,
 }
 
 /// How far the stream to one peer has got through the list.
@@ -51,6 +58,8 @@ struct Cursor {
     in_flight: VecDeque<(u64, usize)>,
     bytes_in_flight: usize,
     window: usize,
+    /// The size of the next message, if it has been read and the peer could not pay for it.
+    unaffordable: usize,
     retry: Retry,
 }
 
@@ -75,10 +84,20 @@ impl Outbox {
             in_flight: VecDeque::new(),
             bytes_in_flight: 0,
             window: WINDOW,
+            unaffordable: 0,
             retry: Retry::AT_ONCE,
         };
         let cursors = links.map(|(member, link)| (member, cursor(link))).collect();
-        Self { epoch, seat, items: VecDeque::new(), evicted: 0, size: 0, cursors, dirty: false }
+        Self {
+            epoch,
+            seat,
+            items: VecDeque::new(),
+            evicted: 0,
+            size: 0,
+            cursors,
+            dirty: false,
+            flushed: u64::MAX,
+        }
     }
 
     pub fn size(&self) -> usize {
@@ -132,22 +151,48 @@ impl Outbox {
         self.cursors.get(&peer).is_some_and(|cursor| cursor.window == PROBING_WINDOW)
     }
 
-    /// Sends what each peer's window allows.
-    pub fn flush(&mut self, io: &mut Io) -> Result<(), Error> {
-        if !std::mem::take(&mut self.dirty) {
-            return Ok(());
+    /// Sends what each peer's window and budget allow.
+    pub fn flush(&mut self, peers: &mut Peers, io: &mut Io) -> Result<(), Error> {
+        if std::mem::take(&mut self.dirty) {
+            let mut cursors = std::mem::take(&mut self.cursors);
+            let sent = cursors
+                .iter_mut()
+                .try_for_each(|(peer, cursor)| self.send(*peer, cursor, peers, io));
+            self.cursors = cursors;
+            sent?;
         }
-        let mut cursors = std::mem::take(&mut self.cursors);
-        let sent = cursors.iter_mut().try_for_each(|(peer, cursor)| self.send(*peer, cursor, io));
-        self.cursors = cursors;
-        sent
+        self.flushed = self.last();
+        Ok(())
     }
 
-    fn send(&self, peer: MemberIndex, cursor: &mut Cursor, io: &mut Io) -> Result<(), Error> {
+    fn send(
+        &mut self,
+        peer: MemberIndex,
+        cursor: &mut Cursor,
+        peers: &mut Peers,
+        io: &mut Io,
+    ) -> Result<(), Error> {
         while cursor.scanned < self.last() && cursor.bytes_in_flight < cursor.window {
-            let number = cursor.scanned + 1;
+            let (number, id) = (cursor.scanned + 1, &cursor.link.remote);
+            let is_free = number > self.flushed;
+            if !is_free && peers.admit(id, Work::Resending, cursor.unaffordable, io.clock).is_none()
+            {
+                self.dirty = true;
+                io.wake_at(io.clock.now);
+                break;
+            }
+            let (to, envelope) = self.item(number, &io.disk)?;
+            let is_for_peer = to.is_none_or(|to| to == peer);
+            let cost = if is_for_peer || number <= self.evicted { envelope.size() } else { 0 };
+            if !is_free && !peers.pay(id, Work::Resending, cost, io.clock) {
+                cursor.unaffordable = cost;
+                continue;
+            }
+            cursor.unaffordable = 0;
             cursor.scanned = number;
-            let Some(envelope) = self.message_for(peer, number, &io.disk)? else { continue };
+            if !is_for_peer {
+                continue;
+            }
             if cursor.in_flight.is_empty() && cursor.window == WINDOW {
                 cursor.retry = Retry::start(io.clock);
             }
@@ -175,18 +220,12 @@ impl Outbox {
         self.trim();
     }
 
-    fn message_for(
-        &self,
-        peer: MemberIndex,
-        number: u64,
-        disk: &Disk,
-    ) -> Result<Option<Envelope>, Error> {
-        let pick = |(to, envelope): &Item| to.is_none_or(|to| to == peer).then(|| envelope.clone());
+    fn item(&self, number: u64, disk: &Disk) -> Result<Item, Error> {
         if number > self.evicted {
-            return Ok(pick(&self.items[(number - self.evicted - 1) as usize]));
+            return Ok(self.items[(number - self.evicted - 1) as usize].clone());
         }
         let key = self.key(number);
-        Ok(pick(&disk.store().read(key)?.intact().ok_or(Error::Damaged(key))?))
+        disk.store().read(key)?.intact().ok_or(Error::Damaged(key))
     }
 
     /// Forgets the messages that every peer is done with.
@@ -208,6 +247,6 @@ impl Outbox {
     }
 
     fn key(&self, number: u64) -> Key {
-        Key::at(Table::Outbox, self.epoch.0, u128::from(self.seat.0) << 64 | u128::from(number))
+        Spilled::Sent(self.seat, number).key(self.epoch)
     }
 }

@@ -2,8 +2,8 @@ use stake::PermissionedId;
 
 use super::*;
 use crate::batches::BatchStore;
-use crate::fixture::{Fixture, batch, id};
-use crate::wire::Frame;
+use crate::fixture::{Fixture, batch, id, identity};
+use crate::{Options, wire::Frame};
 
 /// One member's end of the streams.
 struct End {
@@ -11,14 +11,18 @@ struct End {
     fixture: Fixture,
     batches: BatchStore,
     streams: Streams,
+    peers: Peers,
 }
 
 impl End {
     fn new(who: usize) -> Self {
         let mut fixture = Fixture::default();
-        let streams = Streams::new(&fixture.chain(None).epoch, &[MemberIndex(who as u32)], 1 << 30);
+        let epoch = fixture.chain(None).epoch;
+        let streams = Streams::new(&epoch, &[MemberIndex(who as u32)]);
+        let mut peers = Peers::new(id(who), &Options::new([identity(who)]));
+        fixture.step(|io| peers.enter(&epoch, None, io));
         let batches = fixture.step(|io| BatchStore::restore(1 << 20, io).unwrap());
-        Self { who, fixture, batches, streams }
+        Self { who, fixture, batches, streams, peers }
     }
 
     /// Runs `act` after this many Δ, and returns what the streams then send to member `to`.
@@ -26,11 +30,16 @@ impl End {
         &mut self,
         deltas: u32,
         to: usize,
-        act: impl FnOnce(&mut Streams, &mut EpochBatches, &mut Io),
+        act: impl FnOnce(&mut Streams, &mut EpochBatches, &mut Peers, &mut Io),
     ) -> Vec<Frame> {
         self.fixture.step_after(deltas, |io| {
-            act(&mut self.streams, &mut self.batches.of_epoch(certify::Epoch(1)), io);
-            self.streams.flush(io).unwrap();
+            act(
+                &mut self.streams,
+                &mut self.batches.of_epoch(certify::Epoch(1)),
+                &mut self.peers,
+                io,
+            );
+            self.streams.flush(&mut self.peers, io).unwrap();
         });
         self.fixture.sent.drain(..).filter(|(who, _)| *who == to).map(|(_, frame)| frame).collect()
     }
@@ -40,7 +49,7 @@ impl End {
         let from = PermissionedId(self.who as u32);
         let batches = named.iter().map(Batch::digest).collect();
         let envelope = Envelope { from, to: None, body: [body].into(), batches };
-        let sent = self.step(0, 0, |streams, kept, io| {
+        let sent = self.step(0, 0, |streams, kept, _, io| {
             streams.send(envelope, named, kept, &mut io.disk).unwrap();
         });
         sent.into_iter().next().unwrap()
@@ -49,18 +58,20 @@ impl End {
     /// Takes in messages on the link from `sender`. Returns the bodies that are then delivered, and the frames in reply.
     fn receive(&mut self, sender: usize, frames: &[Frame]) -> (Vec<u8>, Vec<Frame>) {
         let (link, mut bodies) = (Link { local: id(self.who), remote: id(sender) }, Vec::new());
-        let replies = self.step(0, sender, |streams, kept, io| {
+        let replies = self.step(0, sender, |streams, kept, peers, io| {
             for frame in frames {
                 match frame {
                     Frame::Message { after, number, envelope, .. } => {
-                        streams.receive(link, *after, *number, envelope, kept, io).unwrap();
+                        let message =
+                            Numbered { after: *after, number: *number, envelope: envelope.clone() };
+                        streams.receive(link, message, kept, peers, io).unwrap();
                     }
-                    Frame::Fetched(batch) => streams.supply(batch, kept, io).unwrap(),
+                    Frame::Fetched(batch) => streams.supply(batch, kept, peers, io).unwrap(),
                     other => panic!("{other:?}"),
                 }
             }
             for ends in streams.ready().collect::<Vec<_>>() {
-                while let Some(arrival) = streams.next(ends, kept, io).unwrap() {
+                while let Some(arrival) = streams.next(ends, kept, peers, io).unwrap() {
                     bodies.push(arrival.envelope.body[0]);
                 }
             }
@@ -82,14 +93,15 @@ fn messages_are_delivered_once_and_in_order_however_they_arrive() {
 fn a_message_is_repeated_until_it_is_acknowledged() {
     let (mut receiver, mut sender) = (End::new(0), End::new(1));
     let [first, second] = [1, 2].map(|body| sender.broadcast(body, &[]));
-    let tick = |end: &mut End, deltas, to| end.step(deltas, to, |streams, _, io| streams.tick(io));
+    let tick =
+        |end: &mut End, deltas, to| end.step(deltas, to, |streams, _, _, io| streams.tick(io));
     assert_eq!(tick(&mut sender, 3, 0), []);
     assert_eq!(tick(&mut sender, 1, 0), [first.clone(), second.clone()]);
 
     receiver.receive(1, &[first]);
     assert_eq!(tick(&mut receiver, 1, 1), [Frame::Ack(certify::Epoch(1), 1)]);
     let link = Link { local: id(1), remote: id(0) };
-    sender.step(0, 0, |streams, _, io| streams.acknowledge(link, 1, io));
+    sender.step(0, 0, |streams, _, _, io| streams.acknowledge(link, 1, io));
     assert_eq!(tick(&mut sender, 4, 0), [second]);
 }
 

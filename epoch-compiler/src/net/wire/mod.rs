@@ -44,23 +44,54 @@ impl Packet {
     /// large, or is of another version.
     #[doc(hidden)]
     pub fn read(&self) -> Option<(Header, impl Iterator<Item = Frame>)> {
+        self.open()
+    }
+
+    pub(crate) fn open(&self) -> Option<(Header, Frames<'_>)> {
         let body =
             self.bytes.strip_prefix(&[VERSION]).filter(|_| self.bytes.len() <= Self::MAX_SIZE)?;
         let (chain, body) = body.split_first_chunk()?;
         let (sequence, body) = body.split_first_chunk()?;
         let (recoveries, body) = body.split_first_chunk()?;
-        let (tip, mut body) = body.split_first_chunk()?;
+        let (tip, body) = body.split_first_chunk()?;
         let (sequence, recoveries) =
             (Sequence(u64::from_be_bytes(*sequence)), u32::from_be_bytes(*recoveries));
-        let frames = std::iter::from_fn(move || {
-            let frame;
-            (frame, body) = postcard::take_from_bytes(body).ok()?;
-            Some(frame)
-        });
-        Some((
-            Header { chain: *chain, sequence, recoveries, tip: *tip },
-            frames.take(Self::MAX_FRAMES),
-        ))
+        let header = Header { chain: *chain, sequence, recoveries, tip: *tip };
+        Some((header, Frames { rest: body, count: 0 }))
+    }
+}
+
+/// The frames of a packet, which are decoded one at a time.
+pub(crate) struct Frames<'a> {
+    rest: &'a [u8],
+    count: usize,
+}
+
+impl Frames<'_> {
+    /// The bytes that are left. There are none once a frame has failed to decode.
+    pub fn remaining(&self) -> usize {
+        self.rest.len()
+    }
+
+    /// Whether the next frame is a `Ruling`, a `MovedOn` or a `Transition`. Those can hold committees, and decoding one
+    /// checks every key.
+    pub fn next_has_keys(&self) -> bool {
+        matches!(postcard::take_from_bytes::<u32>(self.rest), Ok((20 | 21 | 25, _)))
+    }
+}
+
+impl Iterator for Frames<'_> {
+    type Item = Frame;
+
+    fn next(&mut self) -> Option<Frame> {
+        let bytes = std::mem::take(&mut self.rest);
+        if self.count == Packet::MAX_FRAMES {
+            return None;
+        }
+        self.count += 1;
+        let (frame, rest) = postcard::take_from_bytes(bytes).ok()?;
+        self.rest = rest;
+        Some(frame)
     }
 }
 

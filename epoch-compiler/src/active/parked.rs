@@ -1,0 +1,97 @@
+//! Paused messages that have been moved out of memory.
+//!
+//! The protocol may pause any message, and the host cannot tell beforehand. So a light member could pin a largest message
+//! in memory for a whole epoch. Once paused messages take too much room, those of a member that is over its share are
+//! *parked* on disk, and its streams wait. When the protocol resumes that sender they are delivered again, at the
+//! member's expense. To the protocol this looks like a slow link.
+//!
+//! Parking and unparking are journalled, so a replay writes these records again.
+
+use std::collections::{BTreeMap, VecDeque};
+
+use certify::Epoch;
+use serde::{Deserialize, Serialize};
+use stake::{MemberIndex, PermissionedId};
+
+use crate::storage::{Disk, Spilled};
+use crate::{Error, Key, wire::Envelope};
+
+/// The paused messages from one id of a peer to one local id.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub(super) struct Lane {
+    pub from: PermissionedId,
+    pub to: PermissionedId,
+}
+
+struct Message {
+    serial: u64,
+    /// The size of its envelope and its batches.
+    size: usize,
+}
+
+pub(super) struct Parked {
+    epoch: Epoch,
+    members: BTreeMap<MemberIndex, BTreeMap<Lane, VecDeque<Message>>>,
+    next_serial: u64,
+}
+
+impl Parked {
+    pub fn new(epoch: Epoch) -> Self {
+        Self { epoch, members: BTreeMap::new(), next_serial: 0 }
+    }
+
+    /// The members that have parked messages.
+    pub fn members(&self) -> impl Iterator<Item = MemberIndex> {
+        self.members.keys().copied()
+    }
+
+    pub fn has(&self, member: MemberIndex) -> bool {
+        self.members.contains_key(&member)
+    }
+
+    /// Each of this member's lanes, with the size of its first message.
+    pub fn lanes(&self, member: MemberIndex) -> impl Iterator<Item = (Lane, usize)> {
+        let lanes = self.members.get(&member).into_iter().flatten();
+        lanes.filter_map(|(lane, messages)| Some((*lane, messages.front()?.size)))
+    }
+
+    /// Parks a message in front of the others of its lane.
+    pub fn push_front(
+        &mut self,
+        member: MemberIndex,
+        lane: Lane,
+        envelope: &Envelope,
+        size: usize,
+        disk: &mut Disk,
+    ) -> Result<(), Error> {
+        let serial = self.next_serial;
+        self.next_serial += 1;
+        let messages = self.members.entry(member).or_default().entry(lane).or_default();
+        messages.push_front(Message { serial, size });
+        disk.write(self.key(serial), envelope)
+    }
+
+    /// Takes the first message of a lane, if it has one.
+    pub fn pop_front(
+        &mut self,
+        member: MemberIndex,
+        lane: Lane,
+        disk: &mut Disk,
+    ) -> Result<Option<Envelope>, Error> {
+        let Some(lanes) = self.members.get_mut(&member) else { return Ok(None) };
+        let Some(message) = lanes.get_mut(&lane).and_then(VecDeque::pop_front) else {
+            return Ok(None);
+        };
+        lanes.retain(|_, messages| !messages.is_empty());
+        if lanes.is_empty() {
+            self.members.remove(&member);
+        }
+        let key = self.key(message.serial);
+        let envelope = disk.store().read(key)?.intact().ok_or(Error::Damaged(key))?;
+        disk.remove(key..=key).map(|()| Some(envelope))
+    }
+
+    fn key(&self, serial: u64) -> Key {
+        Spilled::Parked(serial).key(self.epoch)
+    }
+}
