@@ -42,10 +42,10 @@ impl Home {
     pub fn create_keys(&self) -> Result<Card, Error> {
         let paths =
             [self.key_path(Role::Identity), self.key_path(Role::Signing), self.config_path()];
-        if let Some(taken) = paths.iter().find(|path| path.exists()) {
+        if let Some(taken) = paths.iter().find(|path| files::exists(path)) {
             return Err(Error::file(taken, "exists already, and is not overwritten"));
         }
-        std::fs::create_dir_all(&self.0).map_err(|cause| Error::file(&self.0, cause))?;
+        files::create_folder(&self.0).map_err(|cause| Error::file(&self.0, cause))?;
         let create = |role: Role| role.create(&self.key_path(role));
         let card = Card { id: create(Role::Identity)?.into(), signing: create(Role::Signing)? };
         DiskStore::init(&self.0, card.id)?;
@@ -60,7 +60,7 @@ impl Home {
     /// The public key that this node first signs with. Under key erasure `signing.key` is gone after the
     /// first run, so the key is then read from the card.
     pub fn first_signing_key(&self) -> Result<PublicKey, Error> {
-        if self.key_path(Role::Signing).exists() {
+        if files::exists(&self.key_path(Role::Signing)) {
             return self.key(Role::Signing).map(|key| key.public());
         }
         let card: Result<Card, _> = files::read_text(&self.card_path())?.trim().parse();
@@ -68,7 +68,7 @@ impl Home {
     }
 
     pub fn config(&self) -> Result<Config, Error> {
-        if !self.config_path().exists() {
+        if !files::exists(&self.config_path()) {
             return Err(Error::file(
                 self.config_path(),
                 "not found; `init` or `keygen` makes a node's folder",

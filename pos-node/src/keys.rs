@@ -2,8 +2,7 @@
 //!
 //! A node has two keys, so that the one that signs votes can be replaced while its id stays the same.
 
-use std::os::unix::fs::PermissionsExt;
-use std::{fmt, fs, path::Path, str::FromStr};
+use std::{fmt, path::Path, str::FromStr};
 
 use certify::{PublicKey, SecretKey, ValidatorId};
 use zeroize::Zeroizing;
@@ -43,8 +42,8 @@ impl Role {
     }
 
     pub fn read(self, path: &Path) -> Result<SecretKey, Error> {
-        let metadata = fs::metadata(path).map_err(|cause| Error::file(path, cause))?;
-        if metadata.permissions().mode() & 0o077 != 0 {
+        let metadata = files::system().metadata(path).map_err(|cause| Error::file(path, cause))?;
+        if metadata.mode & 0o077 != 0 {
             return Err(Error::file(path, "can be read by other users; `chmod 600` it"));
         }
         let text = Zeroizing::new(files::read_text(path)?);

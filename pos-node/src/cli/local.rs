@@ -70,7 +70,7 @@ impl Local {
             (0..self.validators + self.followers).map(|number| home_in(&dir, number)).collect();
         let mut made = Vec::new();
         let mut make = || {
-            std::fs::create_dir_all(&dir).map_err(|cause| Error::file(&dir, cause))?;
+            files::create_folder(&dir).map_err(|cause| Error::file(&dir, cause))?;
             for Home(folder) in &homes {
                 std::fs::create_dir(folder).map_err(|cause| Error::file(folder, cause))?;
                 made.push(folder);

@@ -77,7 +77,7 @@ pub(crate) fn run<S: StakeFunction>(
         stopping = driver.serve_requests()?;
         driver.serve_guests()?;
     }
-    driver.store.flush().map_err(Error::Disk)
+    driver.store.flush().map_err(Error::store)
 }
 
 impl<S: StakeFunction> Driver<'_, S> {

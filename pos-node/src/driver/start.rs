@@ -50,7 +50,7 @@ impl<S: StakeFunction> Launch<'_, S> {
         if erases_keys {
             files::finish_wiping(&key_file).map_err(Error::Disk)?;
         }
-        let options = self.options(erases_keys && !key_file.exists())?;
+        let options = self.options(erases_keys && !files::exists(&key_file))?;
         if self.start_from()? == Start::Snapshot
             && self.join(&options.bootstrap, network, inbox, clock)? == Joining::Stopped
         {
@@ -58,7 +58,7 @@ impl<S: StakeFunction> Launch<'_, S> {
         }
         let validator =
             self.store.open_validator(self.genesis, self.registry, options, clock.now())?;
-        if erases_keys && key_file.exists() {
+        if erases_keys && files::exists(&key_file) {
             files::wipe(&key_file).map_err(Error::Disk)?;
             tracing::info!(
                 "signing.key has moved into the folder keys, to be erased once it is replaced"

@@ -60,6 +60,9 @@ pub(super) fn serve<S: Application>(
         .map_err(Error::System)?;
     let (mailbox, inbox) = mailbox::channel();
     let metrics = Metrics::new();
+    // A thread that serves a read may find damage. The driver then reports it as it stops.
+    let requests = mailbox.requests.clone();
+    store.on_damage(move || _ = requests.send(Request::Stop));
 
     let wiring = Wiring {
         chain,
@@ -110,7 +113,9 @@ pub(super) fn serve<S: Application>(
             }
         },
     };
-    driver::run(launch, inbox, network, metrics).inspect(|()| tracing::info!("stopped"))
+    driver::run(launch, inbox, network, metrics)
+        .inspect(|()| tracing::info!("stopped"))
+        .inspect_err(|error| store.log_damaged_file(error))
 }
 
 /// Makes snapshots for new nodes, as of the last published status.

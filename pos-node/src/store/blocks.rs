@@ -3,20 +3,17 @@
 //! It bypasses the page cache where the file system allows that. Such direct writes must be aligned to
 //! blocks, both in the file and in memory.
 
-use std::fs::{File, OpenOptions};
-use std::os::unix::fs::FileExt;
 use std::{io, path::Path, path::PathBuf};
 
-use crate::files::at;
+use crate::files::{self, Access, File, at};
 
 /// Each sync pads to a multiple of this size. So a later write never touches a block that holds synced
 /// bytes, and a power cut during that write cannot damage them.
 pub(super) const BLOCK: usize = 4096;
-const BUFFER_SIZE: usize = 2 << 20;
 
 /// Appends to a file through one buffer, which is allocated once.
 pub(super) struct BlockWriter {
-    file: File,
+    file: Box<dyn File>,
     path: PathBuf,
     /// The place in the file at which the buffer's contents will be written.
     offset: u64,
@@ -28,8 +25,9 @@ pub(super) struct BlockWriter {
 }
 
 impl BlockWriter {
-    pub fn open(path: &Path) -> io::Result<Self> {
-        let buffer = vec![0; BUFFER_SIZE + BLOCK];
+    /// `buffer_size` must be a multiple of [`BLOCK`].
+    pub fn open(path: &Path, buffer_size: usize) -> io::Result<Self> {
+        let buffer = vec![0; buffer_size + BLOCK];
         let start = buffer.as_ptr().addr().wrapping_neg() % BLOCK;
         Ok(Self {
             file: open(path)?,
@@ -41,7 +39,7 @@ impl BlockWriter {
         })
     }
 
-    /// Goes on at the start of another file, with the same buffer. Call [`sync`](Self::sync) first.
+    /// Goes on at the start of another file, with the same buffer. Call [`fsync`](Self::fsync) first.
     pub fn reopen(&mut self, path: &Path) -> io::Result<()> {
         self.file = open(path)?;
         self.path = path.into();
@@ -49,7 +47,7 @@ impl BlockWriter {
         Ok(())
     }
 
-    /// Goes back to the start of the file. Call [`sync`](Self::sync) first.
+    /// Goes back to the start of the file. Call [`write_out`](Self::write_out) or [`fsync`](Self::fsync) first.
     pub fn rewind(&mut self) {
         self.offset = 0;
     }
@@ -60,12 +58,13 @@ impl BlockWriter {
 
     pub fn append(&mut self, mut bytes: &[u8]) -> io::Result<()> {
         self.dirty = true;
+        let buffer_size = self.buffer.len() - BLOCK;
         while !bytes.is_empty() {
-            let (now, later) = bytes.split_at(bytes.len().min(BUFFER_SIZE - self.filled.len()));
+            let (now, later) = bytes.split_at(bytes.len().min(buffer_size - self.filled.len()));
             self.buffer[self.filled.end..][..now.len()].copy_from_slice(now);
             self.filled.end += now.len();
             bytes = later;
-            if self.filled.len() == BUFFER_SIZE {
+            if self.filled.len() == buffer_size {
                 self.write_out()?;
             }
         }
@@ -73,15 +72,17 @@ impl BlockWriter {
     }
 
     /// Pads the last block with zeros, and makes everything durable.
-    pub fn sync(&mut self) -> io::Result<()> {
+    #[track_caller]
+    pub fn fsync(&mut self) -> io::Result<()> {
         if std::mem::take(&mut self.dirty) {
             self.write_out()?;
-            self.file.sync_data().map_err(at(&self.path))?;
+            self.file.fsync().map_err(at(&self.path))?;
         }
         Ok(())
     }
 
-    fn write_out(&mut self) -> io::Result<()> {
+    /// Pads the last block with zeros, and hands the buffer to the system without waiting for the disk.
+    pub fn write_out(&mut self) -> io::Result<()> {
         let blocks =
             self.filled.start..self.filled.start + self.filled.len().next_multiple_of(BLOCK);
         self.buffer[self.filled.end..blocks.end].fill(0);
@@ -94,11 +95,8 @@ impl BlockWriter {
     }
 }
 
-fn open(path: &Path) -> io::Result<File> {
-    let file =
-        OpenOptions::new().write(true).create(true).truncate(false).open(path).map_err(at(path))?;
-    // If the file system refuses direct writes, they go through the page cache, which is only slower.
-    #[cfg(target_os = "linux")]
-    let _ = rustix::fs::fcntl_setfl(&file, rustix::fs::OFlags::DIRECT);
+fn open(path: &Path) -> io::Result<Box<dyn File>> {
+    let file = files::system().open(path, Access::UpdateOrCreate).map_err(at(path))?;
+    file.bypass_cache();
     Ok(file)
 }

@@ -16,6 +16,7 @@ use epoch_compiler::{Key, Records, Table};
 use log_core::{Digest, Hasher};
 use serde::{Deserialize, Serialize};
 
+use super::REPAIR;
 use crate::files;
 
 const VERSION: u8 = 1;
@@ -130,6 +131,6 @@ impl Guard {
             Some(([version, ..], _)) => return Err(unusable(files::unknown_version(version))),
             _ => None,
         };
-        guard.ok_or_else(|| unusable("is damaged; move data/ away".into()))
+        guard.ok_or_else(|| unusable(format!("is damaged; {REPAIR}")))
     }
 }

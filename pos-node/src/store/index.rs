@@ -3,20 +3,20 @@
 //! A commit to redb is too slow for every step, so steps go to the write-ahead log and reach the index
 //! in bulk. The index also counts the records in each payload file, which tells when a file can go.
 
-use std::path::{Path, PathBuf};
-use std::{collections::BTreeMap, fs::File};
-use std::{io, ops::RangeInclusive};
+use std::{collections::BTreeMap, io, ops::RangeInclusive, path::Path, sync::Arc};
 
 use epoch_compiler::Key;
 use redb::{Database, ReadOnlyTable, ReadableDatabase, ReadableTable, TableDefinition};
 use serde::{Deserialize, Serialize};
 
-use super::{change::Value, view::Recent, wal::Salt};
-use crate::files::{self, at};
+use super::index_file::{Health, IndexFile};
+use super::{change::Value, sizes::Sizes, view::Recent, wal::Salt};
+use crate::files::{self, Access, at};
 
 /// The version of the whole data folder.
 const VERSION: u8 = 1;
-const CACHE_BYTES: usize = 16 << 20;
+/// The mode that any new file has, before the umask applies.
+const MODE: u32 = 0o666;
 
 type KeyBytes = &'static [u8; Key::SIZE];
 /// Maps each key to its [`Value`], encoded with postcard.
@@ -38,24 +38,30 @@ pub(super) struct Meta {
 
 pub(super) struct Index {
     database: Database,
-    path: PathBuf,
+    pub health: Arc<Health>,
 }
 
 /// The index as it was at one flush.
-pub(super) struct Flushed(ReadOnlyTable<KeyBytes, &'static [u8]>);
+pub(super) struct Flushed {
+    records: ReadOnlyTable<KeyBytes, &'static [u8]>,
+    health: Arc<Health>,
+}
 
 impl Index {
-    pub fn open(path: &Path) -> io::Result<(Self, Meta)> {
-        if !path.exists() {
+    /// Opens the index and verifies all of it, or makes one if there is none.
+    pub fn open(path: &Path, sizes: Sizes) -> io::Result<(Self, Meta)> {
+        if !files::exists(path) {
             // It is made under another name, so that a crash cannot leave half an index.
-            let temporary = path.with_added_extension("tmp");
-            File::create(&temporary).map_err(at(&temporary))?;
+            let temporary = files::temporary(path);
             let meta = Meta { salt: files::random()?, serial: 0, file: 0 };
-            Self::load(&temporary)?.flush(&Recent::default(), meta)?;
-            std::fs::rename(&temporary, path).map_err(at(path))?;
-            files::sync_parent(path)?;
+            Self::load(&temporary, Access::Overwrite { mode: MODE }, sizes)?
+                .flush(&Recent::default(), meta)?;
+            files::system().rename(&temporary, path).map_err(at(path))?;
         }
-        let index = Self::load(path)?;
+        // The index's name must be durable before any other in the folder, even if it was made by a
+        // process that was then killed. Otherwise a power cut could make the index look lost.
+        files::fsync_parent(path)?;
+        let index = Self::load(path, Access::Update, sizes)?;
         let read = || {
             Ok(index
                 .database
@@ -64,32 +70,37 @@ impl Index {
                 .get(())?
                 .map(|meta| meta.value().to_vec()))
         };
-        let meta = match read().map_err(failed(path))?.as_deref() {
+        let meta = match read().map_err(index.failed())?.as_deref() {
             Some([VERSION, meta @ ..]) => postcard::from_bytes(meta).ok(),
             Some([version, ..]) => {
                 return Err(files::unusable(path, files::unknown_version(version)));
             }
             _ => None,
         };
-        Ok((index, meta.ok_or_else(|| files::unusable(path, "is damaged"))?))
+        let meta = meta.ok_or_else(|| index.health.report("its table `meta` is unreadable"))?;
+        Ok((index, meta))
     }
 
-    fn load(path: &Path) -> io::Result<Self> {
-        let database = Database::builder().set_cache_size(CACHE_BYTES).create(path);
-        Ok(Self {
-            database: database.map_err(Into::into).map_err(failed(path))?,
-            path: path.into(),
-        })
+    fn load(path: &Path, access: Access, sizes: Sizes) -> io::Result<Self> {
+        let file = IndexFile::open(path, access)?;
+        let health = file.health();
+        let database = Database::builder()
+            .set_cache_size(sizes.index_cache)
+            .set_check_integrity_on_open(true)
+            .create_with_backend(file)
+            .map_err(|cause| health.explain(cause))?;
+        Ok(Self { database, health })
     }
 
     pub fn flushed(&self) -> io::Result<Flushed> {
-        let open = || Ok(Flushed(self.database.begin_read()?.open_table(RECORDS)?));
-        open().map_err(failed(&self.path))
+        let open = || Ok(self.database.begin_read()?.open_table(RECORDS)?);
+        Ok(Flushed { records: open().map_err(self.failed())?, health: self.health.clone() })
     }
 
     /// Commits the `recent` writes durably. Returns the payload files that now have fewer records.
     pub fn flush(&self, recent: &Recent, meta: Meta) -> io::Result<Vec<u64>> {
-        self.write(recent, meta).map_err(failed(&self.path))
+        self.health.check()?;
+        self.write(recent, meta).map_err(self.failed())
     }
 
     fn write(&self, recent: &Recent, meta: Meta) -> Result<Vec<u64>, redb::Error> {
@@ -144,7 +155,20 @@ impl Index {
     /// Whether any record has its value in this payload file.
     pub fn uses(&self, file: u64) -> io::Result<bool> {
         let read = || Ok(self.database.begin_read()?.open_table(USES)?.get(file)?.is_some());
-        read().map_err(failed(&self.path))
+        read().map_err(self.failed())
+    }
+
+    /// The payload files that hold the value of some record.
+    pub fn used_files(&self) -> io::Result<Vec<u64>> {
+        let read = || {
+            let uses = self.database.begin_read()?.open_table(USES)?;
+            uses.iter()?.map(|entry| Ok(entry?.0.value())).collect::<Result<_, redb::Error>>()
+        };
+        read().map_err(self.failed())
+    }
+
+    fn failed(&self) -> impl Fn(redb::Error) -> io::Error {
+        |cause| self.health.explain(cause)
     }
 }
 
@@ -152,7 +176,8 @@ impl Flushed {
     /// A value that does not decode is returned as a single byte. That fails the validator's checksum,
     /// so the validator treats it like any other damaged record.
     pub fn get(&self, key: &Key) -> io::Result<Option<Value>> {
-        let found = self.0.get(&key.to_bytes()).map_err(io::Error::other)?;
+        let found =
+            self.records.get(&key.to_bytes()).map_err(|cause| self.health.explain(cause))?;
         Ok(found
             .map(|found| postcard::from_bytes(found.value()).unwrap_or(Value::Inline([0].into()))))
     }
@@ -160,21 +185,15 @@ impl Flushed {
     pub fn keys(&self, range: &RangeInclusive<Key>) -> io::Result<Vec<Key>> {
         let first = range.start().to_bytes();
         let last = range.end().to_bytes();
-        let found = self.0.range(&first..=&last).map_err(io::Error::other)?;
-        let keys =
-            found.map(|entry| Ok(Key::from_bytes(entry.map_err(io::Error::other)?.0.value())));
+        let found =
+            self.records.range(&first..=&last).map_err(|cause| self.health.explain(cause))?;
+        let keys = found.map(|entry| {
+            Ok(Key::from_bytes(entry.map_err(|cause| self.health.explain(cause))?.0.value()))
+        });
         keys.filter_map(Result::transpose).collect()
     }
 }
 
 fn encode(value: &impl Serialize) -> Vec<u8> {
     postcard::to_stdvec(value).expect("plain data encodes")
-}
-
-fn failed(path: &Path) -> impl Fn(redb::Error) -> io::Error {
-    move |cause| match cause {
-        redb::Error::Io(cause) => at(path)(cause),
-        redb::Error::Corrupted(_) => files::unusable(path, cause),
-        _ => at(path)(io::Error::other(cause)),
-    }
 }

@@ -1,28 +1,30 @@
 //! Keeps a second node out of a folder. Two nodes with the same keys would sign conflicting things.
 
-use std::fs::{File, TryLockError};
-use std::path::Path;
+use std::{io, path::Path};
 
 use crate::error::Error;
+use crate::files::{self, Access, File};
 
 /// An exclusive lock on a node's folder. The system releases it if the process dies.
-pub(super) struct FolderLock(File);
+pub(super) struct FolderLock(Box<dyn File>);
 
 impl FolderLock {
     pub fn acquire(folder: &Path) -> Result<Self, Error> {
         let path = folder.join("lock");
-        let file = File::create(&path).map_err(|cause| Error::file(&path, cause))?;
+        let opened = files::system().open(&path, Access::UpdateOrCreate);
+        let file = opened.map_err(|cause| Error::file(&path, cause))?;
         match file.try_lock() {
             Ok(()) => Ok(Self(file)),
-            Err(TryLockError::WouldBlock) => Err(Error::Locked { folder: folder.into() }),
-            Err(TryLockError::Error(cause)) => Err(Error::file(path, cause)),
+            Err(cause) if cause.kind() == io::ErrorKind::WouldBlock => {
+                Err(Error::Locked { folder: folder.into() })
+            }
+            Err(cause) => Err(Error::file(path, cause)),
         }
     }
 }
 
 impl Drop for FolderLock {
     fn drop(&mut self) {
-        // Closing is not enough: a child that another thread has just forked shares the descriptor.
         _ = self.0.unlock();
     }
 }

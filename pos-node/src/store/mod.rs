@@ -3,7 +3,8 @@
 //! All the writes of a step go into one frame of the [write-ahead log](wal), so that one sync makes
 //! them durable. Large values go to the [payload files](payloads) first, and the frame says where
 //! they are. From time to time a *flush* moves the frames into the [index], and the log starts over.
-//! Reads go through a [view] of the recent writes over the index.
+//! Reads go through a [view] of the recent writes over the index. Every file is reached through
+//! [`files`](crate::files), so that tests can cut the power under the store.
 //!
 //! Two kinds of record also live outside the data folder: a [copy of the signer's record](signer),
 //! which shows when data has been lost, and [secret keys](secrets), which must be wiped.
@@ -12,11 +13,13 @@ mod blocks;
 mod case_guard;
 mod change;
 mod index;
+mod index_file;
 mod lock;
 mod open;
 mod payloads;
 mod secrets;
 mod signer;
+mod sizes;
 #[cfg(test)]
 mod tests;
 mod view;
@@ -27,6 +30,7 @@ use std::{fmt, io, ops::RangeInclusive, sync::Arc};
 
 use epoch_compiler::{Key, Records, Store, Table};
 
+use crate::error::Error;
 use case_guard::CaseGuard;
 use change::{Change, Value};
 use index::{Index, Meta};
@@ -34,6 +38,7 @@ use lock::FolderLock;
 use payloads::Payloads;
 use secrets::Secrets;
 use signer::SignerFile;
+use sizes::Sizes;
 pub(crate) use view::Reader;
 use view::{Recent, View};
 use wal::Wal;
@@ -42,11 +47,11 @@ use wal::Wal;
 const LARGE: usize = 16 << 10;
 /// Only a flush removes payload files, so this limits how long unused ones stay on the disk.
 const MAX_PAYLOAD_FILES_PER_FLUSH: u64 = 2;
-/// The validator waits while records go into the index, so this limits the pause.
-const MAX_RECORDS_PER_FLUSH: usize = 2048;
 
 /// The name of the file that holds the copy of the signer's record.
 const SIGNER: &str = "signer.record";
+/// What an operator does about damage in the data folder.
+const REPAIR: &str = "move data/ away, keep signer.record, and start the node again";
 
 /// The node's [`Store`], for a team that drives a [`Validator`](epoch_compiler::Validator) itself.
 ///
@@ -55,6 +60,7 @@ const SIGNER: &str = "signer.record";
 ///
 /// - It locks the folder for as long as it is open.
 /// - It notices when `data/` is damaged, restored or gone, and the validator then sits out the epoch.
+/// - It verifies the whole index when it opens, and fails with [`Error::Data`] if that is damaged.
 /// - It does not open without `signer.record`, until an operator has [vouched](Self::set_sign_from).
 /// - [`open_validator`](Self::open_validator) passes on the first epoch that is safe to sign in. If
 ///   that is past 1 and the validator was opened any other way, the step in which it would vote
@@ -62,7 +68,8 @@ const SIGNER: &str = "signer.record";
 ///
 /// After a write or a sync has failed, every later one fails too. Drop the store and open it again.
 /// Dropping it loses the writes since the last sync, as a crash would. [`Table::Signer`] is for the
-/// validator alone, since the whole table must fit one sector.
+/// validator alone, since the whole table must fit one sector. A crash during a removal from
+/// [`Table::Keys`] leaves each key of the range either whole or wiped.
 ///
 /// ```
 /// use certify::{Epoch, SecretKey, ValidatorId};
@@ -79,6 +86,7 @@ const SIGNER: &str = "signer.record";
 /// # Ok::<(), Box<dyn std::error::Error>>(())
 /// ```
 pub struct DiskStore {
+    sizes: Sizes,
     reader: Reader,
     index: Index,
     /// Its `serial` is that of the last sync, and its `file` that of the last flush.
@@ -105,10 +113,38 @@ impl DiskStore {
         self.reader.clone()
     }
 
+    /// Has `alarm` called as soon as any thread finds that the index is damaged. Every later
+    /// [`flush`](Self::flush) then fails, and tells the damage.
+    pub(crate) fn on_damage(&self, alarm: impl Fn() + Send + Sync + 'static) {
+        self.index.health.on_damage(alarm);
+    }
+
+    /// The validator knows only records. If it has failed on one, this logs the file and the repair.
+    pub(crate) fn log_damaged_file(&self, error: &Error) {
+        match error {
+            Error::Validator(epoch_compiler::Error::Damaged(key)) => {
+                let file = self.reader.payload_file(key);
+                let path = file.as_deref().or(self.reader.payloads.parent());
+                path.inspect(|path| tracing::error!("{}: is damaged; {REPAIR}", path.display()));
+            }
+            Error::Validator(epoch_compiler::Error::NoKey(_)) => tracing::error!(
+                "{}: is lost or damaged, so this id cannot sign again; unbond through another node, \
+                 and bond to a new validator",
+                self.secrets.folder.display()
+            ),
+            _ => {}
+        }
+    }
+
     /// Makes every write durable in the index, and removes the payload files that no record uses.
     pub(crate) fn flush(&mut self) -> io::Result<()> {
-        self.payloads.sync()?;
-        self.meta.serial += 1;
+        self.flush_as(self.meta.serial + 1)
+    }
+
+    /// Flushes, and gives the result this serial number. No frame may have a higher one.
+    fn flush_as(&mut self, serial: u64) -> io::Result<()> {
+        self.payloads.fsync()?;
+        self.meta.serial = serial;
         self.meta.file = self.payloads.current();
         let shrunk_files = self.index.flush(&self.reader.view.read().recent, self.meta)?;
         self.maybe_unused_files.extend(shrunk_files);
@@ -122,7 +158,8 @@ impl DiskStore {
         drop(stale);
         self.wal.rewind();
         self.note_durable()?;
-        self.signer.sync()?;
+        // This keeps the data from getting more than one write-ahead log ahead of the record.
+        self.signer.fsync()?;
         for file in self.maybe_unused_files.extract_if(.., |file| !self.payloads.is_open(*file)) {
             if !self.index.uses(file)? {
                 self.payloads.remove(file)?;
@@ -168,12 +205,12 @@ impl DiskStore {
         }
         if !self.wal.has_room(&self.frame)
             || self.payloads.current() >= self.meta.file + MAX_PAYLOAD_FILES_PER_FLUSH
-            || self.reader.view.read().recent.written.len() >= MAX_RECORDS_PER_FLUSH
+            || self.reader.view.read().recent.written.len() >= self.sizes.records_per_flush
         {
             return self.flush();
         }
         // The payloads come first, so that a durable frame never points at bytes that are not.
-        self.payloads.sync()?;
+        self.payloads.fsync()?;
         self.reader.view.write().unsynced.clear();
         self.meta.serial += 1;
         self.wal.commit(self.meta.serial, &self.frame)?;

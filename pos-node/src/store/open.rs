@@ -16,10 +16,10 @@ use parking_lot::RwLock;
 use super::change::{Change, Value};
 use super::signer::{self, Owner, Signed, SignerFile};
 use super::view::{Reader, Recent, View};
-use super::wal::{self, Wal};
-use super::{DiskStore, SIGNER, case_guard::CaseGuard, index::Index, lock::FolderLock};
-use super::{payloads::Payloads, secrets::Secrets};
-use crate::{error::Error, files};
+use super::{DiskStore, REPAIR, SIGNER, case_guard::CaseGuard, index::Index, lock::FolderLock};
+use super::{payloads, payloads::Payloads, secrets::Secrets, sizes::Sizes, wal::Wal};
+use crate::error::Error;
+use crate::files::{self, at};
 
 /// Far more frames than any epoch writes.
 const MAX_FRAMES_PER_EPOCH: u64 = 1 << 32;
@@ -32,7 +32,7 @@ impl DiskStore {
     /// commands `init` and `keygen` have done it for their folders.
     pub fn init(folder: impl AsRef<Path>, id: ValidatorId) -> Result<(), Error> {
         let folder = folder.as_ref();
-        std::fs::create_dir_all(folder).map_err(|cause| Error::file(folder, cause))?;
+        files::create_folder(folder).map_err(|cause| Error::file(folder, cause))?;
         files::create(&folder.join(SIGNER), &signer::unused(&id), files::SECRET)
     }
 
@@ -41,7 +41,8 @@ impl DiskStore {
     /// It fails with [`Error::Locked`] if the folder is in use, and with [`Error::SignerRecord`] if
     /// nothing tells what `id` has signed. The first opening binds the folder to `chain`.
     pub fn open(folder: impl AsRef<Path>, id: ValidatorId, chain: ChainId) -> Result<Self, Error> {
-        let mut store = Self::open_with(folder.as_ref(), Owner { id, chain }, None)?;
+        let mut store =
+            Self::open_with(folder.as_ref(), Owner { id, chain }, None, Sizes::default())?;
         store.sign_from_unapplied = store.sign_from() > Epoch(1);
         Ok(store)
     }
@@ -57,7 +58,8 @@ impl DiskStore {
         chain: ChainId,
         epoch: Epoch,
     ) -> Result<(), Error> {
-        Self::open_with(folder.as_ref(), Owner { id, chain }, Some(epoch)).map(drop)
+        Self::open_with(folder.as_ref(), Owner { id, chain }, Some(epoch), Sizes::default())
+            .map(drop)
     }
 
     /// The first epoch that the owner may sign in, or about. It is past 1 once an operator has
@@ -94,6 +96,7 @@ impl DiskStore {
         home: &Path,
         owner: Owner,
         sign_from: Option<Epoch>,
+        sizes: Sizes,
     ) -> Result<Self, Error> {
         let lock = FolderLock::acquire(home)?;
         let signed = read_signer_record(home, owner, sign_from)?;
@@ -101,38 +104,54 @@ impl DiskStore {
         // knows of, the last that could be replayed, and the highest in the write-ahead log.
         let recorded = signed.serial;
         let signer = SignerFile::create(&home.join(SIGNER), signed).map_err(Error::Disk)?;
-        let (mut store, highest) = Self::load(home, signer, lock).map_err(Error::store)?;
+        let (mut store, highest) = Self::load(home, signer, lock, sizes).map_err(Error::store)?;
         let replayed = store.meta.serial;
         if replayed < highest && recorded < highest && sign_from.is_none() {
             return Err(unknown_history(home, "is older than the damage in data/journal.wal"));
         }
         let durable = highest.max(recorded);
-        let next_serial = durable.max(serial_past_other_folders(recorded, sign_from));
+        let next_serial = durable.max(serial_past_other_folders(recorded, sign_from, sizes));
         store.reconcile(replayed < durable, next_serial).map_err(Error::store)?;
+        store.warn_of_missing_payloads().map_err(Error::store)?;
         Ok(store)
     }
 
     /// Reads the data folder. It also returns the highest serial number in the write-ahead log, which
     /// is past the store's own if a damaged frame cut the replay short.
-    fn load(home: &Path, signer: SignerFile, lock: FolderLock) -> io::Result<(Self, u64)> {
+    fn load(
+        home: &Path,
+        signer: SignerFile,
+        lock: FolderLock,
+        sizes: Sizes,
+    ) -> io::Result<(Self, u64)> {
         let data = home.join("data");
-        files::create_folder(&data)?;
+        files::create_folder(&data).map_err(at(&data))?;
         let index_path = data.join("index.redb");
         let wal_path = data.join("journal.wal");
         let payloads_path = data.join("payloads");
         // The index is always made first, so it has been lost if the others exist without it. A new
         // index would refer to no payload file, and the next flush would remove them all.
-        if !index_path.exists() && (wal_path.exists() || payloads_path.exists()) {
-            let reason = "is missing; put it back, or move data/ away";
+        if !files::exists(&index_path)
+            && (files::exists(&wal_path) || files::exists(&payloads_path))
+        {
+            let reason = format!("is missing; put it back, or {REPAIR}");
             return Err(files::unusable(&index_path, reason));
         }
-        let (index, mut meta) = Index::open(&index_path)?;
-        let (wal, found) = Wal::open(&wal_path, meta.salt, meta.serial)?;
+        let (index, mut meta) = Index::open(&index_path, sizes)?;
+        let (wal, found) = Wal::open(&wal_path, meta.salt, meta.serial, sizes)?;
+        // One flipped bit can take redb back to its previous commit, whose checksums are all right.
+        if found.is_ahead_of_index {
+            return Err(index.health.report("it is older than journal.wal"));
+        }
+        // This syncs the data folder, and so makes the name of the write-ahead log durable too.
+        files::create_folder(&payloads_path).map_err(at(&payloads_path))?;
         let mut recent = Recent::default();
         for body in &found.bodies {
             let mut unread = body.as_slice();
             while !unread.is_empty() {
-                let (change, rest) = postcard::take_from_bytes(unread).map_err(io::Error::other)?;
+                let (change, rest) = postcard::take_from_bytes(unread).map_err(|cause| {
+                    files::unusable(&wal_path, format_args!("is damaged ({cause}); {REPAIR}"))
+                })?;
                 unread = rest;
                 if let Change::Put(_, Value::Payload(place)) = change {
                     meta.file = meta.file.max(place.file);
@@ -141,9 +160,10 @@ impl DiskStore {
             }
         }
         meta.serial += found.bodies.len() as u64;
-        let payloads = Payloads::open(payloads_path.clone(), meta.file)?;
+        let payloads = Payloads::open(payloads_path.clone(), meta.file, sizes)?;
         let view = View { recent, flushed: index.flushed()?, unsynced: BTreeMap::new() };
         let store = Self {
+            sizes,
             reader: Reader { view: Arc::new(RwLock::new(view)), payloads: payloads_path },
             index,
             meta,
@@ -153,7 +173,7 @@ impl DiskStore {
             payloads,
             signer,
             cases: CaseGuard::default(),
-            secrets: Secrets(home.join("keys")),
+            secrets: Secrets::open(home.join("keys"))?,
             sign_from_unapplied: false,
             write_failed: false,
             _lock: lock,
@@ -186,9 +206,22 @@ impl DiskStore {
         if self.cases.has_open_case() {
             self.guard_cases()?;
         }
-        self.meta.serial = serial;
         self.copy_signer_table()?;
-        self.flush()
+        // It does not count as a step, or the number would creep up whenever an opening is interrupted.
+        self.flush_as(serial)
+    }
+
+    /// The node runs on without a payload file, unless the validator needs a record in it.
+    fn warn_of_missing_payloads(&self) -> io::Result<()> {
+        let used = self.index.used_files()?.into_iter();
+        let paths = used.map(|file| payloads::path(&self.reader.payloads, file));
+        for path in paths.filter(|path| !files::exists(path)) {
+            tracing::warn!(
+                "{}: is missing, so the batches in it are lost; put it back, or {REPAIR}",
+                path.display()
+            );
+        }
+        Ok(())
     }
 }
 
@@ -200,8 +233,8 @@ fn read_signer_record(
     sign_from: Option<Epoch>,
 ) -> Result<Signed, Error> {
     let path = home.join(SIGNER);
-    let marked_unused = std::fs::read(&path).is_ok_and(|bytes| bytes == signer::unused(&owner.id));
-    let may_have_signed = !marked_unused || home.join("data").exists();
+    let may_have_signed =
+        !signer::is_unused(&path, &owner.id)? || files::exists(&home.join("data"));
     let mut signed = match Signed::read(&path)?.filter(|signed| signed.owner.id == owner.id) {
         Some(Signed { owner: Owner { chain, .. }, .. }) if chain != owner.chain => {
             let reason = format!(
@@ -225,14 +258,15 @@ fn unknown_history(home: &Path, reason: &str) -> Error {
     Error::SignerRecord { path: home.join(SIGNER), reason: reason.into() }
 }
 
-/// A serial number higher than that of any copy of the data folder, such as a backup. Counting on
+/// A serial number at least as high as that of any copy of the data folder, such as a backup. Counting on
 /// from it means that a copy which is put back looks older than `signer.record`, and so cannot
 /// overwrite the record.
 ///
-/// After a power cut, a copy can be ahead of the `recorded` number by one write-ahead log of frames.
+/// After a power cut, a copy can be ahead of the `recorded` number by one write-ahead log of frames
+/// and one flush. An opening that was interrupted leaves it at the number that this function gives.
 /// If the record was lost, the only bound is the operator's `sign_from`.
-fn serial_past_other_folders(recorded: u64, sign_from: Option<Epoch>) -> u64 {
+fn serial_past_other_folders(recorded: u64, sign_from: Option<Epoch>, sizes: Sizes) -> u64 {
     let by_epoch = sign_from.map_or(0, |epoch| epoch.0.saturating_mul(MAX_FRAMES_PER_EPOCH));
     // The cap leaves room to count on, whatever epoch the operator gave.
-    by_epoch.min(u64::MAX / 2).max(recorded.saturating_add(wal::MAX_FRAMES + 1))
+    by_epoch.min(u64::MAX / 2).max(recorded.saturating_add(sizes.frames_per_flush() + 1))
 }

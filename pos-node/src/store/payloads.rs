@@ -4,21 +4,18 @@
 //! needed: the index says where each value is, and the validator checks each against its checksum or digest.
 
 use std::collections::HashMap;
-use std::fs::{self, File};
-use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, Weak};
 use std::{io, iter};
 
-use super::{blocks::BlockWriter, change::Place};
-use crate::files::{self, at};
+use super::{blocks::BlockWriter, change::Place, sizes::Sizes};
+use crate::files::{self, Access, at};
 
 const HEADER: &[u8] = b"pos-payloads-1\n";
-/// A file takes no more values once it has reached this size.
-const FILE_SIZE: u64 = 64 << 20;
 
 pub(super) struct Payloads {
     folder: PathBuf,
+    sizes: Sizes,
     /// The number of the file that is being written, or that the next value will start.
     number: u64,
     writer: Option<BlockWriter>,
@@ -35,10 +32,10 @@ struct Written {
 
 impl Payloads {
     /// Values will go to a new file with a number past `used`, since a crash may have torn the last file.
-    pub fn open(folder: PathBuf, used: u64) -> io::Result<Self> {
-        files::create_folder(&folder)?;
+    /// The folder must exist.
+    pub fn open(folder: PathBuf, used: u64, sizes: Sizes) -> io::Result<Self> {
         let number = numbers(&folder)?.into_iter().fold(used, u64::max) + 1;
-        Ok(Self { folder, number, writer: None, written: HashMap::new() })
+        Ok(Self { folder, sizes, number, writer: None, written: HashMap::new() })
     }
 
     pub fn put(&mut self, value: &Arc<[u8]>) -> io::Result<Place> {
@@ -55,23 +52,27 @@ impl Payloads {
 
     fn writer(&mut self) -> io::Result<&mut BlockWriter> {
         let mut writer = match self.writer.take() {
-            Some(writer) if writer.position() < FILE_SIZE => return Ok(self.writer.insert(writer)),
+            Some(writer) if writer.position() < self.sizes.payload_file => {
+                return Ok(self.writer.insert(writer));
+            }
             Some(mut full) => {
-                full.sync()?;
+                full.fsync()?;
                 self.number += 1;
                 self.written.retain(|_, written| written.place.file + 1 >= self.number);
                 full.reopen(&path(&self.folder, self.number)).map(|()| full)?
             }
-            None => BlockWriter::open(&path(&self.folder, self.number))?,
+            None => BlockWriter::open(&path(&self.folder, self.number), self.sizes.write_buffer)?,
         };
-        files::sync_parent(&path(&self.folder, self.number))?;
+        files::fsync_parent(&path(&self.folder, self.number))?;
         writer.append(HEADER)?;
         Ok(self.writer.insert(writer))
     }
 
-    pub fn sync(&mut self) -> io::Result<()> {
+    #[track_caller]
+    pub fn fsync(&mut self) -> io::Result<()> {
         self.written.retain(|_, written| written.value.strong_count() > 0);
-        self.writer.as_mut().map_or(Ok(()), BlockWriter::sync)
+        let Some(writer) = &mut self.writer else { return Ok(()) };
+        writer.fsync()
     }
 
     /// The number of the file that is being written, or that the next value will start.
@@ -89,9 +90,10 @@ impl Payloads {
         file == self.number || self.written.values().any(|written| written.place.file == file)
     }
 
+    /// It needs no sync. If a power cut brings the file back, the next opening removes it again.
     pub fn remove(&self, file: u64) -> io::Result<()> {
         let path = path(&self.folder, file);
-        fs::remove_file(&path).or_else(ignore(io::ErrorKind::NotFound)).map_err(at(&path))
+        files::system().remove(&path).or_else(ignore(io::ErrorKind::NotFound)).map_err(at(&path))
     }
 }
 
@@ -99,8 +101,8 @@ impl Payloads {
 /// then fails, so the validator treats the value like any other damaged record.
 pub(super) fn read(folder: &Path, place: Place) -> io::Result<Arc<[u8]>> {
     let path = path(folder, place.file);
-    let read = File::open(&path).and_then(|file| {
-        let len = place.len.min(file.metadata()?.len().saturating_sub(place.offset));
+    let read = files::system().open(&path, Access::Read).and_then(|file| {
+        let len = place.len.min(file.len()?.saturating_sub(place.offset));
         let mut value: Arc<[u8]> = iter::repeat_n(0, len.max(1) as usize).collect();
         let filled = Arc::get_mut(&mut value)
             .map_or(Ok(()), |bytes| file.read_exact_at(bytes, place.offset));
@@ -116,16 +118,13 @@ fn ignore(kind: io::ErrorKind) -> impl Fn(io::Error) -> io::Result<()> {
     move |cause| if cause.kind() == kind { Ok(()) } else { Err(cause) }
 }
 
-fn path(folder: &Path, number: u64) -> PathBuf {
+pub(super) fn path(folder: &Path, number: u64) -> PathBuf {
     folder.join(format!("{number:010}.bin"))
 }
 
 fn numbers(folder: &Path) -> io::Result<Vec<u64>> {
-    let entries = fs::read_dir(folder)
-        .and_then(Iterator::collect::<io::Result<Vec<_>>>)
-        .map_err(at(folder))?;
-    Ok(entries
-        .iter()
-        .filter_map(|entry| entry.file_name().to_str()?.strip_suffix(".bin")?.parse().ok())
-        .collect())
+    let names = files::system().list(folder).map_err(at(folder))?;
+    // No node counts this far, so a file with a higher number is not ours. Counting on from it could overflow.
+    let number = |name: &str| name.strip_suffix(".bin")?.parse().ok().filter(|n| *n < u64::MAX / 2);
+    Ok(names.iter().filter_map(|name| number(name.to_str()?)).collect())
 }

@@ -11,8 +11,6 @@
 //! - The second sync cannot be saved by reserving many steps in advance. Intact data after a power cut looks the
 //!   same as data that has lost its last step, unless that step changed something durable outside the data folder.
 
-use std::fs::{self, File, OpenOptions};
-use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 use std::{collections::BTreeMap, io};
 
@@ -21,7 +19,7 @@ use epoch_compiler::ChainId;
 use serde::{Deserialize, Serialize};
 
 use crate::error::Error;
-use crate::files::{self, at};
+use crate::files::{self, Access, File, at};
 
 const NAME: &[u8] = b"pos-signer-";
 const VERSION: &[u8] = b"1\n";
@@ -31,6 +29,16 @@ const SIZE: usize = 512;
 /// have never signed. It names the id, because a backup of other, used keys may later be copied into the folder.
 pub(super) fn unused(id: &ValidatorId) -> Vec<u8> {
     format!("pos-signer-1 unused {id}\n").into()
+}
+
+/// Whether the file says that the keys of `id` have never signed.
+pub(super) fn is_unused(path: &Path, id: &ValidatorId) -> Result<bool, Error> {
+    Ok(read(path)? == Some(unused(id)))
+}
+
+/// It reads one byte more than a sound file has, so that a longer one counts as damaged.
+fn read(path: &Path) -> Result<Option<Vec<u8>>, Error> {
+    files::read_if_present(path, SIZE as u64 + 1).map_err(Error::Disk)
 }
 
 /// Whose signatures a folder keeps track of.
@@ -55,23 +63,17 @@ pub(super) struct Signed {
 
 /// The open file. It is overwritten in place, which is atomic because it is one sector.
 pub(super) struct SignerFile {
-    file: File,
+    file: Box<dyn File>,
     path: PathBuf,
     pub signed: Signed,
     /// The `slots` that a power cut would leave in the file.
     synced_slots: BTreeMap<u64, Vec<u8>>,
-    /// The whole file as of its last sync.
-    #[cfg(test)]
-    pub synced_bytes: Vec<u8>,
 }
 
 impl Signed {
     /// Returns `None` if the file is missing or damaged.
     pub fn read(path: &Path) -> Result<Option<Self>, Error> {
-        let bytes = match fs::read(path) {
-            Err(cause) if cause.kind() == io::ErrorKind::NotFound => return Ok(None),
-            read => read.map_err(at(path)).map_err(Error::Disk)?,
-        };
+        let Some(bytes) = read(path)? else { return Ok(None) };
         // A later version may have another checksum, so the version is checked first.
         let rest = bytes.strip_prefix(NAME).unwrap_or_default();
         let digits = rest.iter().take_while(|byte| byte.is_ascii_digit()).count();
@@ -101,15 +103,8 @@ impl Signed {
 impl SignerFile {
     pub fn create(path: &Path, signed: Signed) -> io::Result<Self> {
         files::replace(path, &signed.encode()?, files::SECRET)?;
-        let file = OpenOptions::new().write(true).open(path).map_err(at(path))?;
-        Ok(Self {
-            file,
-            path: path.into(),
-            synced_slots: signed.slots.clone(),
-            #[cfg(test)]
-            synced_bytes: signed.encode()?,
-            signed,
-        })
+        let file = files::system().open(path, Access::Update).map_err(at(path))?;
+        Ok(Self { file, path: path.into(), synced_slots: signed.slots.clone(), signed })
     }
 
     /// Notes that the frame `serial` is durable. It waits for the disk only if the signer's table has changed, since
@@ -118,18 +113,15 @@ impl SignerFile {
         self.signed.serial = serial;
         self.file.write_all_at(&self.signed.encode()?, 0).map_err(at(&self.path))?;
         if self.signed.slots != self.synced_slots {
-            self.sync()?;
+            self.fsync()?;
         }
         Ok(())
     }
 
-    pub fn sync(&mut self) -> io::Result<()> {
-        self.file.sync_data().map_err(at(&self.path))?;
+    #[track_caller]
+    pub fn fsync(&mut self) -> io::Result<()> {
+        self.file.fsync().map_err(at(&self.path))?;
         self.synced_slots.clone_from(&self.signed.slots);
-        #[cfg(test)]
-        {
-            self.synced_bytes = fs::read(&self.path)?;
-        }
         Ok(())
     }
 }

@@ -48,6 +48,16 @@ pub(super) struct View {
     pub unsynced: BTreeMap<Place, Arc<[u8]>>,
 }
 
+impl View {
+    fn get(&self, key: &Key) -> io::Result<Option<Value>> {
+        match self.recent.written.get(key) {
+            Some(value) => Ok(value.clone()),
+            None if self.recent.hides(key) => Ok(None),
+            None => self.flushed.get(key),
+        }
+    }
+}
+
 /// Reads a store from any thread. It cannot see secret keys. It does see writes that are not durable
 /// yet, so read only as far as a published status goes.
 #[derive(Clone)]
@@ -56,15 +66,20 @@ pub(crate) struct Reader {
     pub(super) payloads: PathBuf,
 }
 
+impl Reader {
+    /// The payload file that holds the value under `key`, if the value is in one.
+    pub(super) fn payload_file(&self, key: &Key) -> Option<PathBuf> {
+        match self.view.read().get(key).ok()?? {
+            Value::Payload(place) => Some(payloads::path(&self.payloads, place.file)),
+            Value::Inline(_) => None,
+        }
+    }
+}
+
 impl Records for Reader {
     fn get(&self, key: &Key) -> io::Result<Option<Arc<[u8]>>> {
         let view = self.view.read();
-        let value = match view.recent.written.get(key) {
-            Some(value) => value.clone(),
-            None if view.recent.hides(key) => None,
-            None => view.flushed.get(key)?,
-        };
-        match value {
+        match view.get(key)? {
             None => Ok(None),
             Some(Value::Inline(bytes)) => Ok(Some(bytes)),
             Some(Value::Payload(place)) => {

@@ -6,15 +6,13 @@
 //! body is postcard [`Change`](super::change::Change)s. The salt is random and never leaves the machine, so
 //! a client cannot craft a transaction whose bytes, left over from an old frame, would be read as a new frame.
 
-use std::{fs, io, path::Path};
+use std::{io, path::Path};
 
 use super::blocks::{BLOCK, BlockWriter};
-use crate::files::{self, at};
+use super::sizes::Sizes;
+use crate::files;
 
 const VERSION: u8 = 1;
-const FILE_SIZE: usize = 16 << 20;
-/// The most frames between two flushes.
-pub(super) const MAX_FRAMES: u64 = (FILE_SIZE / BLOCK) as u64;
 const HEADER_SIZE: usize = size_of::<Salt>() + 1 + 8 + 4 + 4;
 
 pub(super) type Salt = [u8; 16];
@@ -22,6 +20,8 @@ pub(super) type Salt = [u8; 16];
 pub(super) struct Wal {
     writer: BlockWriter,
     salt: Salt,
+    /// The size of the file.
+    size: usize,
 }
 
 /// What a write-ahead log held.
@@ -30,17 +30,20 @@ pub(super) struct Found {
     pub bodies: Vec<Vec<u8>>,
     /// The highest serial number of any intact frame.
     pub highest: u64,
+    /// Whether the log started over after a later flush than the index's last, so the index is out of date.
+    pub is_ahead_of_index: bool,
 }
 
 impl Wal {
     /// Reads the frames after serial number `flushed`. The next frame will overwrite the start of the file,
     /// so flush what was found to the index before committing one.
-    pub fn open(path: &Path, salt: Salt, flushed: u64) -> io::Result<(Self, Found)> {
-        let bytes = match fs::read(path) {
-            Err(cause) if cause.kind() == io::ErrorKind::NotFound => Vec::new(),
-            read => read.map_err(at(path))?,
-        };
-        let mut found = Found { bodies: Vec::new(), highest: flushed };
+    ///
+    /// It makes the file if that is missing. The caller must then sync the folder.
+    pub fn open(path: &Path, salt: Salt, flushed: u64, sizes: Sizes) -> io::Result<(Self, Found)> {
+        let size = sizes.wal;
+        let bytes = files::read_if_present(path, size as u64)?.unwrap_or_default();
+        let is_ahead_of_index = frame(&bytes, &salt).is_some_and(|(first, _)| first > flushed + 1);
+        let mut found = Found { bodies: Vec::new(), highest: flushed, is_ahead_of_index };
         for (serial, body) in
             (0..bytes.len()).step_by(BLOCK).filter_map(|start| frame(&bytes[start..], &salt))
         {
@@ -49,20 +52,20 @@ impl Wal {
                 found.bodies.push(body.into());
             }
         }
-        let mut writer = BlockWriter::open(path)?;
-        // The file is filled to its full size now, so that no later sync has to record that it grew.
-        if bytes.len() < FILE_SIZE {
+        let mut writer = BlockWriter::open(path, sizes.write_buffer)?;
+        // The file is filled to its full size now, so that only the first sync has to record that it
+        // grew. This needs no sync of its own, since a file that a power cut leaves short is filled again.
+        if bytes.len() < size {
             writer.append(&bytes)?;
-            (bytes.len()..FILE_SIZE).step_by(BLOCK).try_for_each(|_| writer.append(&[0; BLOCK]))?;
-            writer.sync()?;
+            (bytes.len()..size).step_by(BLOCK).try_for_each(|_| writer.append(&[0; BLOCK]))?;
+            writer.write_out()?;
             writer.rewind();
-            files::sync_parent(path)?;
         }
-        Ok((Self { writer, salt }, found))
+        Ok((Self { writer, salt, size }, found))
     }
 
     pub fn has_room(&self, body: &[u8]) -> bool {
-        self.writer.position() as usize + HEADER_SIZE + body.len() <= FILE_SIZE
+        self.writer.position() as usize + HEADER_SIZE + body.len() <= self.size
     }
 
     /// Returns once the frame is durable.
@@ -73,7 +76,7 @@ impl Wal {
         [&header, &checksum(&header, body)[..], body]
             .into_iter()
             .try_for_each(|part| self.writer.append(part))?;
-        self.writer.sync()
+        self.writer.fsync()
     }
 
     /// Starts over, once the index holds every frame.

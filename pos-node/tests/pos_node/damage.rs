@@ -1,6 +1,7 @@
 //! What an operator or a disk can do to a node's folder.
 
-use std::{fs, process::Command};
+use std::os::unix::fs::FileExt;
+use std::{fs, path::Path, process::Command};
 
 use crate::cluster::*;
 
@@ -61,6 +62,72 @@ fn a_node_whose_journal_or_data_is_lost_signs_again_in_a_later_epoch() {
     cluster.assert_nothing_lost(
         &[cluster.nodes[3].api.log(last..last + 1)[0]["id"].as_str().unwrap().into()].into(),
     );
+}
+
+/// Overwrites a file with zeros, from `start` to its end.
+fn zero(path: &Path, start: u64) {
+    let file = fs::OpenOptions::new().write(true).open(path).unwrap();
+    file.write_all_at(&vec![0; (file.metadata().unwrap().len() - start) as usize], start).unwrap();
+}
+
+#[test]
+fn a_node_with_a_damaged_index_names_it_and_runs_again_after_the_repair() {
+    let mut cluster = Cluster::running("--validators 1 --followers 1");
+    let node = &mut cluster.nodes[1];
+    let position = node.api.finalize("before the damage");
+    node.terminate();
+    let index = node.home.join("data/index.redb");
+    let sound = fs::read(&index).unwrap();
+    let zeroed = [&sound[..4096], &vec![0; sound.len() - 4096]].concat();
+    for damaged in [&[][..], &sound[..8192], &zeroed] {
+        fs::write(&index, damaged).unwrap();
+        fails(&node.words("run"), 2, "index.redb: is damaged");
+        fails(&node.words("run"), 2, "move data/ away");
+    }
+    fs::rename(node.home.join("data"), node.home.join("away")).unwrap();
+    node.start();
+    assert!(node.api.finalize("after the repair") > position);
+}
+
+#[test]
+fn a_node_stops_and_names_its_index_when_a_clients_read_finds_damage() {
+    let mut cluster = Cluster::running("--validators 1 --epoch-length 200ms --delta 50ms");
+    let node = &mut cluster.nodes[0];
+    // These fill pages of their own, in epochs that are too old for a start to read.
+    for byte in 0..4 {
+        node.api.finalize([byte; 12_000]);
+    }
+    let last = node.api.epoch();
+    wait_until("later epochs", || node.api.epoch() > last + 4);
+    node.terminate();
+    node.start();
+    node.api.finalize("after the restart");
+    let index = node.home.join("data/index.redb");
+    let bytes = fs::read(&index).unwrap();
+    let file = fs::OpenOptions::new().write(true).open(&index).unwrap();
+    for (page, _) in (0..).zip(bytes.chunks(4096)).filter(|(_, bytes)| *bytes == [1; 4096]) {
+        file.write_all_at(&[0], page * 4096).unwrap();
+    }
+    let answer = node.api.request("/v1/log?from=0", None);
+    assert!(answer.is_none_or(|(status, _)| status >= 500));
+    assert_eq!(node.exit().code(), Some(2));
+    assert!(node.logged().contains("index.redb: is damaged (page"), "{}", node.logged());
+}
+
+#[test]
+fn a_node_that_cannot_start_without_a_damaged_payload_or_key_names_the_file() {
+    let mut cluster = Cluster::running("--validators 1 --key-erasure --epoch-length 1h");
+    let node = &mut cluster.nodes[0];
+    node.api.finalize(vec![1; 100_000]);
+    node.terminate();
+    let payloads = node.home.join("data/payloads");
+    let file = fs::read_dir(payloads).unwrap().next().unwrap().unwrap().path();
+    zero(&file, 1000);
+    fails(&node.words("run"), 2, &format!("{}: is damaged; move data/ away", file.display()));
+    fs::remove_file(&file).unwrap();
+    fails(&node.words("run"), 2, &format!("{}: is missing", file.display()));
+    fs::read_dir(node.home.join("keys")).unwrap().for_each(|key| zero(&key.unwrap().path(), 10));
+    fails(&node.words("run"), 2, "keys: is lost or damaged");
 }
 
 #[test]

@@ -1,7 +1,12 @@
-//! The store against one in memory, and against damage.
+//! The store against one in memory, and against the loss of its files.
 
-use std::os::unix::fs::{FileExt, PermissionsExt};
-use std::{fs, process::Command};
+mod chain;
+mod damage;
+mod power;
+mod small;
+
+use std::os::unix::fs::PermissionsExt;
+use std::{fs, path::Path};
 
 use certify::{Epoch, ValidatorId};
 use epoch_compiler::{ChainId, MemoryStore};
@@ -9,21 +14,35 @@ use log_core::Digest;
 use tempfile::TempDir;
 
 use super::{signer::Owner, *};
+use crate::files::simulated::{Cut, Disk, Mount};
+use crate::files::{self, Access, system};
 
 const OWNER: Owner = Owner { id: ValidatorId([1; 32]), chain: ChainId(Digest([1; 32])) };
 const STRANGER: Owner = Owner { id: ValidatorId([2; 32]), ..OWNER };
+
+/// Whether the sweeps of crashes and of damage should take minutes and not seconds. `.ci/long disk` asks for that.
+fn is_thorough() -> bool {
+    std::env::var_os("POS_THOROUGH").is_some()
+}
 
 fn new_home() -> TempDir {
     let home = TempDir::new().unwrap();
     DiskStore::init(home.path(), OWNER.id).map(|()| home).unwrap()
 }
 
+/// A folder whose files are on a simulated disk, for as long as that is mounted.
+fn simulated_home() -> (Mount, TempDir) {
+    (Mount::new(Disk::default()), new_home())
+}
+
 fn open(home: &TempDir) -> DiskStore {
-    DiskStore::open_with(home.path(), OWNER, None).unwrap()
+    DiskStore::open_with(home.path(), OWNER, None, Sizes::default()).unwrap()
 }
 
 fn refusal(home: &TempDir) -> String {
-    DiskStore::open_with(home.path(), OWNER, None).expect_err("it is refused").to_string()
+    DiskStore::open_with(home.path(), OWNER, None, Sizes::default())
+        .expect_err("it is refused")
+        .to_string()
 }
 
 fn key(table: Table, number: u64) -> Key {
@@ -55,9 +74,15 @@ fn progress(store: &DiskStore) -> (usize, Option<u8>) {
     (contents(store, Table::Journal).len(), signed)
 }
 
-/// Stops the store, and leaves in `signer.record` only what was synced.
-fn cut_power(store: DiskStore, home: &TempDir) {
-    fs::write(home.path().join(SIGNER), &store.signer.synced_bytes).unwrap();
+/// Stops the store, and leaves on the disk only what was synced.
+fn cut_power(store: DiskStore, mount: &Mount) {
+    mount.cut(Cut::LoseAll, store);
+}
+
+/// What a power cut would leave in `signer.record`.
+fn synced_record(mount: &Mount, home: &TempDir) -> Vec<u8> {
+    let _after = Mount::new(mount.disk().after(Cut::LoseAll));
+    system().read(&home.path().join(SIGNER), u64::MAX).unwrap()
 }
 
 /// Writes a record that no signature rests on in each of `steps`.
@@ -80,23 +105,32 @@ fn close_case(store: &mut DiskStore, epoch: u64) {
 
 /// Copies the data folder to `name`, as a snapshot of its volume does. The store may be open.
 fn back_up(home: &TempDir, name: &str) {
-    let folders = ["data", name].map(|name| home.path().join(name));
-    assert!(Command::new("cp").arg("-R").args(folders).status().unwrap().success());
+    copy(&home.path().join("data"), &home.path().join(name));
+}
+
+fn copy(from: &Path, to: &Path) {
+    if system().metadata(from).unwrap().is_folder {
+        files::create_folder(to).unwrap();
+        system().list(from).unwrap().iter().for_each(|name| copy(&from.join(name), &to.join(name)));
+    } else {
+        files::replace(to, &system().read(from, u64::MAX).unwrap(), files::PUBLIC).unwrap();
+    }
 }
 
 /// Puts the folder `name` in place of the data folder.
 fn restore(home: &TempDir, name: &str) {
     lose_data(home);
-    fs::rename(home.path().join(name), home.path().join("data")).unwrap();
+    system().rename(&home.path().join(name), &home.path().join("data")).unwrap();
 }
 
 fn lose_data(home: &TempDir) {
-    fs::remove_dir_all(home.path().join("data")).unwrap();
+    let mut names = (0..).map(|number| home.path().join(format!("lost {number}")));
+    let away = names.find(|path| !files::exists(path)).unwrap();
+    system().rename(&home.path().join("data"), &away).unwrap();
 }
 
 fn damage_frame(home: &TempDir, frame: u64) {
-    let wal =
-        fs::OpenOptions::new().write(true).open(home.path().join("data/journal.wal")).unwrap();
+    let wal = system().open(&home.path().join("data/journal.wal"), Access::Update).unwrap();
     wal.write_all_at(b"rot", frame * blocks::BLOCK as u64 + 100).unwrap();
 }
 
@@ -137,7 +171,17 @@ fn it_holds_what_a_map_would_and_after_a_crash_what_was_synced() {
 fn it_keeps_the_contract_of_a_store() {
     let home = new_home();
     let outcome = epoch_compiler::check_store(open(&home), |store| {
-        cut_power(store, &home);
+        drop(store);
+        Ok(open(&home))
+    });
+    assert!(outcome.is_ok(), "{outcome:?}");
+}
+
+#[test]
+fn it_keeps_the_contract_of_a_store_across_power_cuts() {
+    let (mount, home) = simulated_home();
+    let outcome = epoch_compiler::check_store(open(&home), |store| {
+        cut_power(store, &mount);
         Ok(open(&home))
     });
     assert!(outcome.is_ok(), "{outcome:?}");
@@ -202,17 +246,17 @@ fn after_a_power_cut_whatever_loses_synced_steps_leaves_the_signers_record_ahead
     let losses: [(Loss, usize); 5] = [
         (|home| damage_frame(home, 2), 2),
         (|home| damage_frame(home, 4), 4),
-        (|home| fs::remove_file(home.path().join("data/journal.wal")).unwrap(), 0),
+        (|home| system().remove(&home.path().join("data/journal.wal")).unwrap(), 0),
         (lose_data, 0),
         (|home| restore(home, "one step earlier"), 4),
     ];
     for (lose, left) in losses {
-        let home = new_home();
+        let (mount, home) = simulated_home();
         let mut store = open(&home);
         sign(&mut store, 0..4);
         back_up(&home, "one step earlier");
         sign(&mut store, 4..5);
-        cut_power(store, &home);
+        cut_power(store, &mount);
         lose(&home);
         for _ in 0..2 {
             assert_eq!(progress(&open(&home)), (left, Some(4)));
@@ -222,43 +266,43 @@ fn after_a_power_cut_whatever_loses_synced_steps_leaves_the_signers_record_ahead
 
 #[test]
 fn a_power_cut_between_the_two_syncs_of_a_step_is_no_damage() {
-    let home = new_home();
+    let (mount, home) = simulated_home();
     let mut store = open(&home);
     sign(&mut store, 0..4);
-    let before = store.signer.synced_bytes.clone();
+    let before = synced_record(&mount, &home);
     sign(&mut store, 4..5);
     drop(store);
-    fs::write(home.path().join(SIGNER), before).unwrap();
+    files::replace(&home.path().join(SIGNER), &before, files::SECRET).unwrap();
     let store = open(&home);
     assert_eq!(progress(&store), (5, Some(4)));
 
     // The last step's messages go out now, so the copy must have caught up.
-    cut_power(store, &home);
+    cut_power(store, &mount);
     lose_data(&home);
     assert_eq!(progress(&open(&home)), (0, Some(4)));
 }
 
 #[test]
 fn a_step_that_signs_nothing_does_not_sync_the_signers_record() {
-    let home = new_home();
+    let (mount, home) = simulated_home();
     let mut store = open(&home);
     sign(&mut store, 0..2);
-    let before = store.signer.synced_bytes.clone();
+    let before = synced_record(&mount, &home);
     follow(&mut store, 0..3);
-    assert_eq!(store.signer.synced_bytes, before);
-    cut_power(store, &home);
+    assert_eq!(synced_record(&mount, &home), before);
+    cut_power(store, &mount);
     let store = open(&home);
     assert_eq!((contents(&store, Table::Segments).len(), progress(&store)), (3, (2, Some(1))));
 }
 
 #[test]
 fn a_data_folder_that_is_put_back_does_not_hide_what_was_signed_without_it() {
-    let home = new_home();
+    let (mount, home) = simulated_home();
     let mut store = open(&home);
     sign(&mut store, 0..2);
     back_up(&home, "older");
     follow(&mut store, 0..20);
-    cut_power(store, &home);
+    cut_power(store, &mount);
     back_up(&home, "newer");
 
     restore(&home, "older");
@@ -275,7 +319,10 @@ fn a_backup_from_before_the_record_was_lost_does_not_hide_what_was_signed_since(
     lose_data(&home);
     fs::remove_file(home.path().join(SIGNER)).unwrap();
 
-    sign(&mut DiskStore::open_with(home.path(), OWNER, Some(Epoch(3))).unwrap(), 20..22);
+    sign(
+        &mut DiskStore::open_with(home.path(), OWNER, Some(Epoch(3)), Sizes::default()).unwrap(),
+        20..22,
+    );
     restore(&home, "older");
     assert_eq!(progress(&open(&home)), (10, Some(21)));
 }
@@ -284,12 +331,12 @@ fn a_backup_from_before_the_record_was_lost_does_not_hide_what_was_signed_since(
 fn a_node_that_has_lost_part_of_a_case_signs_nothing_about_its_epoch_until_the_data_is_back() {
     let losses: [fn(&TempDir); 2] = [lose_data, |home| restore(home, "older")];
     for lose in losses {
-        let home = new_home();
+        let (mount, home) = simulated_home();
         let mut store = open(&home);
         testify(&mut store, 5, 0, "timely");
         back_up(&home, "older");
         testify(&mut store, 5, 1, "restart");
-        cut_power(store, &home);
+        cut_power(store, &mount);
         back_up(&home, "newer");
 
         lose(&home);
@@ -308,17 +355,17 @@ fn a_node_that_has_lost_part_of_a_case_signs_nothing_about_its_epoch_until_the_d
 
 #[test]
 fn a_closed_case_is_not_signed_in_again_and_a_later_one_is() {
-    let home = new_home();
+    let (mount, home) = simulated_home();
     let mut store = open(&home);
     testify(&mut store, 5, 0, "timely");
     close_case(&mut store, 5);
-    cut_power(store, &home);
+    cut_power(store, &mount);
     lose_data(&home);
 
     let mut store = open(&home);
     assert_eq!(store.sign_from(), Epoch(6));
     testify(&mut store, 9, 0, "timely");
-    cut_power(store, &home);
+    cut_power(store, &mount);
     assert_eq!(open(&home).sign_from(), Epoch(6));
     lose_data(&home);
     assert_eq!(open(&home).sign_from(), Epoch(10));
@@ -374,7 +421,7 @@ fn where_nothing_tells_what_was_signed_it_takes_the_operators_word_and_keeps_it(
         for _ in 0..2 {
             assert!(refusal(&home).contains("`sign-from`"));
         }
-        drop(DiskStore::open_with(home.path(), OWNER, Some(Epoch(9))).unwrap());
+        drop(DiskStore::open_with(home.path(), OWNER, Some(Epoch(9)), Sizes::default()).unwrap());
         assert_eq!(open(&home).sign_from(), Epoch(9));
     }
 }
@@ -383,7 +430,8 @@ fn where_nothing_tells_what_was_signed_it_takes_the_operators_word_and_keeps_it(
 fn the_record_of_other_keys_vouches_for_nothing() {
     let home = new_home();
     for _ in ["unused", "used"] {
-        let refusal = DiskStore::open_with(home.path(), STRANGER, None).err().unwrap();
+        let refusal =
+            DiskStore::open_with(home.path(), STRANGER, None, Sizes::default()).err().unwrap();
         assert!(refusal.to_string().contains("other keys"), "{refusal}");
         sign(&mut open(&home), 0..1);
     }
@@ -406,8 +454,13 @@ fn without_its_index_it_is_refused_and_keeps_its_payloads() {
 fn another_chains_folder_is_refused() {
     let home = new_home();
     drop(
-        DiskStore::open_with(home.path(), Owner { chain: ChainId(Digest([2; 32])), ..OWNER }, None)
-            .unwrap(),
+        DiskStore::open_with(
+            home.path(),
+            Owner { chain: ChainId(Digest([2; 32])), ..OWNER },
+            None,
+            Sizes::default(),
+        )
+        .unwrap(),
     );
     assert!(refusal(&home).contains("another chain"));
 }

@@ -1,0 +1,37 @@
+//! How large the parts of the store may grow.
+
+use super::blocks::BLOCK;
+
+/// A node always has the defaults. Tests make them small, to reach every limit within a few steps.
+#[derive(Clone, Copy)]
+pub(super) struct Sizes {
+    /// The size of the write-ahead log, in bytes. It is a multiple of [`BLOCK`].
+    pub wal: usize,
+    /// A payload file takes no more values once it has this many bytes.
+    pub payload_file: u64,
+    /// How many bytes are gathered before they are written out. It is a multiple of [`BLOCK`].
+    pub write_buffer: usize,
+    /// The validator waits while records go into the index, so this limits the pause.
+    pub records_per_flush: usize,
+    /// How many bytes of the index are kept in memory.
+    pub index_cache: usize,
+}
+
+impl Default for Sizes {
+    fn default() -> Self {
+        Self {
+            wal: 16 << 20,
+            payload_file: 64 << 20,
+            write_buffer: 2 << 20,
+            records_per_flush: 2048,
+            index_cache: 16 << 20,
+        }
+    }
+}
+
+impl Sizes {
+    /// The most frames that the write-ahead log takes between two flushes.
+    pub fn frames_per_flush(&self) -> u64 {
+        (self.wal / BLOCK) as u64
+    }
+}
