@@ -7,6 +7,9 @@
 
 /* ---- Sizes ---- */
 
+#ifndef VERSION
+#define VERSION 1   /* The version of the chain's rules, 1 or 2. They differ in the broadcasts. */
+#endif
 #ifndef MEMBERS
 #define MEMBERS 2   /* Correct members of e: 2 or 3. */
 #endif
@@ -28,7 +31,6 @@
  * The total weight is 13 and a quorum is 9. The faulty members X and Y weigh 6 and 2, so any correct member
  * completes their quorum. The correct members weigh 2 and 3, or 2, 2 and 1.
  */
-#define FAULTY_MEMBERS 2
 #define CORRECT_WEIGHT 5
 #define Y_WEIGHT 2
 #if MEMBERS == 2
@@ -36,6 +38,20 @@
 #else
 #define weight(set) (2 * ((set) & 1) + 2 * ((set) >> 1 & 1) + ((set) >> 2 & 1))
 #endif
+
+/*
+ * In version 1 every member relays. In version 2 the relayers are the heaviest members that make a quorum. Of two
+ * correct members, that is X and member 1. Of three, it is X, Y and member 0, since member 1 is taken to lose the tie.
+ */
+#if VERSION == 1
+#define is_relayer(p) true
+#define Y_RELAYS 1
+#else
+#define CORRECT_RELAYER (3 - MEMBERS)
+#define is_relayer(p) ((p) == CORRECT_RELAYER)
+#define Y_RELAYS (MEMBERS == 3)
+#endif
+#define FAULTY_RELAYERS (1 + Y_RELAYS)
 
 /* Whether a set of correct members, perhaps with Y, has over half of the weight that is not proven guilty. */
 #define is_majority(set, with_y, y_guilty) \
@@ -67,6 +83,12 @@
 #endif
 #ifndef SHORT_ROUNDS
 #define SHORT_ROUNDS 0
+#endif
+#ifndef LISTENERS_STOP_WITH_RELAYERS
+#define LISTENERS_STOP_WITH_RELAYERS 0
+#endif
+#ifndef NO_FORWARDING
+#define NO_FORWARDING 0
 #endif
 #ifndef SHORT_EPOCHS
 #define SHORT_EPOCHS 0
@@ -110,13 +132,19 @@
 #define TESTIFYING 6
 #define EPOCH_LENGTH (HALTING - SHORT_EPOCHS)
 
-#define ROUND (2 - SHORT_ROUNDS)
-#define ROUNDS (FAULTY_MEMBERS + 1 - ONE_ROUND_TOO_FEW)
+/* A round has time for one hop in version 1. In version 2 it has two: from a listener to a relayer, and on to all. */
+#define HOP (2 - SHORT_ROUNDS)
+#define ROUND (VERSION * HOP)
+#define ROUNDS (FAULTY_RELAYERS + 1 - ONE_ROUND_TOO_FEW)
 #define BROADCAST_END (ROUNDS * ROUND)
+
+/* For how long after the end of a round p still accepts its testimony. */
+#define grace(p) (VERSION == 2 && (is_relayer(p) || LISTENERS_STOP_WITH_RELAYERS) -> HOP : 0)
 
 /* During splits every timer runs at its own pace, so it can jump from one deadline to the next. */
 #define STRIDE (1 + SPLITS)
 #define FIRST_AGE (2 * SPLITS)
+#define FIRST_CASE_AGE (VERSION == 1 -> FIRST_AGE : 0) /* In version 2, a listener's first deadline is at 0. */
 
 /* ---- Values ---- */
 
@@ -145,7 +173,11 @@
 
 /* There is one slot for the testimony of each correct member, and one for each value that Y can sign. */
 #define SLOTS (MEMBERS + Y_VALUES)
-#define NOT_RELAYED (ROUNDS + 1)
+
+/* The round of a testimony is the number of relayers that have signed it. A slot is 0 while it is empty. */
+#define SENT_IN(round) ((round) + 1)
+#define round_sent(p, slot) (node[p].chain[slot] - 1)
+#define NOT_RELAYED SENT_IN(ROUNDS + 1)
 
 /* ---- Messages. Each is a number, so that a set of them is a bit mask. ---- */
 
@@ -164,8 +196,8 @@
 /* What a receiver drops while the sender is over its budget, which the adversary can arrange at any time. */
 #define BUDGETED (DROP_NOTICES_OVER_BUDGET * NOTICES | DROP_CERTIFICATES_OVER_BUDGET * CERTIFICATES)
 
-/* How many testimonies a relay gets to one peer in Δ′: its own, and two from Y. */
-#define RELAY_CAPACITY (SLOW_RELAY -> 1 : 3)
+/* How many testimonies a member gets to one peer in Δ′: its own, two from Y, and in version 2 a third member's. */
+#define RELAY_CAPACITY (SLOW_RELAY -> 1 : (VERSION == 1 -> 3 : MEMBERS + 1))
 
 /* The messages that need the bound Δ′. The others may be lost for any length of time in both modes. */
 #define URGENT (CERTIFICATES | BIT(PROOF(WEAK)) | TESTIMONIES)
@@ -190,7 +222,7 @@ typedef Process {
     bit listening;         /* It takes part in the broadcasts, and they have not ended. */
     byte case_age;         /* The time since it testified. */
     byte testimony;
-    byte chain[SLOTS];     /* 0 if it lacks the testimony, or else how many signatures it sends it with. */
+    byte chain[SLOTS];     /* 0 if it lacks the testimony, or else SENT_IN(the round that it sends it in). */
 
     byte verdict;          /* The verdict that it collects assents for, as a set of at most one. */
     byte assented;         /* The set of verdicts that it has signed. */
@@ -216,7 +248,7 @@ int overdue[N * N];
 /* The choices of one step. They are all 0 between steps. */
 mtype = { deliver, tick, epoch_timer, case_timer };
 mtype event;
-byte from, to, message, signatures;
+byte from, to, message, signatures; /* The last counts only the signatures of relayers. */
 bit wide, padding;
 
 #define halted(p) (node[p].weak_halt || node[p].conclusive_halt || node[p].rival_halt)
@@ -225,7 +257,7 @@ bit wide, padding;
 #define may_open_case(p) (node[p].proof == NONE && !node[p].moved_on && !restarted(p))
 #define may_listen(p) (p < MEMBERS && (node[p].listening || may_open_case(p)))
 #define in_time(p, count) \
-    ((count) <= ROUNDS && (node[p].case_age <= (count) * ROUND || SECOND_ASSENT && node[p].assented))
+    ((count) <= ROUNDS && (node[p].case_age <= (count) * ROUND + grace(p) || SECOND_ASSENT && node[p].assented))
 
 /* Scratch values, which do not outlive a step. */
 hidden byte i, j, k, count, set, new_proof, new_rulings, with_y, y_guilty, y_value;
@@ -261,10 +293,10 @@ inline hold(p, strength) {
         if
         :: p < MEMBERS && node[p].epoch_age <= TESTIFYING ->
             node[p].listening = true;
-            node[p].case_age = FIRST_AGE;
+            node[p].case_age = FIRST_CASE_AGE;
             node[p].testimony = (node[p].epoch_age <= TIMELY) + 2 * wide;
             node[p].padded = KEEP_PADDING && padding;
-            node[p].chain[p] = 1
+            node[p].chain[p] = SENT_IN(is_relayer(p))
         :: else
         fi
     :: else
@@ -318,14 +350,24 @@ inline receive_moved_on(p) {
 }
 
 /*
- * Takes a testimony that is in time, and countersigns it. The proof in it has opened a case by now. The relay of a
- * correct member's testimony is left to the adversary, which can deliver it with any number of signatures.
+ * Takes a testimony that is in time. The proof in it has opened a case by now. A relayer countersigns it, and a
+ * listener forwards it as it is.
+ *
+ * A correct member's testimony must need no more than this: a relayer sends a listener's to everyone in round 1.
+ * Any other passing on of it is left to the adversary, which keeps the search small.
  */
 inline receive_testimony(p, slot) {
     if
     :: node[p].listening && !node[p].chain[slot] && in_time(p, signatures) ->
         if
-        :: !padding -> node[p].chain[slot] = (slot < MEMBERS -> NOT_RELAYED : signatures + 1)
+        :: !padding ->
+            if
+            :: slot < MEMBERS && is_relayer(p) && !is_relayer(slot) -> node[p].chain[slot] = SENT_IN(1)
+            :: slot >= MEMBERS && is_relayer(p) -> node[p].chain[slot] = SENT_IN(signatures + 1)
+            :: slot >= MEMBERS && !is_relayer(p) && signatures < ROUNDS && !NO_FORWARDING ->
+                node[p].chain[slot] = SENT_IN(signatures)
+            :: else -> node[p].chain[slot] = NOT_RELAYED
+            fi
         :: padding && COUNT_PADDED_TESTIMONY -> node[p].chain[slot] = NOT_RELAYED /* It is too large. */
         :: else
         fi
@@ -511,8 +553,8 @@ inline find_offered(p, q) {
         offered = offered | BIT(PROOF(WEAK)) | BIT(PROOF(node[p].proof));
         offered = offered | (node[p].assented & node[q].verdict && !has(node[q].assenters, p)) << ASSENT;
         for (k : 0 .. SLOTS - 1) {
-            count = node[p].chain[k];
-            offered = offered | (count && in_time(q, count) && !(k == p && node[p].padded)) << TESTIMONY(k)
+            count = node[p].chain[k] && (is_relayer(p) || is_relayer(q)) && !(k == p && node[p].padded);
+            offered = offered | (count && in_time(q, round_sent(p, k))) << TESTIMONY(k)
         }
     :: else
     fi
@@ -713,18 +755,29 @@ inline choose_process(p) {
     fi
 }
 
-/* The adversary has two keys of its own, and a third signature if a correct member has signed the testimony. */
+/* The adversary has the keys of the faulty relayers, and one more signature if a correct relayer has signed. */
+#if VERSION == 1
 #define signed_by_correct(slot) (node[0].chain[slot] || node[1].chain[slot] || node[MEMBERS - 1].chain[slot])
+#else
+#define signed_by_correct(slot) node[CORRECT_RELAYER].chain[slot]
+#endif
+#define can_sign(slot, round) \
+    ((round) >= ((slot) < MEMBERS -> is_relayer(slot) : Y_RELAYS) \
+     && (round) <= FAULTY_RELAYERS + (signed_by_correct(slot) != 0))
 
+#define round_option(round) :: can_sign(message - TESTIMONY(0), round) && in_time(to, round) -> signatures = round
+
+/* Nobody passes on a correct relayer's testimony, so the last round, which is accepted longest, stands for all. */
 inline choose_signatures() {
     if
     :: message < TESTIMONY(0)
-    :: message >= TESTIMONY(0) && message < TESTIMONY(MEMBERS) -> signatures = ROUNDS
-    :: message >= TESTIMONY(MEMBERS) && in_time(to, 1) -> signatures = 1
-    :: message >= TESTIMONY(MEMBERS) && in_time(to, 2) -> signatures = 2
-    :: message >= TESTIMONY(MEMBERS) && in_time(to, 3) && signed_by_correct(message - TESTIMONY(0)) ->
-        signatures = 3
-    :: else -> goto no_step
+    :: message >= TESTIMONY(0) && message < TESTIMONY(MEMBERS) && is_relayer(message - TESTIMONY(0)) ->
+        signatures = ROUNDS
+    :: else ->
+        if
+        round_option(0) round_option(1) round_option(2) round_option(3)
+        :: else -> goto no_step
+        fi
     fi
 }
 
@@ -766,7 +819,7 @@ active proctype world() {
                 overdue[link(from, to)] = overdue[link(from, to)] & ~BIT(message);
                 goto no_step
             :: event = deliver;
-                signatures = (message >= TESTIMONY(0) -> node[from].chain[message - TESTIMONY(0)] : 0)
+                signatures = (message >= TESTIMONY(0) -> round_sent(from, message - TESTIMONY(0)) : 0)
             fi
         :: /* The adversary sends a message. */
             event = deliver;
@@ -776,7 +829,7 @@ active proctype world() {
             choose_signatures();
             if
             :: skip
-            :: message == PROOF(WEAK) || message >= TESTIMONY(MEMBERS) && signatures == 1 -> padding = true
+            :: message == PROOF(WEAK) || message >= TESTIMONY(MEMBERS) && signatures == Y_RELAYS -> padding = true
             fi
 #if SPLITS
         :: choose_process(to);
