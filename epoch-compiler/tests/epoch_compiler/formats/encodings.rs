@@ -8,7 +8,7 @@ use certify::{
 };
 use epoch_compiler::ledger::{Action, Ledger};
 use epoch_compiler::wire::{
-    self, Ending, Envelope, Frame, Header, MovedOn, Notice, Testimony, Trails,
+    self, Activity, Ending, Envelope, Frame, Header, MovedOn, Notice, Standing, Testimony, Trails,
 };
 use epoch_compiler::{EpochLength, Genesis, Key, Packet, StakeFunction, Table};
 use log_core::{Batch, ConsistencyProof, Digest, Tree};
@@ -244,7 +244,20 @@ fn the_frames_that_the_first_release_lacks_keep_their_bytes() {
     let (recovery, path) = (Box::new(Transition::Recovery(samples.ruling())), vec![digest(7)]);
     let ruling = postcard::to_stdvec(&samples.ruling()).unwrap();
     // A digest is its length, 32, and then its bytes.
-    let cases: [(_, &[&[u8]]); 3] = [
+    let standing = Standing {
+        epoch: Epoch(6),
+        id: EpochId(digest(7)),
+        relaunch: Some(EpochId(digest(8))),
+        activity: Activity::Halted,
+        taken: 300,
+        acknowledged: 9,
+    };
+    let cases: [(_, &[&[u8]]); 5] = [
+        (Frame::AskStanding, &[&[26]]),
+        (
+            Frame::Standing(standing),
+            &[&[27, 6, 32], &[7; 32], &[1, 32], &[8; 32], &[2, 0xac, 2, 9]],
+        ),
         (Frame::Trails(trails), &[&[23, 6, 32], &[7; 32], &[1, 0xac, 2, 32], &[8; 32], &[9]]),
         (Frame::AskTransition { epoch: Epoch(6), len: 300 }, &[&[24, 6, 0xac, 2]]),
         (

@@ -3,34 +3,20 @@
 
 use std::time::Duration;
 
-use certify::{Certificate, EpochCommittee, Fork, MemberKeys, Round, SecretKey, ValidatorId};
+use certify::{Certificate, EpochCommittee, Fork, Round};
 use epoch_compiler::wire::{Frame, Notice, Testimony};
 use epoch_compiler::{Limits, Packet};
-use stake::Stake;
 
 use super::plot::*;
 use crate::rig::*;
 
 const DELTA_PRIME: Duration = DELTA.saturating_mul(20);
 
-fn dust_key(number: usize) -> SecretKey {
-    let mut seed = [0xdd; 32];
-    seed[..8].copy_from_slice(&(number as u64).to_be_bytes());
-    SecretKey::from_seed(seed)
-}
-
-fn dust_id(number: usize) -> ValidatorId {
-    ValidatorId::of(&dust_key(number).public())
-}
-
 /// The correct members, who are halted from now on by the proof that comes with them.
 fn halted_among(dust: usize, serving: usize) -> (Network, EpochCommittee, Fork) {
     let mut genesis = eaac(&STAKES.map(|stake| stake * 1_000_000_000 + 1));
     genesis.params.eaac = Some(DELTA_PRIME);
-    for number in 0..dust {
-        genesis.state.register(dust_id(number), MemberKeys::new(dust_key(number).public()));
-        genesis.state.bond(id(OWNER), dust_id(number), Stake(1)).unwrap();
-    }
+    seat_dust(&mut genesis, dust, 1);
     let mut processes: Vec<_> = (0..STAKES.len()).map(|who| options(&[who])).collect();
     processes.iter_mut().for_each(|options| options.limits.serving = serving);
     let mut net = Network::of(genesis, processes);

@@ -95,11 +95,21 @@ pub fn stray(
     root: u8,
     signers: &[usize],
 ) -> Certificate {
+    stray_with(|who| key_in(net, epoch, who), epoch, round, root, signers)
+}
+
+pub fn stray_with(
+    key_of: impl Fn(usize) -> SecretKey,
+    epoch: &EpochCommittee,
+    round: Round,
+    root: u8,
+    signers: &[usize],
+) -> Certificate {
     let (sequence, head) = (Sequence(1000), Head { len: 1000, root: Digest([root; 32]) });
     let checkpoint = Checkpoint { epoch: epoch.number(), sequence, head, closing: None };
     let mut collector = Collector::new(round, epoch, sequence);
     for who in signers {
-        let vote = checkpoint.sign(round, epoch, &key_in(net, epoch, *who));
+        let vote = checkpoint.sign(round, epoch, &key_of(*who));
         collector.add(seat(epoch, *who), vote).unwrap();
     }
     collector.certify(&checkpoint).expect("the signers are a quorum")

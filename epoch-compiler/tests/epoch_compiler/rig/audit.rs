@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use certify::{Checkpoint, Epoch, Sequence};
+use certify::{Checkpoint, Epoch, EpochId, Sequence};
 use epoch_compiler::Finalized;
 use epoch_compiler::wire::{Envelope, Frame};
 
@@ -13,9 +13,11 @@ pub struct Audit {
     votes: BTreeMap<(usize, Epoch, Sequence), Checkpoint>,
     messages: BTreeMap<(usize, Epoch, u64), Envelope>,
     acknowledged: BTreeMap<(usize, usize, Epoch), u64>,
-    /// A recovery begins another log, which uses the same numbers again.
-    logs: BTreeMap<(usize, Sequence), Checkpoint>,
+    logs: BTreeMap<(Log, Sequence), Checkpoint>,
 }
+
+/// The last relaunch and the number of recoveries. Each of them begins another log, which uses the same numbers again.
+type Log = (Option<EpochId>, usize);
 
 impl Audit {
     pub fn sent(&mut self, Sent { from, to, frame }: &Sent) {
@@ -38,9 +40,15 @@ impl Audit {
         }
     }
 
-    pub fn finalized(&mut self, recoveries: usize, finalized: &Finalized) {
+    /// Forgets what this identifier has sent and acknowledged, but not its votes.
+    pub fn forget_streams_of(&mut self, who: usize) {
+        self.messages.retain(|(from, ..), _| *from != who);
+        self.acknowledged.retain(|(from, ..), _| *from != who);
+    }
+
+    pub fn finalized(&mut self, log: Log, finalized: &Finalized) {
         let checkpoint = *finalized.segment.certificate.checkpoint();
-        let first = self.logs.entry((recoveries, checkpoint.sequence)).or_insert(checkpoint);
+        let first = self.logs.entry((log, checkpoint.sequence)).or_insert(checkpoint);
         assert_eq!(*first, checkpoint, "the log forked");
     }
 }

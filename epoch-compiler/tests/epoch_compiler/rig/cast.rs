@@ -90,6 +90,27 @@ fn genesis_of(stakes: &[u128], config: Config, params: LedgerParams) -> Genesis<
     Genesis::new(params, ledger)
 }
 
+/// The key of a *dust* member, which is outside the cast and is played by a test.
+pub fn dust_key(number: usize) -> SecretKey {
+    let mut seed = [0xdd; 32];
+    seed[..8].copy_from_slice(&(number as u64).to_be_bytes());
+    SecretKey::from_seed(seed)
+}
+
+/// Its id is above those of the cast, so that it is never the sequencer.
+pub fn dust_id(number: usize) -> ValidatorId {
+    let mut bytes = [0xfe; 32];
+    bytes[24..].copy_from_slice(&(number as u64).to_be_bytes());
+    ValidatorId(bytes)
+}
+
+pub fn seat_dust(genesis: &mut Genesis<Ledger>, count: usize, stake: u128) {
+    for number in 0..count {
+        genesis.state.register(dust_id(number), MemberKeys::new(dust_key(number).public()));
+        genesis.state.bond(id(OWNER), dust_id(number), Stake(stake)).unwrap();
+    }
+}
+
 pub fn endless(mut genesis: Genesis<Ledger>) -> Genesis<Ledger> {
     genesis.params.epoch_length = ENDLESS;
     genesis

@@ -58,6 +58,11 @@ impl Disk {
         torn
     }
 
+    /// A copy of all that it holds.
+    pub fn backup(&self) -> Self {
+        Self { current: self.current.clone(), durable: self.current.clone(), ..Self::default() }
+    }
+
     pub fn table(&self, table: Table) -> BTreeMap<Key, Arc<[u8]>> {
         let keys = self.keys(Key::span(table, 0..=u64::MAX)).unwrap();
         keys.into_iter().map(|key| (key, self.get(&key).unwrap().unwrap())).collect()

@@ -12,4 +12,4 @@ pub use cast::*;
 pub use disk::Loss;
 pub use network::{Fate, Network, Sent};
 pub use process::Process;
-pub use toy::{ChangedToy, Config, NextToy, Toy, order, seen};
+pub use toy::{ChangedToy, Config, Message, NextToy, Toy, order, seen};

@@ -4,10 +4,10 @@ use std::collections::VecDeque;
 use std::ops::{Index, IndexMut};
 use std::time::Duration;
 
-use certify::{Checkpoint, Sequence};
+use certify::{Checkpoint, Relaunch, Sequence};
 use epoch_compiler::ledger::Ledger;
 use epoch_compiler::wire::{Frame, Header};
-use epoch_compiler::{Genesis, Options, Packet};
+use epoch_compiler::{Genesis, Options, Packet, RelaunchError, RelaunchPlan, RelaunchTerms};
 
 use super::{DELAY, EPOCH, audit::Audit, id, is_in_cast, options, process::Process, who};
 
@@ -95,6 +95,29 @@ impl Network {
     /// Opens a process again on its disk, whether or not it is running.
     pub fn restart(&mut self, process: usize) {
         self.processes[process].open(&self.genesis, self.now);
+    }
+
+    /// Stops a process and relaunches its store.
+    pub fn relaunch(
+        &mut self,
+        process: usize,
+        terms: &RelaunchTerms,
+        discard: bool,
+    ) -> Result<Relaunch, RelaunchError> {
+        let process = &mut self.processes[process];
+        process.stop();
+        let mut plan =
+            RelaunchPlan::new(&self.genesis, &process.options, terms, &mut process.disk)?;
+        if discard {
+            plan.discard();
+        }
+        let relaunch = plan.relaunch().clone();
+        plan.carry_out(self.now).map(|_| relaunch)
+    }
+
+    /// For a process whose store has been put back from a backup, and which therefore contradicts itself.
+    pub fn forget_what_was_sent_by(&mut self, who: usize) {
+        self.audit.forget_streams_of(who);
     }
 
     /// Puts each frame from now on to `rule`, which may also rewrite it.

@@ -2,11 +2,11 @@
 
 use std::time::Duration;
 
-use certify::{Ruling, Sequence};
+use certify::{Relaunch, Ruling, Sequence};
 use epoch_compiler::ledger::Ledger;
 use epoch_compiler::{
-    EpochStart, Error, Finalized, Genesis, Options, Packet, Registry, Segment, Unsynced, Validator,
-    Warning,
+    EpochStart, Error, Finalized, Genesis, Options, Packet, Registry, Segment, Table, Unsynced,
+    Validator, Warning,
 };
 use log_core::{Batch, Entry};
 
@@ -42,6 +42,14 @@ impl Process {
 
     pub fn stop(&mut self) {
         self.validator = None;
+    }
+
+    /// Stops it, and loses all but the signer's record.
+    pub fn lose_data(&mut self) {
+        self.stop();
+        let signer = self.disk.table(Table::Signer);
+        self.disk = Disk::default();
+        self.disk.restore(Table::Signer, &signer);
     }
 
     pub fn is_up(&self) -> bool {
@@ -84,7 +92,8 @@ impl Process {
         for finalized in &output.finalized {
             sequence = sequence.next();
             assert_eq!(finalized.segment.sequence(), sequence, "the output has a gap");
-            audit.finalized(self.recoveries().len(), finalized);
+            let relaunch = self.validator().relaunches().iter().rfind(|it| it.sequence < sequence);
+            audit.finalized((relaunch.map(Relaunch::id), self.recoveries().len()), finalized);
         }
         self.accepted.extend(output.accepted);
         self.entered.extend(output.entered.into_iter().map(|start| (now, start)));

@@ -7,7 +7,9 @@ use std::time::Duration;
 use certify::Epoch;
 use epoch_compiler::wire::{Envelope, Frame};
 use log_core::{Batch, Digest, Kind};
-use quit_enhance::{Context, Input, PermissionedId, Protocol, Roster, Setup, Spec, Timer};
+use quit_enhance::{
+    Context, Input, PermissionedId, Protocol, Roster, Setup, Signature, Signed, Spec, Timer,
+};
 use serde::{Deserialize, Serialize};
 
 const SEQUENCER: PermissionedId = PermissionedId(0);
@@ -33,6 +35,19 @@ pub enum Message {
     Order(Vec<Batch>, #[serde(with = "log_core::bytes")] Vec<u8>),
     /// How many orders the sender has.
     Seen(u64),
+    /// Only tests send the rest. This one is paused until so many orders are decided, and then answered with `Handled`.
+    Later {
+        orders: u64,
+        tag: u64,
+        batches: Vec<Batch>,
+        #[serde(with = "log_core::bytes")]
+        padding: Vec<u8>,
+    },
+    Handled(u64),
+    /// Signatures to check, together with any that are held.
+    Check(Vec<(PermissionedId, Signature)>),
+    /// Signatures to hold for the next check.
+    Hold(Vec<(PermissionedId, Signature)>),
 }
 
 /// Sends each acknowledgement `ACKS` times.
@@ -44,6 +59,7 @@ pub struct Sequenced<const ACKS: usize, const VERSION: u32 = 1> {
     undecided: VecDeque<Vec<Batch>>,
     decided: u64,
     seen: BTreeMap<PermissionedId, u64>,
+    held: Vec<(PermissionedId, Signature)>,
 }
 
 impl<const ACKS: usize, const VERSION: u32> Sequenced<ACKS, VERSION> {
@@ -82,8 +98,8 @@ impl<const ACKS: usize, const VERSION: u32> Protocol for Sequenced<ACKS, VERSION
     }
 
     fn start(config: &Config, setup: Setup, _: &mut Context<Message>) -> Self {
-        let (known, gathered, undecided, seen) = Default::default();
-        Self { config: *config, setup, known, gathered, undecided, decided: 0, seen }
+        let (known, gathered, undecided, seen, held) = Default::default();
+        Self { config: *config, setup, known, gathered, undecided, decided: 0, seen, held }
     }
 
     fn step(&mut self, input: Input<Message>, cx: &mut Context<Message>) {
@@ -98,6 +114,23 @@ impl<const ACKS: usize, const VERSION: u32> Protocol for Sequenced<ACKS, VERSION
             Input::Message { from, message: Message::Seen(count) } => {
                 self.seen.insert(from, count);
             }
+            Input::Message { from, message: message @ Message::Later { orders, tag, .. } } => {
+                if orders > self.decided {
+                    cx.pause(from, message);
+                } else if tag > 0 {
+                    cx.send(from, Message::Handled(tag));
+                }
+            }
+            Input::Message { message: Message::Hold(signatures), .. } => self.held = signatures,
+            Input::Message { message: Message::Check(signatures), .. } => {
+                let claims = signatures.iter().chain(&self.held);
+                let claims = claims.map(|(signer, signature)| Signed {
+                    signer: *signer,
+                    message: b"",
+                    signature,
+                });
+                _ = self.setup.keys.verify_all(&claims.collect::<Vec<_>>());
+            }
             _ => {}
         }
         while self.quorum_has_next()
@@ -105,11 +138,12 @@ impl<const ACKS: usize, const VERSION: u32> Protocol for Sequenced<ACKS, VERSION
         {
             self.decided += 1;
             cx.decide(batches);
+            cx.resume_all();
         }
     }
 
     fn visit_batches(message: &mut Message, visit: &mut dyn FnMut(&mut Batch)) {
-        if let Message::Order(batches, _) = message {
+        if let Message::Order(batches, _) | Message::Later { batches, .. } = message {
             batches.iter_mut().for_each(visit);
         }
     }
