@@ -37,7 +37,8 @@ pub trait StakeFunction: Clone + Serialize + DeserializeOwned + Send + 'static {
     fn evidence_epochs(&self) -> u32;
 
     /// Called after the last transaction of `epoch`. After a recovery it is called for the epoch after the
-    /// forked one, on the state in which the forked one opened.
+    /// forked one, on the state in which the forked one opened. At a relaunch it is called once, for the last of the epochs
+    /// that are skipped.
     fn close_epoch(&mut self, epoch: Epoch);
 
     /// Who may validate next, in any order. If they make no committee, the last one stays.

@@ -31,7 +31,7 @@ pub struct ProtocolChoice {
     /// `tickets`, set to tolerate faulty stake under 3ρ/4.
     pub mapping: Mapping,
     /// The most permissioned ids in an epoch; 1,024 by default. Under `weighted`, only that many of the
-    /// heaviest validators are members.
+    /// heaviest validators are members. The [`ChainRules`](crate::ChainRules) say what the other mappings do.
     pub max_ids: u32,
 }
 
