@@ -4,6 +4,7 @@
 mod active;
 mod batches;
 mod chain;
+mod decode;
 mod error;
 #[cfg(test)]
 mod fixture;

@@ -202,7 +202,7 @@ pub enum Warning {
     },
     /// The inner protocol sent a message that no link takes, which breaks its contract.
     #[error(
-        "the inner protocol sent a message that is too large or cannot be encoded; it is dropped"
+        "the inner protocol sent a message that is too large, is nested too deeply or cannot be encoded; it is dropped"
     )]
     Unsendable,
     /// Part of the stored log is lost. Peers that ask for it turn to others.

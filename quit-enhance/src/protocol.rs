@@ -33,10 +33,15 @@ use crate::{Batch, Context, PermissionedId, Resilience, Roster, Setup, Weight};
 ///
 /// A protocol that needs a key set-up, such as distributed key generation, runs it as its first messages.
 pub trait Protocol: Sized + Send + 'static {
-    /// Settings that are the same at every id.
+    /// Settings that are the same at every id. They must decode within the same limits as a [`Message`](Self::Message).
     type Config: Serialize + DeserializeOwned + Send + Sync;
     /// What ids send each other. A message may encode to at most 4 MiB, not counting the batches that
     /// [`visit_batches`](Self::visit_batches) visits. It may have up to 16,384 of those batches, with 128 MiB in all.
+    ///
+    /// The type may be recursive, but at most 128 structs, enums, tuples, options and collections may enclose any value
+    /// in a message. Its boxes and the elements of its collections may take 1 MiB of memory, plus 32 bytes for each
+    /// byte of its encoding. An element counts as its `size_of`, and as at least 8 bytes. Sizes differ between
+    /// platforms, so stay well below that limit. The host drops a message that is over any limit, and warns its sender.
     type Message: Serialize + DeserializeOwned + Clone + Send + 'static;
     /// The protocol's name and limits.
     const SPEC: Spec;

@@ -11,6 +11,7 @@ use quit_enhance::{Effect, Protocol, Quit, Setup};
 use stake::PermissionedId;
 
 use crate::chain::size_of_batches;
+use crate::decode::{self, Bounds};
 use crate::wire::Envelope;
 
 /// The most messages between local ids that one call delivers. The limit keeps a protocol that never stops sending from
@@ -22,7 +23,7 @@ const LOCAL_MESSAGE_SIZE: usize = 0;
 pub(crate) enum Emitted {
     /// A message for other processes, with the batches that it names.
     Message(Envelope, Vec<Batch>),
-    /// A message that could not be encoded, or is over the limits of an [`Envelope`].
+    /// A message that could not be encoded, is over the limits of an [`Envelope`], or would not decode at its receiver.
     Unsendable,
     Decision(PermissionedId, Vec<Batch>),
 }
@@ -135,12 +136,23 @@ fn to_envelope<P: Protocol>(
         batches: batches.iter().map(Batch::digest).collect(),
     };
     let fits = envelope.fits() && size_of_batches(&batches) <= Envelope::MAX_PAYLOAD;
-    if fits { Emitted::Message(envelope, batches) } else { Emitted::Unsendable }
+    // A receiver drops what does not decode without a word, so only the sender can warn of it.
+    if fits && decode_body::<P>(&envelope).is_some() {
+        Emitted::Message(envelope, batches)
+    } else {
+        Emitted::Unsendable
+    }
+}
+
+/// The message, still without its batches. `None` if it is malformed, or beyond the bounds on decoding.
+fn decode_body<P: Protocol>(envelope: &Envelope) -> Option<P::Message> {
+    let (message, rest) = decode::take(&envelope.body, Bounds::PROTOCOL).ok()?;
+    rest.is_empty().then_some(message)
 }
 
 /// Decodes a message and puts its batches back. `None` if it is malformed or has another number of batches.
 fn from_envelope<P: Protocol>(envelope: &Envelope, batches: Vec<Batch>) -> Option<P::Message> {
-    let Ok((mut message, [])) = postcard::take_from_bytes(&envelope.body) else { return None };
+    let mut message = decode_body::<P>(envelope)?;
     let (mut batches, mut enough) = (batches.into_iter(), true);
     P::visit_batches(&mut message, &mut |hole| match batches.next() {
         Some(batch) => *hole = batch,

@@ -7,6 +7,8 @@ mod choice;
 mod engine;
 mod registry;
 mod seats;
+#[cfg(test)]
+mod tests;
 
 pub use choice::ProtocolChoice;
 pub(crate) use engine::{Emitted, Engine};

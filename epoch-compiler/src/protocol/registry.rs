@@ -9,6 +9,7 @@ use quit_enhance::{Protocol, Setup};
 use stake::{Mapping, Roster};
 
 use super::engine::{Engine, Ids};
+use crate::decode::{self, Bounds};
 use crate::{ProtocolChoice, timing};
 
 /// The protocols that a process can run. The log determines which of them runs in each epoch.
@@ -109,7 +110,7 @@ fn load<P: Protocol>(choice: &ProtocolChoice) -> Result<Box<dyn Runnable>, Strin
     if choice.max_ids > P::SPEC.max_ids {
         return Err(format!("takes at most {} ids", P::SPEC.max_ids));
     }
-    let config = postcard::from_bytes(&choice.config);
-    let config = config.map_err(|cause| format!("cannot read its config: {cause}"))?;
+    let config = decode::take(&choice.config, Bounds::PROTOCOL);
+    let (config, _) = config.map_err(|cause| format!("cannot read its config: {cause}"))?;
     Ok(Box::new(Configured::<P>(Arc::new(config))))
 }

@@ -11,6 +11,7 @@ use log_core::{Digest, Frontier};
 use super::pieces::{Piece, STATE_PER_PIECE, VERSION};
 use super::{MAX_STATE, Snapshot};
 use crate::chain::{Chain, Opened, register::Register, runs::Runs, succession::digest_of_state};
+use crate::decode::{self, Bounds};
 use crate::sizes::{Strip, ruling_fits};
 use crate::storage::{Beginning, Disk, archive, leaves::Leaves};
 use crate::{Error, Genesis, Key, Packet, StakeFunction, Store, Table};
@@ -236,8 +237,9 @@ impl<S: StakeFunction> Join<S> {
         {
             return Err(JoinError::Invalid("has another state or log than is certified"));
         }
-        let decoded = postcard::from_bytes::<(S, Register)>(&encoded);
-        let (state, register) = decoded.map_err(|_| Error::Diverged(self.chain.opened.sequence))?;
+        let decoded = decode::take::<(S, Register)>(&encoded, Bounds::STATE);
+        let ((state, register), _) =
+            decoded.map_err(|_| Error::Diverged(self.chain.opened.sequence))?;
         self.before = Some(frontier.clone());
         let (sequence, register) = (self.chain.opened.sequence, Arc::new(register));
         let opening = Snapshot { sequence, frontier, register, entered: Duration::ZERO, state };
