@@ -8,6 +8,7 @@ mod new_view;
 mod replica;
 mod slot;
 mod view;
+mod view_changes;
 
 pub use config::Config;
 pub use replica::Pbft;

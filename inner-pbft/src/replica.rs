@@ -12,7 +12,7 @@ use quit_enhance::{
 use crate::checkpoints::Checkpoints;
 use crate::config::{CHECKPOINT_PERIOD, Config, MAX_BLOCKS_IN_FLIGHT, MAX_IDS};
 use crate::message::{Certified, History, Message, NewView, Phase, Place, Stable, ViewChange};
-use crate::{new_view::ViewChanges, slot::Slot, view::View};
+use crate::{slot::Slot, view::View, view_changes::ViewChanges};
 
 const VIEW_TIMEOUT: Timer = Timer(0);
 const HERALD: Timer = Timer(1);
@@ -195,6 +195,8 @@ impl Pbft {
         self.backlog.remove(batches);
         batches.iter().for_each(|batch| _ = self.in_flight.remove(&batch.digest()));
         self.view.note_progress();
+        self.view_changes.note_certified(decision.place);
+        self.view_changes.prune(&self.view);
         cx.decide(batches.clone());
         cx.broadcast(Message::Executed(self.executed));
         self.herald.keep(self.executed, Message::Decision(decision), cx);
@@ -232,6 +234,7 @@ impl Pbft {
 
     fn leave_for(&mut self, view: u64, cx: &mut Cx) {
         self.view.move_to(view);
+        self.view_changes.prune(&self.view);
         self.slots.values_mut().for_each(|slot| slot.leave_for(view));
         cx.broadcast(Message::Leave(view));
         cx.resume_all();
@@ -241,6 +244,7 @@ impl Pbft {
         let view = change.view;
         if self.view.awaits(view) && self.primary(view) == self.setup.id {
             self.view_changes.add(from, change, &self.setup, &self.referee);
+            self.view_changes.prune(&self.view);
             if let Some(start) = self.view_changes.start(view, &self.setup) {
                 cx.broadcast(Message::NewView(Box::new(start.clone())));
                 self.start_view(start, cx);

@@ -1,7 +1,7 @@
 //! Which view a replica is in, and when it gives up on it.
 //!
 //! This module only tracks the views and computes the timeout. The [`replica`](crate::replica) sends the view changes,
-//! and [`new_view`](crate::new_view) checks them.
+//! and [`view_changes`](crate::view_changes) collects them.
 
 use std::{cmp::Reverse, time::Duration};
 
