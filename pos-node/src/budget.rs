@@ -1,11 +1,18 @@
 //! Limits the memory that one kind of sender can tie up.
 //!
 //! Whoever buffers bytes for a peer or a client first takes a [`Lease`] on a [`Budget`], and keeps the
-//! lease with the bytes. That is what bounds the node's queues.
+//! lease with the bytes. That is what bounds the node's queues. The known peers' packets also take a [`Grant`]
+//! from [`Quotas`], which follow each peer's weight and limit the sum over all peers.
+
+mod quota;
+pub(crate) mod shares;
 
 use std::sync::Arc;
 
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
+
+pub(crate) use quota::{Grant, Quotas};
+pub(crate) use shares::{Share, Shares};
 
 /// Every lease costs at least this much, so a budget also limits the number of small items.
 const MIN_COST: usize = 1 << 10;

@@ -1,8 +1,11 @@
 //! The channels between the driver's thread and the rest of the node.
 //!
-//! The network and the clients put [`Request`]s into a [`Mailbox`], and the driver takes them from
+//! The clients put [`Request`]s into a [`Mailbox`], and the driver takes them from
 //! its [`Inbox`] and publishes a [`Status`] in return. Both sides depend on this module, so the
-//! senders need not know the driver.
+//! senders need not know the driver. Packets wait apart from the requests: those of known peers in
+//! [`PacketQueues`], and those of guests in a channel of their own.
+
+mod packets;
 
 use std::any::Any;
 
@@ -13,12 +16,11 @@ use log_core::{Digest, Position};
 use tokio::sync::{oneshot, watch};
 
 use crate::{budget::Lease, status::Status};
+pub(crate) use packets::PacketQueues;
 
 /// Work for the driver. The channels are unbounded, because whatever is large carries a [`Lease`]
 /// that limits how much of it can be queued.
 pub(crate) enum Request {
-    /// A packet from a known peer. Guests have a queue of their own.
-    Packet(Incoming),
     Submit(Submission),
     ReadState(StateReader),
     /// Answered between two steps, when the published status covers every write so far.
@@ -31,10 +33,13 @@ pub(crate) enum Request {
 pub(crate) type StateReader = Box<dyn FnOnce(&dyn Any) + Send>;
 
 /// A packet that waits for the validator.
-pub(crate) struct Incoming {
+pub(crate) struct Incoming<Backing = Option<Lease>> {
     pub packet: Packet,
-    /// Charges the packet to its sender until the validator has handled it.
+    /// Charges the packet to its stream, or to all guests, until the validator has handled it.
     pub lease: Lease,
+    /// If `lease` is on a stream's budget, this charges the packet to one that outlasts the stream.
+    /// Otherwise a peer could get more room by connecting again.
+    pub backing: Backing,
 }
 
 /// A client's transactions, and where to answer.
@@ -70,6 +75,7 @@ pub(crate) struct Accepted {
 #[derive(Clone)]
 pub(crate) struct Mailbox {
     pub requests: Sender<Request>,
+    pub packets: PacketQueues,
     /// Guests' packets queue apart, so that they cannot delay those of the validators.
     pub guests: Sender<Incoming>,
     /// It holds `None` until the validator has opened.
@@ -79,6 +85,7 @@ pub(crate) struct Mailbox {
 /// The ends of the channels that the driver holds.
 pub(crate) struct Inbox {
     pub requests: Receiver<Request>,
+    pub packets: PacketQueues,
     pub guests: Receiver<Incoming>,
     pub status: watch::Sender<Option<Status>>,
 }
@@ -87,8 +94,19 @@ pub(crate) fn channel() -> (Mailbox, Inbox) {
     let (request_sender, request_receiver) = unbounded();
     let (guest_sender, guest_receiver) = unbounded();
     let (status_sender, status_receiver) = watch::channel(None);
+    let packets = PacketQueues::new();
     (
-        Mailbox { requests: request_sender, guests: guest_sender, status: status_receiver },
-        Inbox { requests: request_receiver, guests: guest_receiver, status: status_sender },
+        Mailbox {
+            requests: request_sender,
+            packets: packets.clone(),
+            guests: guest_sender,
+            status: status_receiver,
+        },
+        Inbox {
+            requests: request_receiver,
+            packets,
+            guests: guest_receiver,
+            status: status_sender,
+        },
     )
 }

@@ -81,11 +81,12 @@ pub(crate) fn run<S: StakeFunction>(
 }
 
 impl<S: StakeFunction> Driver<'_, S> {
-    /// Sleeps until there is a request, a guest's packet that may be taken, or a timer that is due.
+    /// Sleeps until there is a request, a packet that may be taken, or a timer that is due.
     fn wait(&mut self) {
         let mut timeout = self.clock.sleep_for(self.validator.deadline());
         let mut select = Select::new();
         select.recv(&self.inbox.requests);
+        select.recv(&self.inbox.packets.bell);
         let guest_pause = self.guests_paused_until.saturating_duration_since(Instant::now());
         if guest_pause.is_zero() {
             select.recv(&self.inbox.guests);
@@ -97,8 +98,6 @@ impl<S: StakeFunction> Driver<'_, S> {
 
     /// Takes the queued requests, and steps if there is work. Returns whether it was told to stop.
     fn serve_requests(&mut self) -> Result<bool, Error> {
-        let mut packets = Vec::new();
-        let mut leases = Vec::new();
         let mut stopping = false;
         let until = Instant::now() + MAX_INTAKE_TIME_PER_STEP;
         let requests = std::iter::from_fn(|| {
@@ -106,16 +105,15 @@ impl<S: StakeFunction> Driver<'_, S> {
         });
         for request in requests.take(MAX_REQUESTS_PER_STEP) {
             match request {
-                Request::Packet(Incoming { packet, lease }) => {
-                    packets.push(packet);
-                    leases.push(lease);
-                }
                 Request::Submit(submission) => self.clients.submit(submission, &mut self.validator),
                 Request::ReadState(read) => read(self.validator.state()),
                 Request::Barrier(reply) => _ = reply.send(()),
                 Request::Stop => stopping = true,
             }
         }
+        let incoming = self.inbox.packets.take().into_iter();
+        let (packets, _leases): (Vec<_>, Vec<_>) =
+            incoming.map(|it| (it.packet, (it.backing, it.lease))).unzip();
         if !packets.is_empty() || self.validator.deadline() <= self.clock.now() {
             self.step(packets)?;
         }
@@ -131,11 +129,11 @@ impl<S: StakeFunction> Driver<'_, S> {
         let mut leases = Vec::new();
         let mut size = 0;
         while size < MAX_GUEST_BYTES_PER_STEP
-            && let Ok(Incoming { packet, lease }) = self.inbox.guests.try_recv()
+            && let Ok(Incoming { packet, lease, backing }) = self.inbox.guests.try_recv()
         {
             size += lease.num_permits();
             packets.push(packet);
-            leases.push(lease);
+            leases.push((lease, backing));
         }
         let work = self.step(packets)?;
         self.guests_paused_until = Instant::now() + work * GUEST_PAUSE_FACTOR;

@@ -142,9 +142,10 @@ impl<S: StakeFunction> Launch<'_, S> {
     }
 }
 
-/// Waits up to `time` for a request to stop. Other requests are dropped, since there is no validator
-/// to take them yet.
+/// Waits up to `time` for a request to stop. Other requests and packets are dropped, since there is no
+/// validator to take them yet.
 fn is_stopped_within(time: Duration, inbox: &Inbox) -> bool {
+    drop(inbox.packets.take());
     let deadline = Instant::now() + time;
     std::iter::from_fn(|| inbox.requests.recv_deadline(deadline).ok())
         .any(|request| matches!(request, Request::Stop))

@@ -16,7 +16,10 @@ use crate::{error::Error, files};
 const VERSION: u32 = 1;
 const FIRST_REDIAL_DELAY: Duration = Duration::from_millis(100);
 const MAX_REDIAL_DELAY: Duration = Duration::from_secs(2);
-const MAX_ADDRESSES_PER_PEER: usize = 3;
+pub(super) const MAX_ADDRESSES_PER_PEER: usize = 3;
+/// A peer's change of address is saved after this long, so that a peer cannot keep the disk busy by changing it all the
+/// time. Its first address is saved at once.
+const SAVE_DELAY: Duration = Duration::from_secs(1);
 
 /// The contents of `peers.json`.
 #[derive(Default, Serialize, Deserialize)]
@@ -28,8 +31,8 @@ struct Saved {
 pub(super) struct AddressBook {
     path: PathBuf,
     saved: Saved,
-    /// Whether `saved` differs from the file.
-    changed: bool,
+    /// When to write the file, if `saved` differs from it.
+    next_save: Option<Instant>,
     /// The known peers that are not connected.
     missing: BTreeMap<ValidatorId, Backoff>,
 }
@@ -58,8 +61,10 @@ impl AddressBook {
                 format!("format version {version} is unknown; {remedy}"),
             ));
         }
-        let saved = Saved { version: VERSION, ..serde_json::from_str(&text).unwrap_or_default() };
-        Ok(Self { path, saved, changed: false, missing: BTreeMap::new() })
+        let mut saved =
+            Saved { version: VERSION, ..serde_json::from_str(&text).unwrap_or_default() };
+        saved.peers.values_mut().for_each(|addresses| addresses.truncate(MAX_ADDRESSES_PER_PEER));
+        Ok(Self { path, saved, next_save: None, missing: BTreeMap::new() })
     }
 
     /// The addresses at which a peer has been seen, newest first.
@@ -75,10 +80,11 @@ impl AddressBook {
     pub fn learn(&mut self, id: ValidatorId, address: SocketAddr) {
         let addresses = self.saved.peers.entry(id).or_default();
         if addresses.first() != Some(&address) {
+            let delay = if addresses.is_empty() { Duration::ZERO } else { SAVE_DELAY };
             addresses.retain(|other| *other != address);
             addresses.insert(0, address);
             addresses.truncate(MAX_ADDRESSES_PER_PEER);
-            self.changed = true;
+            self.save_within(delay);
         }
     }
 
@@ -87,7 +93,9 @@ impl AddressBook {
         self.missing.retain(|id, _| wanted(id));
         let gone: Vec<_> =
             self.saved.peers.extract_if(.., |id, _| !wanted(id)).map(|(id, _)| id).collect();
-        self.changed |= !gone.is_empty();
+        if !gone.is_empty() {
+            self.save_within(Duration::ZERO);
+        }
         gone
     }
 
@@ -100,8 +108,9 @@ impl AddressBook {
         self.missing.remove(id);
     }
 
-    pub fn next_try(&self) -> Option<Instant> {
-        self.missing.values().map(|backoff| backoff.next_try).min()
+    /// When a peer is next to be dialled, or the file to be saved.
+    pub fn deadline(&self) -> Option<Instant> {
+        self.missing.values().map(|backoff| backoff.next_try).chain(self.next_save).min()
     }
 
     /// Returns the peers to dial now, by rising id, and doubles the delay before each is tried again.
@@ -117,8 +126,13 @@ impl AddressBook {
         due
     }
 
-    pub fn save(&mut self) {
-        if std::mem::take(&mut self.changed) {
+    fn save_within(&mut self, delay: Duration) {
+        let due = Instant::now() + delay;
+        self.next_save = Some(self.next_save.map_or(due, |earlier| earlier.min(due)));
+    }
+
+    pub fn save_if_due(&mut self) {
+        if self.next_save.take_if(|due| *due <= Instant::now()).is_some() {
             let text = serde_json::to_vec_pretty(&self.saved).expect("plain data encodes");
             files::replace(&self.path, &text, files::PUBLIC)
                 .unwrap_or_else(|cause| tracing::warn!("{cause}"));
@@ -129,4 +143,25 @@ impl AddressBook {
 /// A random time from half of `wait` to all of it, so that two nodes do not keep dialling each other at once.
 fn jitter(wait: Duration) -> Duration {
     wait / 512 * (257 + files::random().map_or(0, |[byte]| u32::from(byte)))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[tokio::test(start_paused = true)]
+    async fn a_peer_that_keeps_moving_has_few_addresses_and_causes_few_writes() {
+        let folder = tempfile::tempdir().unwrap();
+        let open = || AddressBook::open(folder.path().join("peers.json")).unwrap();
+        let (mut book, id) = (open(), ValidatorId([1; 32]));
+        let at = |port| SocketAddr::from(([127, 0, 0, 1], port));
+        for port in 1..=100 {
+            book.learn(id, at(port));
+            book.save_if_due();
+        }
+        assert_eq!(open().addresses(&id), [at(1)]);
+        tokio::time::sleep_until(book.deadline().unwrap()).await;
+        book.save_if_due();
+        assert_eq!(open().addresses(&id), [at(100), at(99), at(98)]);
+    }
 }

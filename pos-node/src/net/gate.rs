@@ -73,6 +73,19 @@ impl Gate {
         });
     }
 
+    /// Disconnects the guests that are over the limit, those with the newest connections first. There can
+    /// be too many once members have left the committee, since they become guests.
+    pub fn close_excess_guests(&mut self) {
+        let guests = self.established.iter().filter(|(id, _)| !self.shared.is_known(id));
+        let mut guests: Vec<_> =
+            guests.map(|(id, connections)| (connections.front(), id)).collect();
+        guests.sort_unstable();
+        for peer_id in guests.iter().skip(self.max_guests).filter_map(|(_, id)| ids::peer_id(id)) {
+            let connection = CloseConnection::All;
+            self.events.push_back(ToSwarm::CloseConnection { peer_id, connection });
+        }
+    }
+
     fn admit(&self, peer: &PeerId) -> Result<Handler, ConnectionDenied> {
         let id = ids::validator_id(peer)
             .ok_or_else(|| ConnectionDenied::new("its key is not a sound Ed25519 key"))?;
@@ -112,6 +125,20 @@ impl NetworkBehaviour for Gate {
         }
         self.pending.insert(connection, ip);
         Ok(())
+    }
+
+    /// Kademlia dials whomever an answer names, so this keeps a peer from making the node dial strangers.
+    fn handle_pending_outbound_connection(
+        &mut self,
+        _: ConnectionId,
+        peer: Option<PeerId>,
+        _: &[Multiaddr],
+        _: Endpoint,
+    ) -> Result<Vec<Multiaddr>, ConnectionDenied> {
+        match peer.as_ref().and_then(ids::validator_id) {
+            Some(id) if self.shared.is_known(&id) => Ok(Vec::new()),
+            _ => Err(ConnectionDenied::new("only known peers are dialled")),
+        }
     }
 
     fn handle_established_inbound_connection(

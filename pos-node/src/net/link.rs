@@ -1,42 +1,47 @@
 //! Carries packets over one connection, with a stream and a task for each direction.
 //!
-//! Every queued packet is charged to a budget. One that finds no room is dropped, which is safe because
-//! the validator repeats what is not acknowledged.
+//! Every queued packet is charged to its stream's budget, and also to its peer's quota or to all guests. One
+//! that finds no room is dropped, which is safe because the validator repeats what is not acknowledged.
 
 use std::{io, time::Duration};
 
 use certify::ValidatorId;
 use epoch_compiler::Packet;
-use futures::{AsyncWriteExt, io::BufWriter};
+use futures::{AsyncReadExt, AsyncWriteExt, io::BufWriter};
 use libp2p::{Stream, swarm::ConnectionId};
 use tokio::{sync::mpsc, time::timeout};
 
 use super::Shared;
 use super::framing::{self, Hello, IDLE_TIMEOUT, MESSAGE_TIMEOUT, within};
-use crate::budget::{Budget, Lease};
-use crate::mailbox::{Incoming, Request};
+use super::switchboard::Command;
+use crate::budget::{Budget, Grant, Lease, Share};
+use crate::mailbox::Incoming;
 
-/// The bytes that may be queued to go to one peer.
-const MAX_OUTGOING_BYTES: usize = 16 << 20;
-/// The bytes from one known peer that may be queued for the driver.
-const MAX_INCOMING_BYTES: usize = Packet::MAX_SIZE + (2 << 20);
+/// The bytes that may be queued to go out on one stream. The heaviest members have this much room of their own.
+pub(super) const MAX_OUTGOING_BYTES: usize = 16 << 20;
+/// The bytes from one stream that may be queued for the driver. The heaviest members have this much room of
+/// their own.
+pub(super) const MAX_INCOMING_BYTES: usize = Packet::MAX_SIZE + (2 << 20);
 /// How long a known peer's packet waits for room before it is dropped. A guest's does not wait. The
-/// wait is short because the multiplexer goes on buffering while this side does not read.
+/// wait is short because the peer's later packets wait behind it.
 const MAX_WAIT_FOR_ROOM: Duration = Duration::from_secs(1);
 /// Small packets are written together, up to the size of one of the multiplexer's frames.
 const WRITE_BUFFER_SIZE: usize = 16 << 10;
+/// The bytes that all guests together may have queued, in each direction.
+pub(super) const MAX_GUESTS_QUEUED_BYTES: usize = 24 << 20;
 /// Each guest has this much room of its own in each direction, so that other guests cannot silence it
 /// by using up the budget that they all share.
-const GUEST_RESERVE: usize = 256 << 10;
+pub(super) const GUEST_RESERVE: usize = 256 << 10;
 
-fn lease_for_guest(len: usize, common: &Budget, reserve: &Budget) -> Option<Lease> {
-    common.try_lease(len).or_else(|| reserve.try_lease(len).filter(|_| len <= GUEST_RESERVE))
+fn lease_guest_reserve(len: usize, reserve: &Budget) -> Option<Lease> {
+    reserve.try_lease(len).filter(|_| len <= GUEST_RESERVE)
 }
 
 /// A packet that waits to be sent. Its leases end once it has been written.
 pub(super) struct Queued {
     bytes: Vec<u8>,
-    _peer_lease: Lease,
+    _grant: Option<Grant>,
+    _stream_lease: Lease,
     _guest_lease: Option<Lease>,
 }
 
@@ -56,15 +61,25 @@ impl Outbox {
         (Self { connection, queue, budget, reserve: Budget::new(GUEST_RESERVE) }, queued)
     }
 
-    /// Queues a packet, or returns `None` if there is no room. For a guest, pass the budget that all
-    /// guests share, and the packet is charged to that too.
-    pub fn push(&self, bytes: Vec<u8>, guests_budget: Option<&Budget>) -> Option<()> {
-        let _peer_lease = self.budget.try_lease(bytes.len())?;
-        let _guest_lease = match guests_budget {
-            Some(common) => Some(lease_for_guest(bytes.len(), common, &self.reserve)?),
-            None => None,
+    /// Queues a packet for the peer `to`, or returns `None` if there is no room.
+    pub fn push(&self, to: ValidatorId, bytes: Vec<u8>, shared: &Shared) -> Option<()> {
+        let len = bytes.len();
+        let _stream_lease = self.budget.try_lease(len)?;
+        let (_grant, _guest_lease) = match shared.share(&to) {
+            Some(share) => {
+                let (grant, recalled) = shared.to_known.try_grant(to, share, len)?;
+                // A packet that is partly written can be dropped only together with its stream.
+                for peer in recalled {
+                    _ = shared.commands.send(Command::DropQueued { peer });
+                }
+                (Some(grant), None)
+            }
+            None => {
+                let lease = shared.to_guests.try_lease(len);
+                (None, Some(lease.or_else(|| lease_guest_reserve(len, &self.reserve))?))
+            }
         };
-        self.queue.send(Queued { bytes, _peer_lease, _guest_lease }).ok()
+        self.queue.send(Queued { bytes, _grant, _stream_lease, _guest_lease }).ok()
     }
 }
 
@@ -111,21 +126,64 @@ pub(super) async fn receive(
             continue;
         }
         shared.metrics.received_bytes.inc_by(len as u64);
-        let known = shared.is_known(&from);
-        let lease = match known {
-            true => timeout(MAX_WAIT_FOR_ROOM, budget.lease(len)).await.ok().flatten(),
-            false => lease_for_guest(len, &shared.from_guests, &reserve),
+        let queued = match shared.share(&from) {
+            Some(share) => receive_known(&mut stream, len, (from, share), &budget, shared).await?,
+            None => receive_guest(&mut stream, len, from, &reserve, shared).await?,
         };
-        let Some(lease) = lease else {
+        if !queued {
             shared.metrics.dropped_packets.inc();
-            framing::skip(&mut stream, len).await?;
-            continue;
-        };
-        let packet = Packet { from, to: shared.id, bytes: framing::read(&mut stream, len).await? };
-        if known {
-            _ = shared.driver.requests.send(Request::Packet(Incoming { packet, lease }));
-        } else {
-            _ = shared.driver.guests.send(Incoming { packet, lease });
         }
     }
+}
+
+/// Reads or skips a known peer's packet of `len` bytes. Returns whether there was room for it.
+async fn receive_known(
+    stream: &mut Stream,
+    len: usize,
+    (from, share): (ValidatorId, Share),
+    budget: &Budget,
+    shared: &Shared,
+) -> io::Result<bool> {
+    let room =
+        async { Some((budget.lease(len).await?, shared.from_known.grant(from, share, len).await)) };
+    let Ok(Some((lease, (mut grant, recalled)))) = timeout(MAX_WAIT_FOR_ROOM, room).await else {
+        return framing::skip(stream, len).await.map(|()| false);
+    };
+    for peer in &recalled {
+        shared.metrics.dropped_packets.inc_by(shared.driver.packets.drop_recalled(peer) as u64);
+    }
+    // This counts what has been read, so that the rest can be skipped if the room is recalled.
+    let mut body = stream.take(len as u64);
+    let read = tokio::select! {
+        bytes = framing::read(&mut body, len) => Some(bytes?),
+        () = grant.recalled() => None,
+    };
+    let Some(bytes) = read else {
+        drop((lease, grant));
+        let unread = body.limit() as usize;
+        return framing::skip(stream, unread).await.map(|()| false);
+    };
+    grant.mark_arrived();
+    let packet = Packet { from, to: shared.id, bytes };
+    shared.driver.packets.push(Incoming { packet, lease, backing: grant }, share);
+    Ok(true)
+}
+
+/// Reads or skips a guest's packet of `len` bytes. Returns whether there was room for it.
+async fn receive_guest(
+    stream: &mut Stream,
+    len: usize,
+    from: ValidatorId,
+    reserve: &Budget,
+    shared: &Shared,
+) -> io::Result<bool> {
+    let room = shared.from_guests.try_lease(len).map(|lease| (lease, None)).or_else(|| {
+        Some((lease_guest_reserve(len, reserve)?, Some(shared.guests_reserves.try_lease(len)?)))
+    });
+    let Some((lease, backing)) = room else {
+        return framing::skip(stream, len).await.map(|()| false);
+    };
+    let packet = Packet { from, to: shared.id, bytes: framing::read(stream, len).await? };
+    _ = shared.driver.guests.send(Incoming { packet, lease, backing });
+    Ok(true)
 }

@@ -5,42 +5,46 @@
 //! that finds no link or no room is dropped, since the validator repeats whatever matters.
 //!
 //! A peer is *known* if it is a member of this epoch or the last, or a bootstrap node. Any other is a
-//! *guest*. Guests share small budgets of their own, so they cannot crowd out the known peers.
+//! *guest*. Guests share small budgets of their own, so they cannot crowd out the known peers. What a
+//! known peer may queue follows its [`Share`] of the weight.
 //!
-//! [`switchboard`] runs libp2p. It asks [`book`] whom to dial and [`gate`] whom to let in, gets streams
-//! from each connection's [`handler`], and gives them to [`link`] or [`snapshot`].
+//! [`switchboard`] runs libp2p. It asks [`book`] and [`discovery`] whom to dial and [`gate`] whom to let in,
+//! gets streams from each connection's [`handler`], and gives them to [`link`] or [`snapshot`]. [`mux`] limits
+//! what a connection buffers for those streams.
 
 mod book;
+mod discovery;
 mod framing;
 mod gate;
 mod handler;
 mod ids;
 mod link;
+mod mux;
 mod snapshot;
 mod switchboard;
+#[cfg(test)]
+mod tests;
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::{io, num::NonZeroUsize, path::PathBuf, sync::Arc, time::Duration};
+use std::{io, path::PathBuf, sync::Arc, time::Duration};
 
 use certify::{Members, SecretKey, ValidatorId};
 use epoch_compiler::{ChainId, Packet};
 use libp2p::core::upgrade::Version;
 use libp2p::swarm::{self, Swarm};
-use libp2p::{StreamProtocol, Transport, identity::Keypair, kad, noise, tcp, yamux};
+use libp2p::{PeerId, Transport, identity::Keypair, noise, tcp};
 use parking_lot::RwLock;
 use tokio::sync::{Semaphore, mpsc};
 
-use crate::{budget::Budget, config::Config, error::Error, mailbox::Mailbox, metrics::Metrics};
+use crate::budget::{Budget, Quotas, Share, Shares};
+use crate::{config::Config, error::Error, mailbox::Mailbox, metrics::Metrics};
 pub(crate) use snapshot::SnapshotSource;
 use switchboard::{Behaviour, Command, Switchboard};
 
 const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(5);
-const MAX_STREAMS_PER_CONNECTION: usize = 24;
-/// The bytes that all guests together may have queued, in each direction.
-const MAX_GUESTS_QUEUED_BYTES: usize = 24 << 20;
+/// The bytes that one connection of a guest may have received and not read.
+const MAX_UNREAD_BYTES_OF_GUEST: usize = 1 << 20;
 const MAX_CONCURRENT_SNAPSHOTS: usize = 2;
-/// A bucket this large holds every known peer, so one answer from any peer can find any other.
-const BUCKET_SIZE: NonZeroUsize = NonZeroUsize::new(2048).unwrap();
 
 /// What the network needs of the rest of the node.
 pub(crate) struct Wiring {
@@ -61,10 +65,14 @@ struct Shared {
     metrics: Metrics,
     commands: mpsc::UnboundedSender<Command>,
     bootstrap: Vec<ValidatorId>,
-    known: RwLock<BTreeSet<ValidatorId>>,
+    known: RwLock<Shares>,
     /// One outbox for each connection to a peer. Packets go to the newest, which is last.
     outboxes: RwLock<BTreeMap<ValidatorId, Vec<link::Outbox>>>,
+    from_known: Quotas,
+    to_known: Quotas,
     from_guests: Budget,
+    /// The sum of what guests have queued in their own reserves, including guests that have left.
+    guests_reserves: Budget,
     to_guests: Budget,
     snapshot: Box<SnapshotSource>,
     snapshots_for_guests: Arc<Semaphore>,
@@ -73,7 +81,12 @@ struct Shared {
 
 impl Shared {
     fn is_known(&self, id: &ValidatorId) -> bool {
-        self.known.read().contains(id)
+        self.share(id).is_some()
+    }
+
+    /// `None` for a guest.
+    fn share(&self, id: &ValidatorId) -> Option<Share> {
+        self.known.read().of(id)
     }
 }
 
@@ -105,17 +118,20 @@ impl Network {
             driver: wiring.driver,
             metrics: wiring.metrics,
             commands,
-            known: RwLock::new(bootstrap.iter().copied().collect()),
+            known: RwLock::new(Shares::new([], &bootstrap)),
             bootstrap,
             outboxes: RwLock::default(),
-            from_guests: Budget::new(MAX_GUESTS_QUEUED_BYTES),
-            to_guests: Budget::new(MAX_GUESTS_QUEUED_BYTES),
+            from_known: Quotas::new(link::MAX_INCOMING_BYTES),
+            to_known: Quotas::new(link::MAX_OUTGOING_BYTES),
+            from_guests: Budget::new(link::MAX_GUESTS_QUEUED_BYTES),
+            // Each guest may have two connections, with two streams for packets on each.
+            guests_reserves: Budget::new(4 * config.max_guests().max(1) * link::GUEST_RESERVE),
+            to_guests: Budget::new(link::MAX_GUESTS_QUEUED_BYTES),
             snapshot: wiring.snapshot,
             snapshots_for_guests: Arc::new(Semaphore::new(MAX_CONCURRENT_SNAPSHOTS)),
             snapshots_for_known: Arc::new(Semaphore::new(MAX_CONCURRENT_SNAPSHOTS)),
         });
-        let mut swarm = new_swarm(key, gate::Gate::new(shared.clone(), config.max_guests()))
-            .map_err(Error::System)?;
+        let mut swarm = new_swarm(key, &shared, config.max_guests()).map_err(Error::System)?;
         swarm.listen_on(ids::multiaddr(listen)).map_err(|cause| refused(format!("{cause:?}")))?;
         tracing::info!("listening as {id}@{listen}");
         let switchboard = Switchboard::new(
@@ -134,8 +150,7 @@ impl Network {
             let Some(outbox) = outboxes.get(&to).and_then(|outboxes| outboxes.last()) else {
                 continue;
             };
-            let guests_budget = (!self.0.is_known(&to)).then_some(&self.0.to_guests);
-            if outbox.push(bytes, guests_budget).is_none() {
+            if outbox.push(to, bytes, &self.0).is_none() {
                 self.0.metrics.dropped_packets.inc();
             }
         }
@@ -143,10 +158,17 @@ impl Network {
 
     /// Makes the members of these committees the known peers, besides the bootstrap nodes.
     pub fn set_members<'a>(&self, committees: impl Iterator<Item = &'a Members>) {
-        let members =
-            committees.flat_map(|members| members.committee().members().map(|(_, id, _)| *id));
-        let known: BTreeSet<_> = members.chain(self.0.bootstrap.iter().copied()).collect();
+        let weights = committees.map(|members| {
+            members.committee().members().map(|(_, id, weight)| (*id, weight.0)).collect()
+        });
+        self.set_known(Shares::new(weights, &self.0.bootstrap));
+    }
+
+    fn set_known(&self, known: Shares) {
         if *self.0.known.read() != known {
+            for quotas in [&self.0.from_known, &self.0.to_known] {
+                quotas.keep_only(|id| known.of(id).is_some());
+            }
             *self.0.known.write() = known;
             _ = self.0.commands.send(Command::KnownPeersChanged);
         }
@@ -164,28 +186,35 @@ impl Network {
     }
 }
 
-fn new_swarm(key: &SecretKey, gate: gate::Gate) -> io::Result<Swarm<Behaviour>> {
+fn new_swarm(
+    key: &SecretKey,
+    shared: &Arc<Shared>,
+    max_guests: usize,
+) -> io::Result<Swarm<Behaviour>> {
     let keypair = Keypair::ed25519_from_bytes(*key.seed()).map_err(io::Error::other)?;
     let peer = keypair.public().to_peer_id();
-    let mut multiplexer = yamux::Config::default();
-    multiplexer.set_max_num_streams(MAX_STREAMS_PER_CONNECTION);
+    let gate = gate::Gate::new(shared.clone(), max_guests);
+    let shared = shared.clone();
+    let multiplexer = move |peer: &PeerId, _: &_| {
+        let id = ids::validator_id(peer);
+        // The share is looked up each time, since it changes with the epoch while the connection stays.
+        mux::Upgrade::new(move || {
+            let share = id.and_then(|id| shared.share(&id));
+            share.map_or(MAX_UNREAD_BYTES_OF_GUEST, |share| share.room(mux::MAX_WINDOW))
+        })
+    };
     let transport = tcp::tokio::Transport::new(tcp::Config::new().nodelay(true))
         .upgrade(Version::V1)
         .authenticate(noise::Config::new(&keypair).map_err(io::Error::other)?)
-        .multiplex(multiplexer)
+        .multiplex_ext(multiplexer)
         .timeout(HANDSHAKE_TIMEOUT)
         .boxed();
-    // Kademlia only finds addresses here. It stores no records, and the switchboard fills its table.
-    let mut config = kad::Config::new(StreamProtocol::new("/pos/kad/1"));
-    config
-        .set_kbucket_inserts(kad::BucketInserts::Manual)
-        .set_kbucket_size(BUCKET_SIZE)
-        .set_record_filtering(kad::StoreInserts::FilterBoth)
-        .set_periodic_bootstrap_interval(None)
-        .set_query_timeout(HANDSHAKE_TIMEOUT * 2);
-    let mut kad = kad::Behaviour::with_config(peer, kad::store::MemoryStore::new(peer), config);
-    kad.set_mode(Some(kad::Mode::Server));
     let config = swarm::Config::with_tokio_executor()
-        .with_max_negotiating_inbound_streams(MAX_STREAMS_PER_CONNECTION / 2);
-    Ok(Swarm::new(transport, Behaviour { gate, kad }, peer, config))
+        .with_max_negotiating_inbound_streams(mux::MAX_STREAMS / 2);
+    Ok(Swarm::new(
+        transport,
+        Behaviour { gate, discovery: discovery::Discovery::new(peer) },
+        peer,
+        config,
+    ))
 }

@@ -3,12 +3,11 @@
 //! It redials each known peer for as long as that peer is missing, asks Kademlia for new addresses, and
 //! gives each stream a task. Other tasks reach it through [`Command`]s.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::{io, net::SocketAddr, sync::Arc, time::Duration};
 
 use certify::ValidatorId;
 use futures::StreamExt;
-use libp2p::kad::{self, store::MemoryStore};
 use libp2p::swarm::dial_opts::DialOpts;
 use libp2p::swarm::{ConnectionId, NetworkBehaviour, Swarm, SwarmEvent};
 use libp2p::{PeerId, Stream};
@@ -17,6 +16,7 @@ use tokio::task::JoinSet;
 use tokio::time::{Instant, sleep_until};
 
 use super::book::{AddressBook, Redial};
+use super::discovery::{Discovery, Found};
 use super::framing::Hello;
 use super::gate::{Gate, GateEvent};
 use super::handler::{StreamEvent, StreamPurpose};
@@ -30,14 +30,13 @@ const TRIES_BEFORE_LOOKUP: u32 = 3;
 /// Kademlia cannot dial a peer's new address while a dial to its old one hangs. So tries come in phases
 /// of this many, and every second phase leaves the old addresses alone.
 const TRIES_PER_PHASE: u32 = 5;
-const MAX_CONCURRENT_LOOKUPS: usize = 4;
 /// A peer needs one stream for its packets, and one to fetch a snapshot.
 const MAX_INBOUND_STREAMS: usize = 2;
 
 #[derive(NetworkBehaviour)]
 pub(super) struct Behaviour {
     pub gate: Gate,
-    pub kad: kad::Behaviour<MemoryStore>,
+    pub discovery: Discovery,
 }
 
 pub(super) enum Command {
@@ -58,6 +57,10 @@ pub(super) enum Command {
     Close {
         connection_id: ConnectionId,
         cause: io::Error,
+    },
+    /// What the peer's queued packets had borrowed is recalled, so its connections must close.
+    DropQueued {
+        peer: ValidatorId,
     },
     /// A peer's host name has been resolved, if it has one, so it can be dialled.
     Dial {
@@ -110,12 +113,15 @@ impl Switchboard {
     pub async fn run(mut self, mut commands: mpsc::UnboundedReceiver<Command>) {
         self.refresh_known_peers();
         loop {
-            let next_try =
-                self.book.next_try().unwrap_or_else(|| Instant::now() + Duration::from_secs(3600));
+            let deadline =
+                self.book.deadline().unwrap_or_else(|| Instant::now() + Duration::from_secs(3600));
             tokio::select! {
                 event = self.swarm.select_next_some() => self.handle_event(event),
                 Some(command) = commands.recv() => self.handle_command(command),
-                () = sleep_until(next_try) => self.redial(),
+                () = sleep_until(deadline) => {
+                    self.book.save_if_due();
+                    self.redial();
+                }
             }
         }
     }
@@ -143,15 +149,8 @@ impl Switchboard {
             SwarmEvent::Behaviour(BehaviourEvent::Gate(GateEvent { connection, event })) => {
                 self.take_stream(connection, event)
             }
-            SwarmEvent::Behaviour(BehaviourEvent::Kad(kad::Event::OutboundQueryProgressed {
-                result: kad::QueryResult::GetClosestPeers(Ok(found)),
-                ..
-            })) => {
-                for peer in
-                    found.peers.into_iter().filter(|peer| peer.peer_id.to_bytes() == found.key)
-                {
-                    self.dial(peer.peer_id, peer.addrs.iter().filter_map(ids::socket_addr).take(3));
-                }
+            SwarmEvent::Behaviour(BehaviourEvent::Discovery(Found { peer, addresses })) => {
+                self.dial(peer, addresses.into_iter())
             }
             SwarmEvent::OutgoingConnectionError { peer_id, error, .. } => {
                 tracing::debug!(peer = ?peer_id.as_ref().and_then(ids::validator_id), "cannot connect: {error}");
@@ -166,7 +165,8 @@ impl Switchboard {
                 let gone = self.book.keep_only(|id| self.shared.is_known(id));
                 gone.iter()
                     .filter_map(ids::peer_id)
-                    .for_each(|peer| _ = self.swarm.behaviour_mut().kad.remove_peer(&peer));
+                    .for_each(|peer| self.swarm.behaviour_mut().discovery.unlist(&peer));
+                self.swarm.behaviour_mut().gate.close_excess_guests();
                 self.refresh_known_peers();
             }
             Command::FetchSnapshot { peer, pieces } => {
@@ -208,6 +208,13 @@ impl Switchboard {
                 self.swarm.close_connection(connection_id);
                 self.forget(connection_id);
             }
+            Command::DropQueued { peer } => {
+                let of_peer = self.connections.iter().filter(|(_, it)| it.id == peer);
+                for connection_id in of_peer.map(|(id, _)| *id).collect::<Vec<_>>() {
+                    let cause = io::Error::other("others need the room that packets for it take");
+                    self.handle_command(Command::Close { connection_id, cause });
+                }
+            }
             Command::Dial { id, addresses } => {
                 ids::peer_id(&id)
                     .into_iter()
@@ -221,8 +228,8 @@ impl Switchboard {
     /// Only known peers that are connected go into Kademlia's table. So guests cannot fill it, and this
     /// node never answers a lookup with an address that is out of date.
     fn refresh_known_peers(&mut self) {
-        let mut absent = self.shared.known.read().clone();
-        let Behaviour { gate, kad } = self.swarm.behaviour_mut();
+        let mut absent: BTreeSet<_> = self.shared.known.read().ids().collect();
+        let Behaviour { gate, discovery } = self.swarm.behaviour_mut();
         for connection in
             self.connections.values().filter(|connection| self.shared.is_known(&connection.id))
         {
@@ -230,7 +237,7 @@ impl Switchboard {
                 ids::peer_id(&connection.id).zip(connection.listen_address)
             {
                 self.book.learn(connection.id, address);
-                kad.add_address(&peer, ids::multiaddr(address));
+                discovery.list(&peer, address);
             }
             absent.remove(&connection.id);
         }
@@ -239,7 +246,7 @@ impl Switchboard {
             .filter(|id| *id != self.shared.id)
             .for_each(|id| self.book.mark_missing(id));
         gate.known_ips = self.book.ips();
-        self.book.save();
+        self.book.save_if_due();
     }
 
     fn redial(&mut self) {
@@ -253,13 +260,12 @@ impl Switchboard {
             let Some(peer) = ids::peer_id(&id) else { continue };
             let addresses = self.book.addresses(&id).to_vec();
             let host = self.bootstrap.get(&id).cloned();
-            let kad = &mut self.swarm.behaviour_mut().kad;
-            let can_look_up = kad.kbuckets().next().is_some()
-                && kad.iter_queries().count() < MAX_CONCURRENT_LOOKUPS;
+            let discovery = &mut self.swarm.behaviour_mut().discovery;
+            let can_look_up = discovery.can_look_up();
             if can_look_up
                 && (tries >= TRIES_BEFORE_LOOKUP || (addresses.is_empty() && host.is_none()))
             {
-                kad.get_closest_peers(peer);
+                discovery.look_up(peer);
                 self.last_looked_up = id;
             }
             if can_look_up && (tries / TRIES_PER_PHASE) % 2 == 1 {
@@ -300,7 +306,7 @@ impl Switchboard {
             self.book.mark_missing(id);
             ids::peer_id(&id)
                 .into_iter()
-                .for_each(|peer| _ = self.swarm.behaviour_mut().kad.remove_peer(&peer));
+                .for_each(|peer| self.swarm.behaviour_mut().discovery.unlist(&peer));
         }
     }
 

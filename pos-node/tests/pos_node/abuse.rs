@@ -152,3 +152,34 @@ fn guests_cannot_crowd_out_a_validator() {
     cluster.nodes[1].api.finalize("in spite of them");
     assert_eq!(cluster.nodes[0].api.status()["peers"], 4);
 }
+
+#[test]
+fn records_that_guests_offer_to_kademlia_are_not_remembered() {
+    let mut cluster = Cluster::init("--validators 1");
+    cluster.nodes[0].start();
+    let (node, runtime) = (&cluster.nodes[0], guest::runtime());
+    node.api.finalize("before them");
+    let before = at_rest(node);
+    // Postcard writes a length as protobuf does.
+    let with_length = |bytes: &[u8]| postcard::to_stdvec(bytes).unwrap();
+    // The keys take 61 MiB in all. They come in short visits, since a guest that does not greet is soon disconnected.
+    for _ in 0..20 {
+        runtime.block_on(async {
+            let negotiation = b"\x13/multistream/1.0.0\n\x0b/pos/kad/1\n";
+            let mut stream = guest::open_stream(node.listens(), negotiation).await.unwrap();
+            stream.read_exact(&mut vec![0; negotiation.len()]).await.unwrap();
+            for _ in 0..200 {
+                // A request to store is the default type of message. Its field 3 is the record, whose field 1 is the key.
+                let record = [vec![1 << 3 | 2], with_length(&junk(16_000))].concat();
+                let request = [vec![3 << 3 | 2], with_length(&record)].concat();
+                stream.write_all(&with_length(&request)).await.unwrap();
+                let mut len = [0; 3];
+                stream.read_exact(&mut len).await.unwrap();
+                let len: usize = postcard::from_bytes(&len).unwrap();
+                stream.read_exact(&mut vec![0; len]).await.unwrap();
+            }
+        });
+    }
+    let after = at_rest(node);
+    assert!(after < before + 24, "from {before} MiB to {after} MiB");
+}

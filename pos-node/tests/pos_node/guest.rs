@@ -14,6 +14,13 @@ use crate::{cluster::Node, forge};
 
 /// Connects with a new key and opens a stream for packets, or for a `snapshot`. It reads no stream of the node's.
 pub async fn connect(node: SocketAddr, chain: &str, snapshot: bool) -> Option<SubstreamBox> {
+    // A guest's port is never dialled.
+    let hello = [NEGOTIATION, &hex::decode(chain).unwrap(), &[snapshot.into(), 0, 0]].concat();
+    open_stream(node, &hello).await
+}
+
+/// Connects with a new key, and opens a stream with these bytes.
+pub async fn open_stream(node: SocketAddr, opening: &[u8]) -> Option<SubstreamBox> {
     let mut transport = tcp::tokio::Transport::default()
         .upgrade(Version::V1)
         .authenticate(noise::Config::new(&Keypair::generate_ed25519()).unwrap())
@@ -32,9 +39,7 @@ pub async fn connect(node: SocketAddr, chain: &str, snapshot: bool) -> Option<Su
             unread.push(stream);
         }
     });
-    // A guest's port is never dialled.
-    let hello = [NEGOTIATION, &hex::decode(chain).unwrap(), &[snapshot.into(), 0, 0]].concat();
-    stream.write_all(&hello).await.ok()?;
+    stream.write_all(opening).await.ok()?;
     Some(stream)
 }
 
