@@ -4,9 +4,9 @@
 //! the reserve has room, a light member can therefore queue as much as a heavy one.
 //!
 //! When the reserve is full, a peer may *recall* the loans of others that rank far below it, and their packets are
-//! dropped. A peer's rank is its priority times how long it has been refused. A loan keeps the rank at which it was made,
-//! until its term is over and anyone may recall it. The others' ranks start again with each loan that they use, while
-//! the rank of a peer that is refused keeps rising. So in the end it gets a loan that nobody can recall in time.
+//! dropped. A peer's rank is its priority times how long it has been refused. A loan keeps the rank at which it was
+//! made, until its term is over and anyone may recall it. A peer's rank starts again with each loan that it uses, and
+//! keeps rising while it is refused. So in the end every peer gets a loan that nobody can recall in time.
 
 use std::collections::{BTreeMap, HashMap};
 use std::{sync::Arc, time::Duration};

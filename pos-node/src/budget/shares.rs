@@ -11,8 +11,8 @@ const PARTS_WITH_FULL_ROOM: f64 = 16.0;
 const MIN_ROOM: f64 = 1.0 / 256.0;
 /// The least room is smaller if the peers are so many that it would add up to more than this.
 const MAX_TOTAL_OF_MIN_ROOM: f64 = 2.0;
-/// This much of the priority is divided equally, so that the wait of the lightest member does not depend on how light it
-/// is.
+/// This much of the priority is divided equally, so that the wait of the lightest member does not depend on how light
+/// it is.
 const EQUAL_PRIORITY: f64 = 1.0 / 64.0;
 
 /// What one peer is entitled to.

@@ -169,7 +169,7 @@ fn records_that_guests_offer_to_kademlia_are_not_remembered() {
             let mut stream = guest::open_stream(node.listens(), negotiation).await.unwrap();
             stream.read_exact(&mut vec![0; negotiation.len()]).await.unwrap();
             for _ in 0..200 {
-                // A request to store is the default type of message. Its field 3 is the record, whose field 1 is the key.
+                // A request to store is the default type of message. Field 3 is the record, and its field 1 the key.
                 let record = [vec![1 << 3 | 2], with_length(&junk(16_000))].concat();
                 let request = [vec![3 << 3 | 2], with_length(&record)].concat();
                 stream.write_all(&with_length(&request)).await.unwrap();
