@@ -12,7 +12,7 @@ use certify::{
 use stake::{MemberIndex, Tally};
 
 use crate::net::{packets::Link, peers::Peers, share::Share, wire::Frame};
-use crate::timing::{Clock, Retry};
+use crate::timing::Retry;
 use crate::{Identity, StakeFunction, chain::Chain, io::Io};
 
 /// This process votes at most this many checkpoints past its certified log. That is half as far as peers collect votes,
@@ -22,7 +22,7 @@ const VOTES_AHEAD: usize = Collector::LOOK_AHEAD as usize / 2;
 /// is repeated until its checkpoint is final.
 const MAX_COLLECTED: usize = 16_384;
 /// Any member's votes are collected at least this many checkpoints ahead.
-const MIN_LOOK_AHEAD: usize = 8;
+const MIN_LOOK_AHEAD: usize = 32;
 /// The most bytes that may be decided and not certified.
 const MAX_DRAFTED: usize = 64 << 20;
 
@@ -54,6 +54,8 @@ struct SentFrame {
     sequence: Sequence,
     sender: ValidatorId,
     frame: Frame,
+    /// It is first sent once the log is final up to here, since the other members would drop it much earlier.
+    due: Sequence,
 }
 
 impl Certifier {
@@ -104,43 +106,41 @@ impl Certifier {
             let vote = checkpoint.sign(round, &self.epoch, &identity.signing_key);
             _ = self.rounds[round as usize].collector.add(*member, vote);
             let frame = if round == Round::Vote { Frame::Vote(vote) } else { Frame::Confirm(vote) };
-            self.broadcast_until_final(checkpoint.sequence, identity.id, frame, peers, io);
+            let due =
+                Sequence(checkpoint.sequence.0.saturating_sub(self.look_ahead(*member) * 3 / 4));
+            let sent = SentFrame { sequence: checkpoint.sequence, sender: identity.id, frame, due };
+            self.broadcast_until_final(sent, peers, io);
         }
     }
 
     /// Relays the certificate of the votes for a draft, and then confirms it.
     pub fn confirm(&mut self, votes: Certificate, peers: &Peers, io: &mut Io) {
         let checkpoint = *votes.checkpoint();
-        self.broadcast_until_final(
-            checkpoint.sequence,
-            peers.primary(),
-            Frame::Certified(votes),
-            peers,
-            io,
-        );
+        let (sender, frame) = (peers.primary(), Frame::Certified(votes));
+        let sent = SentFrame { sequence: checkpoint.sequence, sender, frame, due: Sequence(0) };
+        self.broadcast_until_final(sent, peers, io);
         self.sign(Round::Confirm, checkpoint, peers, io);
     }
 
-    fn broadcast_until_final(
-        &mut self,
-        sequence: Sequence,
-        local: ValidatorId,
-        frame: Frame,
-        peers: &Peers,
-        io: &mut Io,
-    ) {
+    fn broadcast_until_final(&mut self, sent: SentFrame, peers: &Peers, io: &mut Io) {
         if self.open.is_empty() {
             self.retry = Retry::start(io.clock);
         }
-        broadcast(local, &frame, peers, io);
-        self.open.push_back(SentFrame { sequence, sender: local, frame });
+        if sent.due <= self.certified {
+            sent.broadcast(peers, io);
+        }
+        self.open.push_back(sent);
+    }
+
+    /// How many checkpoints past the certified log this member's votes are collected.
+    fn look_ahead(&self, member: MemberIndex) -> u64 {
+        Share::of(member, self.epoch.committee()).portion(MAX_COLLECTED).max(MIN_LOOK_AHEAD) as u64
     }
 
     /// Counts a member's signature. Returns a proof of guilt if that member has also signed a conflicting checkpoint.
     pub fn receive(&mut self, round: Round, from: &ValidatorId, vote: Vote) -> Option<Box<Guilt>> {
-        let (committee, member) = (self.epoch.committee(), self.epoch.committee().member(from)?);
-        let look_ahead = Share::of(member, committee).portion(MAX_COLLECTED).max(MIN_LOOK_AHEAD);
-        if vote.checkpoint.sequence > self.certified.plus(look_ahead as u64) {
+        let member = self.epoch.committee().member(from)?;
+        if vote.checkpoint.sequence > self.certified.plus(self.look_ahead(member)) {
             return None;
         }
         match self.rounds[round as usize].collector.add(member, vote) {
@@ -169,22 +169,28 @@ impl Certifier {
     }
 
     /// Notes that the log is final up to `sequence`.
-    pub fn advance(&mut self, sequence: Sequence, clock: Clock) {
-        self.certified = sequence;
+    pub fn advance(&mut self, sequence: Sequence, peers: &Peers, io: &mut Io) {
+        let before = std::mem::replace(&mut self.certified, sequence);
         self.rounds.iter_mut().for_each(|round| round.collector.advance(sequence.next()));
         self.open.retain(|sent| sent.sequence > sequence);
-        self.retry = Retry::start(clock);
+        let newly_due = self.open.iter().filter(|sent| before < sent.due && sent.due <= sequence);
+        newly_due.for_each(|sent| sent.broadcast(peers, io));
+        self.retry = Retry::start(io.clock);
     }
 
     pub fn tick(&mut self, peers: &Peers, io: &mut Io) {
         if !self.open.is_empty() && io.retry(&mut self.retry) {
-            self.open.iter().for_each(|sent| broadcast(sent.sender, &sent.frame, peers, io));
+            let due = self.open.iter().filter(|sent| sent.due <= self.certified);
+            due.for_each(|sent| sent.broadcast(peers, io));
         }
     }
 }
 
-fn broadcast(local: ValidatorId, frame: &Frame, peers: &Peers, io: &mut Io) {
-    io.packets.broadcast(peers.to_members().map(|link| Link { local, ..link }), frame);
+impl SentFrame {
+    fn broadcast(&self, peers: &Peers, io: &mut Io) {
+        let links = peers.to_members().map(|link| Link { local: self.sender, ..link });
+        io.packets.broadcast(links, &self.frame);
+    }
 }
 
 #[cfg(test)]

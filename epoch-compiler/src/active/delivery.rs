@@ -1,17 +1,16 @@
 //! Giving the protocol its peers' messages, within what each peer may cost in work and in memory.
 
-use std::time::Duration;
+use std::{collections::BTreeMap, time::Duration};
 
 use stake::MemberIndex;
 
 use super::instance::Instance;
 use super::{journal::Event, parked::Lane};
 use crate::batches::BatchStore;
-use crate::chain::size_of_batches;
 use crate::net::peers::{Payer, Peers};
 use crate::net::streams::{Arrival, Ends};
 use crate::net::{budget::Work, prices, share::Share};
-use crate::{Error, io::Io, storage::Disk, wire::Envelope};
+use crate::{Error, io::Io, protocol::EVERY_ID, storage::Disk, wire::Envelope};
 
 /// Once the protocol has paused this many bytes of a member's messages, no more are taken from that member.
 const MAX_PAUSED: usize = 4 << 20;
@@ -29,14 +28,18 @@ impl Instance {
         peers: &mut Peers,
         io: &mut Io,
     ) -> Result<bool, Error> {
-        let paused = self.engine.paused(self.ids_of(ends.peer));
-        let is_over_share = self.paused >= CROWDED && paused >= self.share_of_paused(ends.peer);
-        if paused >= MAX_PAUSED || is_over_share || self.parked.has(ends.peer) {
+        // Only this seat's ids count. Another seat may need messages that came before those which this one has paused.
+        let (senders, receivers) = (self.ids_of(ends.peer), self.ids_of(ends.seat));
+        let paused = self.engine.paused(senders, receivers.clone());
+        let is_over_share =
+            self.paused >= CROWDED && paused.total >= self.share_of_paused(ends.peer);
+        let has_parked = self.parked.lanes(ends.peer).any(|(lane, _)| receivers.contains(&lane.to));
+        if paused.largest >= MAX_PAUSED || is_over_share || has_parked {
             return Ok(false);
         }
         while let Some(arrival) = self.streams.next(ends, &mut self.view(batches), peers, io)? {
             let Arrival { number, envelope, batches: named, payer } = arrival;
-            let age = self.age(io.clock.now);
+            let (age, paused) = (self.age(io.clock.now), self.paused_of(ends.peer));
             if self.engine.deliver(age, self.ids_of(ends.seat), &envelope, named) {
                 let event = Event::Deliver { seat: ends.seat, number, envelope: envelope.clone() };
                 self.events.push(event);
@@ -66,7 +69,7 @@ impl Instance {
             return Ok(false);
         };
         peers.charge(payer, size, io.clock);
-        let paused = self.engine.paused(self.ids_of(peer));
+        let paused = self.paused_of(peer);
         let Some(envelope) =
             self.unpark(self.age(io.clock.now), peer, lane, batches, &mut io.disk)?
         else {
@@ -87,11 +90,13 @@ impl Instance {
         io: &mut Io,
     ) -> Result<(), Error> {
         let mut cost = self.checks.failures_in(&envelope.body) * prices::FORGED_SIGNATURE;
-        let paused = self.engine.paused(self.ids_of(peer));
+        let paused = self.paused_of(peer);
         if paused > before {
             // The protocol may check it while it handles another member's message, so it is paid for now.
-            cost += prices::of_signatures_in(&envelope, self.epoch.committee());
-            if paused > self.share_of_paused(peer) && self.engine.all_paused() > OVERCROWDED {
+            cost += prices::for_checking_later(&envelope, self.epoch.committee());
+            if paused > self.share_of_paused(peer)
+                && self.engine.paused(EVERY_ID, EVERY_ID).total > OVERCROWDED
+            {
                 self.events.push(Event::Park { peer });
                 cost += self.park(peer, batches, &mut io.disk)?;
             }
@@ -110,7 +115,9 @@ impl Instance {
         let mut written = 0;
         for (to, envelope, named) in self.engine.unload(self.ids_of(peer)).into_iter().rev() {
             named.iter().try_for_each(|batch| self.view(batches).keep(batch, disk))?;
-            let size = envelope.size() + size_of_batches(&named);
+            let sizes: BTreeMap<_, _> =
+                named.iter().map(|batch| (batch.digest(), batch.size())).collect();
+            let size = envelope.size() + sizes.values().sum::<usize>();
             self.parked.push_front(
                 peer,
                 Lane { from: envelope.from, to },
@@ -138,6 +145,10 @@ impl Instance {
         };
         self.engine.deliver(age, lane.to..=lane.to, &envelope, named);
         Ok(Some(envelope))
+    }
+
+    fn paused_of(&self, peer: MemberIndex) -> usize {
+        self.engine.paused(self.ids_of(peer), EVERY_ID).total
     }
 
     fn share_of_paused(&self, peer: MemberIndex) -> usize {

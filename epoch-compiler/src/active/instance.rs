@@ -4,7 +4,7 @@
 //! protocol is deterministic, so a replay of the journal rebuilds it, and the digest shows whether that worked.
 
 use std::collections::{BTreeMap, VecDeque};
-use std::{ops::RangeInclusive, time::Duration};
+use std::time::Duration;
 
 use certify::{Checkpoint, EpochCommittee, Sequence};
 use log_core::{Batch, Digest, Hasher};
@@ -16,7 +16,7 @@ use super::{Plan, parked::Parked};
 use crate::batches::{BatchStore, EpochBatches, Feed};
 use crate::net::streams::{Ends, Numbered, Streams};
 use crate::net::{packets::Link, peers::Peers, wire::Frame};
-use crate::protocol::{Emitted, Engine};
+use crate::protocol::{EVERY_ID, Emitted, Engine, IdRange};
 use crate::{Damage, Error, Segment, StakeFunction, Warning, chain::Chain, io::Io};
 
 /// How often timers may fire in one step. The rest wait for the next step, which is due at once.
@@ -274,7 +274,7 @@ impl Instance {
         batches: &mut BatchStore,
         io: &mut Io,
     ) -> Result<Vec<Decision>, Error> {
-        self.paused = self.engine.all_paused();
+        self.paused = self.engine.paused(EVERY_ID, EVERY_ID).total;
         self.checks.forget_failures();
         let (mut kept, mut decisions) = (self.view(batches), Vec::new());
         for emitted in self.engine.take() {
@@ -303,7 +303,7 @@ impl Instance {
         batches.iter().fold(&mut self.outputs, |hasher, batch| hasher.digest(&batch.digest()))
     }
 
-    pub fn ids_of(&self, member: MemberIndex) -> RangeInclusive<PermissionedId> {
+    pub fn ids_of(&self, member: MemberIndex) -> IdRange {
         let mut ids = self.epoch.committee().ids_of(member);
         let first = ids.next().unwrap_or(PermissionedId(u32::MAX));
         first..=ids.next_back().unwrap_or(first)

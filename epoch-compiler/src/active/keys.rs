@@ -3,7 +3,7 @@
 //! The protocol signs with the member's signing key, but every signature also covers the epoch's id, so it is valid in
 //! no other instance.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeSet;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use certify::{EpochCommittee, Purpose, SecretKey};
@@ -52,16 +52,15 @@ impl Checks {
     /// who is to blame.
     pub fn failures_in(&self, body: &[u8]) -> usize {
         let cache = self.lock();
-        let mut suspects = BTreeMap::<&[u8], usize>::new();
-        for (signature, fingerprint) in &cache.failed {
-            if !cache.contains(fingerprint) {
-                *suspects.entry(&signature.0).or_default() += 1;
-            }
-        }
+        let (valid, suspects): (Vec<_>, Vec<_>) =
+            cache.failed.iter().partition(|(_, fingerprint)| cache.contains(fingerprint));
+        let mut suspects: BTreeSet<&[u8]> = suspects.iter().map(|(it, _)| &it.0[..]).collect();
+        // A forger may claim another member's signature as its own.
+        valid.iter().for_each(|(signature, _)| _ = suspects.remove(&signature.0[..]));
         if suspects.is_empty() {
             return 0;
         }
-        body.windows(size_of::<Signature>()).filter_map(|bytes| suspects.remove(bytes)).sum()
+        body.windows(size_of::<Signature>()).filter(|bytes| suspects.contains(bytes)).count()
     }
 
     pub fn forget_failures(&self) {

@@ -195,8 +195,8 @@ impl ActiveEpoch {
     }
 
     /// Notes that the log has grown within this epoch.
-    pub fn finalized<S: StakeFunction>(&mut self, chain: &Chain<S>, io: &Io) {
-        self.certifier.advance(chain.sequence(), io.clock);
+    pub fn finalized<S: StakeFunction>(&mut self, chain: &Chain<S>, peers: &Peers, io: &mut Io) {
+        self.certifier.advance(chain.sequence(), peers, io);
     }
 
     /// Repeats the messages and votes that have had no answer.

@@ -25,7 +25,7 @@ pub(super) struct Lane {
 
 struct Message {
     serial: u64,
-    /// The size of its envelope and its batches.
+    /// The size of its envelope and of each different batch that it names.
     size: usize,
 }
 
@@ -45,11 +45,7 @@ impl Parked {
         self.members.keys().copied()
     }
 
-    pub fn has(&self, member: MemberIndex) -> bool {
-        self.members.contains_key(&member)
-    }
-
-    /// Each of this member's lanes, with the size of its first message.
+    /// Each of this member's lanes, with the most that delivering its first message can cost.
     pub fn lanes(&self, member: MemberIndex) -> impl Iterator<Item = (Lane, usize)> {
         let lanes = self.members.get(&member).into_iter().flatten();
         lanes.filter_map(|(lane, messages)| Some((*lane, messages.front()?.size)))

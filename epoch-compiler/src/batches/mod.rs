@@ -212,10 +212,10 @@ impl BatchStore {
         self.intake.deadline()
     }
 
-    /// Whether a batch is waiting that a live chain would decide. Only validators can say that of a peer's batch, which
-    /// may be one that no member takes.
+    /// Whether a batch is waiting that a live chain would decide. A peer's batch counts only while the inner protocol
+    /// has it, since it may be one that no member takes.
     pub fn is_owed_a_decision(&self) -> bool {
-        self.pool.own_count() > 0 || (self.cache.is_some() && self.pool.size() > 0)
+        self.pool.own_count() > 0 || self.pool.has_fed()
     }
 
     /// How many entries are in batches that the log still needs.

@@ -1,6 +1,6 @@
 //! What this process hears from its peers about forks, what that costs them, and what it tells them in return.
 
-use certify::{Certificate, Checkpoint, Epoch, Round};
+use certify::{Certificate, Checkpoint, Epoch, Round, Signature};
 
 use super::scout::{self, Found, Scout};
 use super::{ForkContext, Forks, Heard, compare};
@@ -20,7 +20,7 @@ impl Forks {
         io: &mut Io,
     ) -> Result<(), Error> {
         let (work, expected) =
-            (work_of(&frame, context.chain), expected_cost(&frame, context.chain));
+            (work_of(&frame, context.chain), self.expected_cost(&frame, context.chain));
         if let Frame::Noted(digest) = &frame {
             self.recovery.acknowledge(digest, &link.remote, io);
         } else if let Some(payer) = context.peers.admit(&link.remote, work, expected, io.clock) {
@@ -28,6 +28,19 @@ impl Forks {
             context.peers.charge(payer, cost, io.clock);
         }
         Ok(())
+    }
+
+    /// Roughly what it may take to check or answer a frame.
+    fn expected_cost<S: StakeFunction>(&self, frame: &Frame, chain: &Chain<S>) -> usize {
+        match frame {
+            // During a recovery a genuine notice must never wait for a reserve that other members can empty.
+            Frame::Notice(notice) if self.recovery.has_case(notice.epoch()) => 0,
+            Frame::Notice(_) | Frame::Certified(_) => {
+                signatures_in(frame) * prices::VALID_SIGNATURE
+            }
+            Frame::Trails(trails) => (1 + trails.marks.len()) * prices::LOOKUP,
+            _ => chain.epoch.committee().size() * prices::MEMBER,
+        }
     }
 
     /// Returns what the frame cost, in bytes served.
@@ -39,9 +52,8 @@ impl Forks {
         io: &mut Io,
     ) -> Result<usize, Error> {
         let members = context.chain.epoch.committee().size();
-        let cost = |heard, each| {
-            members * if heard == Heard::Forged { prices::FORGED_SIGNATURE } else { each }
-        };
+        let forgery = members * prices::LOOKUP + signatures_in(&frame) * prices::FORGED_SIGNATURE;
+        let cost = |heard, each| if heard == Heard::Forged { forgery } else { members * each };
         Ok(match frame {
             Frame::Certified(certificate) => {
                 cost(self.receive_certificate(link, &certificate, context, io)?, prices::LOOKUP)
@@ -83,7 +95,7 @@ impl Forks {
             Frame::Transition(transition, extension) if self.recovery.halts() => {
                 match self.scout.receive(link, &transition, &extension, context.chain, io) {
                     Found::Nothing => prices::LOOKUP,
-                    Found::Forged => members * prices::FORGED_SIGNATURE,
+                    Found::Forged => forgery,
                     Found::Opened(epoch) => {
                         self.recovery.outrun(epoch, io)?;
                         members * prices::VALID_SIGNATURE
@@ -258,15 +270,9 @@ fn work_of<S: StakeFunction>(frame: &Frame, chain: &Chain<S>) -> Work {
     }
 }
 
-/// Roughly what it may take to check or answer a frame.
-fn expected_cost<S: StakeFunction>(frame: &Frame, chain: &Chain<S>) -> usize {
-    match frame {
-        // A genuine notice must never wait for a reserve that other members can empty.
-        Frame::Notice(_) => 0,
-        Frame::Certified(certificate) => certificate.signatures().count() * prices::VALID_SIGNATURE,
-        Frame::Trails(trails) => (1 + trails.marks.len()) * prices::LOOKUP,
-        _ => chain.epoch.committee().size() * prices::MEMBER,
-    }
+/// How many signatures the frame has room for.
+fn signatures_in(frame: &Frame) -> usize {
+    encoded_size(frame) / size_of::<Signature>()
 }
 
 /// This log's checkpoint at the sequence in a peer's last header, if that header names another root.

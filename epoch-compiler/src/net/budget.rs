@@ -1,14 +1,17 @@
 //! Limits on the rate of work done for peers. Work is measured in bytes, at the [prices](super::prices).
 //!
-//! A peer can pay for a piece of work in three ways, which are tried in this order:
+//! A peer can pay for a piece of work in four ways, which are tried in this order:
 //!
 //! 1. A member has a budget of its own for each kind of [`Work`]. It refills at a rate that follows the member's weight,
 //!    and nobody else can use it up.
-//! 2. Work that is too large for that budget is done on credit, if the member has no debt and the *reserve* of its class
-//!    is not empty. The reserve keeps a crowd of members from all running into debt at once. It refills twice as fast as
-//!    the budgets of its class together, and each member must pay off one debt before it takes on the next. So nobody can
-//!    keep it empty, and in the end it lets the largest piece of work through for any member.
-//! 3. Anyone can use the budget that all guests share, so that a light member is never worse off than a guest.
+//! 2. Every member must vote as often as the heaviest. So it may send small messages at twice the *pace* at which this
+//!    process broadcasts its own.
+//! 3. Work that is too large for the member's budget is done on credit, if the member has no debt and a *reserve* is not
+//!    empty. The reserves keep a crowd of members from all running into debt at once. There is one for each class of members
+//!    and each size of work, so nobody waits behind much lighter members or much larger work. It refills twice as fast as the
+//!    budgets of its class together, and each member must pay off one debt before it takes on the next. So nobody can keep
+//!    it empty, and in the end it lets the largest piece of work through for any member.
+//! 4. Anyone can use the budgets that all guests share, so that a light member is never worse off than a guest.
 
 use std::time::Duration;
 
@@ -21,6 +24,14 @@ const MEMBER_SHARES: usize = 4;
 const GUEST_SHARES: usize = 8;
 /// A full budget holds what it gains in an eighth of a second.
 const BURSTS_PER_SECOND: usize = 8;
+/// A leader's turn is rare and costly, so a member can save up this many seconds of its share for messages.
+const SECONDS_SAVED: usize = 8;
+/// Only this much of a broadcast adds to the pace, and only a message of four times as much can be paid from it.
+const MAX_VOTE: usize = 1 << 10;
+/// The most that a member can save up from the pace.
+const MAX_PACE_SAVED: u64 = 256 << 10;
+/// The reserves are for work of up to these sizes, and the last is for anything larger.
+const SIZES: [usize; 3] = [128 << 10, 2 << 20, 32 << 20];
 
 /// The kinds of work done for a member. Each has a budget of its own, so that a correct member which uses up one, by
 /// catching up or by being on another branch, can still tell of a fork. A guest has one budget for all of them.
@@ -34,6 +45,10 @@ pub(crate) enum Work {
     Pushing,
     /// Serving the log and batches.
     Serving,
+    /// Checking segments that this process has asked it for.
+    Answers,
+    /// Checking segments that it has sent unasked.
+    Segments,
     /// Decoding the committees in rulings and transitions, which checks every key.
     Decoding,
     /// Checking certificates of votes.
@@ -49,10 +64,15 @@ pub(crate) enum Work {
 impl Work {
     const KINDS: usize = Self::ThisEpochNotices as usize + 1;
 
-    /// Whether a member can have this done at the guests' expense. No guest can make a process journal a message, or is
-    /// sent a batch unasked.
-    fn is_open_to_guests(self) -> bool {
-        !matches!(self, Self::Messages | Self::Pushing)
+    /// Which of the guests' budgets pays for this. Forgers can empty the one for checking at little cost to themselves, so
+    /// serving and catching up have their own. No guest can make a process journal a message, or is sent a batch unasked.
+    fn guests_budget(self) -> Option<usize> {
+        match self {
+            Self::Messages | Self::Pushing => None,
+            Self::Serving | Self::Resending => Some(0),
+            Self::Answers => Some(1),
+            _ => Some(2),
+        }
     }
 }
 
@@ -93,6 +113,8 @@ pub(crate) struct Wallet {
     /// `None` for a guest.
     pub share: Option<Share>,
     own: [Spent; Work::KINDS],
+    /// How much of the pace it has used, or has let go by.
+    paced: u64,
     as_guest: Spent,
 }
 
@@ -111,7 +133,9 @@ pub(crate) enum Means {
         work: Work,
         expected: usize,
     },
-    AsGuest,
+    Pace,
+    /// The index of the guests' budget.
+    AsGuest(usize),
 }
 
 /// The budgets that peers share.
@@ -120,23 +144,29 @@ pub(crate) struct Budgets {
     per_peer: usize,
     /// For each class of members, their rates together.
     class_rates: [usize; Share::CLASSES],
-    reserves: [[Spent; Work::KINDS]; Share::CLASSES],
-    guests: Spent,
+    reserves: [[[Spent; SIZES.len() + 1]; Work::KINDS]; Share::CLASSES],
+    guests: [Spent; 3],
+    /// What each member has been granted for small messages since this process was opened.
+    pace: u64,
 }
 
 impl Budgets {
     pub fn new(per_peer: usize) -> Self {
         let (class_rates, reserves, guests) = Default::default();
-        Self { per_peer: per_peer.max(1), class_rates, reserves, guests }
+        Self { per_peer: per_peer.max(1), class_rates, reserves, guests, pace: 0 }
     }
 
     /// Sizes the reserves for members with these shares.
     pub fn divide_among(&mut self, shares: impl Iterator<Item = Share>) {
         self.class_rates = Default::default();
         for share in shares {
-            let rate = self.member_rate(share).per_second;
+            let rate = self.member_rate(share, Work::Serving).per_second;
             self.class_rates[share.class()] = self.class_rates[share.class()].saturating_add(rate);
         }
+    }
+
+    pub fn add_pace(&mut self, bytes: usize) {
+        self.pace += bytes as u64;
     }
 
     /// How the peer can pay for work that will cost about `expected`, if it can now.
@@ -149,43 +179,61 @@ impl Budgets {
     ) -> Option<Means> {
         let now = clock.now;
         if let Some(share) = wallet.share {
-            let left = wallet.own[work as usize].left(self.member_rate(share), now);
-            let reserve = self.reserves[share.class()][work as usize];
+            let left = wallet.own[work as usize].left(self.member_rate(share, work), now);
+            if left > 0 && left >= expected {
+                return Some(Means::Own { work, expected });
+            }
+            let is_vote = work == Work::Messages && expected <= 4 * MAX_VOTE;
+            if is_vote && wallet.paced + expected as u64 <= self.pace {
+                return Some(Means::Pace);
+            }
             // A member that is not sent a batch can still ask for it, so no debt is worth that.
-            let has_credit =
-                || work != Work::Pushing && reserve.left(self.reserve_rate(share), now) > 0;
-            if left > 0 && (left >= expected || has_credit()) {
+            let reserve = self.reserves[share.class()][work as usize][size_of_work(expected)];
+            if left > 0 && work != Work::Pushing && reserve.left(self.reserve_rate(share), now) > 0
+            {
                 return Some(Means::Own { work, expected });
             }
         }
-        let as_guest = work.is_open_to_guests()
-            && wallet.as_guest.left(self.guest_rate(wallet), now) > 0
-            && self.guests.left(self.rate_of_all_guests(), now) > 0;
-        as_guest.then_some(Means::AsGuest)
+        let shared = work.guests_budget()?;
+        let can_pay = wallet.as_guest.left(self.guest_rate(wallet), now) > 0
+            && self.guests[shared].left(self.rate_of_all_guests(), now) > 0;
+        can_pay.then_some(Means::AsGuest(shared))
     }
 
     pub fn charge(&mut self, wallet: &mut Wallet, means: Means, cost: usize, clock: Clock) {
         let now = clock.now;
-        if let (Means::Own { work, expected }, Some(share)) = (means, wallet.share) {
-            let (own, rate) = (&mut wallet.own[work as usize], self.member_rate(share));
-            let debt = cost.min(expected).saturating_sub(own.left(rate, now));
-            own.add(cost, rate, now);
-            let rate = self.reserve_rate(share);
-            self.reserves[share.class()][work as usize].add(debt, rate, now);
-        } else {
-            wallet.as_guest.add(cost, self.guest_rate(wallet), now);
-            self.guests.add(cost, self.rate_of_all_guests(), now);
+        match means {
+            Means::Own { work, expected } => {
+                // The epoch may have changed since the work was admitted.
+                let Some(share) = wallet.share else { return };
+                let (own, rate) = (&mut wallet.own[work as usize], self.member_rate(share, work));
+                let debt = cost.min(expected).saturating_sub(own.left(rate, now));
+                own.add(cost, rate, now);
+                let rate = self.reserve_rate(share);
+                self.reserves[share.class()][work as usize][size_of_work(expected)]
+                    .add(debt, rate, now);
+            }
+            Means::Pace => {
+                wallet.paced =
+                    wallet.paced.max(self.pace.saturating_sub(MAX_PACE_SAVED)) + cost as u64;
+            }
+            Means::AsGuest(shared) => {
+                wallet.as_guest.add(cost, self.guest_rate(wallet), now);
+                let rate = self.rate_of_all_guests();
+                self.guests[shared].add(cost, rate, now);
+            }
         }
     }
 
-    /// Besides its share, each member gets enough to vote however light it is. That adds a sixteenth of one peer's rate
+    /// Besides its share, each member gets a little however light it is. That adds a sixteenth of one peer's rate
     /// to the members' total at most.
-    fn member_rate(&self, share: Share) -> Rate {
+    fn member_rate(&self, share: Share, work: Work) -> Rate {
         let least = share.even_portion(self.per_peer / 16).min(self.per_peer / 256).max(1);
         let by_weight = share.portion(self.per_peer.saturating_mul(MEMBER_SHARES));
         let per_second = by_weight.saturating_add(least).min(self.per_peer);
         let burst = (per_second / BURSTS_PER_SECOND).max(self.per_peer / 4096).max(1);
-        Rate { per_second, burst }
+        let saved = by_weight.saturating_mul(SECONDS_SAVED).min(self.per_peer / BURSTS_PER_SECOND);
+        Rate { per_second, burst: if work == Work::Messages { burst.max(saved) } else { burst } }
     }
 
     fn reserve_rate(&self, share: Share) -> Rate {
@@ -194,7 +242,7 @@ impl Budgets {
 
     /// What a peer may take from the guests' budget. With its own budget it comes to one peer's rate.
     fn guest_rate(&self, wallet: &Wallet) -> Rate {
-        let own = wallet.share.map_or(0, |share| self.member_rate(share).per_second);
+        let own = wallet.share.map_or(0, |share| self.member_rate(share, Work::Serving).per_second);
         let per_second = self.per_peer - own;
         Rate { per_second, burst: per_second.div_ceil(BURSTS_PER_SECOND) }
     }
@@ -207,4 +255,14 @@ impl Budgets {
     fn shared_rate(&self, per_second: usize) -> Rate {
         Rate { per_second, burst: per_second.min(self.per_peer).div_ceil(BURSTS_PER_SECOND) }
     }
+}
+
+/// Which reserve covers work of this size.
+fn size_of_work(expected: usize) -> usize {
+    SIZES.partition_point(|size| *size < expected)
+}
+
+/// What each member is granted when this process broadcasts a message of this size.
+pub(crate) fn pace_of(size: usize) -> usize {
+    2 * size.min(MAX_VOTE)
 }

@@ -72,15 +72,21 @@ impl Net {
         while let Some(first) = download.segments.pop_front() {
             if first.sequence() > last.next() {
                 self.catch_up.keep(&from, first, last);
-            } else if first.sequence() == last.next()
-                && let Some(payer) =
-                    self.peers.admit(&from, Work::Serving, cost_of_checking(&first), io.clock)
-            {
+            } else if first.sequence() == last.next() {
                 let mut run = vec![first];
                 while download.segments.front().is_some_and(|it| continues(&run[run.len() - 1], it))
                 {
                     run.extend(download.segments.pop_front());
                 }
+                let work =
+                    if self.catch_up.expects(&from) { Work::Answers } else { Work::Segments };
+                let signatures = run.iter().flat_map(|it| it.certificate.signatures()).count();
+                let payer = self.peers.admit(
+                    &from,
+                    work,
+                    signatures * prices::VALID_SIGNATURE,
+                    io.clock,
+                )?;
                 download.may_have_filled_gap = true;
                 return Some(Run::checked(Some((from, payer)), run, epoch));
             }
@@ -99,10 +105,6 @@ impl Net {
         }
         (!refused.is_empty()).then_some(from)
     }
-}
-
-fn cost_of_checking(segment: &Segment) -> usize {
-    segment.certificate.signatures().count() * prices::VALID_SIGNATURE
 }
 
 /// Whether `next` follows `last` under the same committee.

@@ -297,6 +297,11 @@ impl Peers {
         }
     }
 
+    /// Grants every member this much more for small messages.
+    pub fn add_pace(&mut self, bytes: usize) {
+        self.budgets.add_pace(bytes);
+    }
+
     /// Admits and charges a piece of work whose cost is known. Returns whether the peer could pay.
     pub fn pay(&mut self, id: &ValidatorId, work: Work, cost: usize, clock: Clock) -> bool {
         self.admit(id, work, cost, clock).map(|payer| self.charge(payer, cost, clock)).is_some()

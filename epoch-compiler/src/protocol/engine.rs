@@ -28,6 +28,17 @@ pub(crate) enum Emitted {
     Decision(PermissionedId, Vec<Batch>),
 }
 
+pub(crate) type IdRange = RangeInclusive<PermissionedId>;
+pub(crate) const EVERY_ID: IdRange = PermissionedId(0)..=PermissionedId(u32::MAX);
+
+/// Sizes of paused messages. Each local id has a copy of a broadcast, but the copies share their batches.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Paused {
+    /// At the local id that has paused the most.
+    pub largest: usize,
+    pub total: usize,
+}
+
 /// A running instance of the inner protocol. Each `now` is the time since the instance started.
 pub(crate) trait Engine: Send {
     fn feed(&mut self, now: Duration, batch: &Batch, yours: bool);
@@ -36,7 +47,7 @@ pub(crate) trait Engine: Send {
     fn deliver(
         &mut self,
         now: Duration,
-        ids: RangeInclusive<PermissionedId>,
+        ids: IdRange,
         envelope: &Envelope,
         batches: Vec<Batch>,
     ) -> bool;
@@ -44,18 +55,12 @@ pub(crate) trait Engine: Send {
     fn advance(&mut self, now: Duration);
     /// When `advance` next has something to do.
     fn deadline(&self) -> Option<Duration>;
-    /// The total size of the messages from these senders that a local id has paused, for the id where that is largest.
-    fn paused(&self, senders: RangeInclusive<PermissionedId>) -> usize;
-    fn all_paused(&self) -> usize {
-        self.paused(PermissionedId(0)..=PermissionedId(u32::MAX))
-    }
+    /// The size of the messages from these senders that these local ids have paused.
+    fn paused(&self, senders: IdRange, receivers: IdRange) -> Paused;
     /// Whether the local id `to` has paused the sender `from`.
     fn is_paused(&self, from: PermissionedId, to: PermissionedId) -> bool;
     /// Takes out the paused messages of these senders, in order, each with the local id that has paused it.
-    fn unload(
-        &mut self,
-        senders: RangeInclusive<PermissionedId>,
-    ) -> Vec<(PermissionedId, Envelope, Vec<Batch>)>;
+    fn unload(&mut self, senders: IdRange) -> Vec<(PermissionedId, Envelope, Vec<Batch>)>;
     fn take(&mut self) -> Vec<Emitted>;
 }
 
@@ -161,6 +166,10 @@ fn from_envelope<P: Protocol>(envelope: &Envelope, batches: Vec<Batch>) -> Optio
     (enough && batches.next().is_none()).then_some(message)
 }
 
+fn paused_size<P: Protocol>(id: &Quit<P>, senders: IdRange) -> usize {
+    id.paused_among(senders).map(|(_, size)| size).sum()
+}
+
 impl<P: Protocol> Engine for Ids<P> {
     fn feed(&mut self, now: Duration, batch: &Batch, mut yours: bool) {
         // Only the first local id is told that the batch is its to propose, since one proposer is enough.
@@ -170,18 +179,26 @@ impl<P: Protocol> Engine for Ids<P> {
     fn deliver(
         &mut self,
         now: Duration,
-        ids: RangeInclusive<PermissionedId>,
+        ids: IdRange,
         envelope: &Envelope,
         batches: Vec<Batch>,
     ) -> bool {
-        let size = envelope.size() + size_of_batches(&batches);
+        let mut uncounted = size_of_batches(&batches);
         let Some(message) = from_envelope::<P>(envelope, batches) else { return false };
         let ids = match envelope.to {
             Some(to) if !ids.contains(&to) => return false,
             Some(to) => to..=to,
             None => ids,
         };
-        self.each(now, ids, |id| id.deliver(now, envelope.from, message.clone(), size));
+        self.each(now, ids, |id| {
+            // The batches count only for the first id that pauses the message.
+            let sender = || envelope.from..=envelope.from;
+            let before = paused_size(id, sender());
+            id.deliver(now, envelope.from, message.clone(), envelope.size() + uncounted);
+            if paused_size(id, sender()) > before {
+                uncounted = 0;
+            }
+        });
         true
     }
 
@@ -194,19 +211,19 @@ impl<P: Protocol> Engine for Ids<P> {
         timers.chain((!self.local.is_empty()).then_some(Duration::ZERO)).min()
     }
 
-    fn paused(&self, senders: RangeInclusive<PermissionedId>) -> usize {
-        let paused = |id: &Quit<P>| id.paused_among(senders.clone()).map(|(_, size)| size).sum();
-        self.ids.values().map(paused).max().unwrap_or(0)
+    fn paused(&self, senders: IdRange, receivers: IdRange) -> Paused {
+        let sizes = self.ids.range(receivers).map(|(_, id)| paused_size(id, senders.clone()));
+        sizes.fold(Paused::default(), |sum, size| Paused {
+            largest: sum.largest.max(size),
+            total: sum.total + size,
+        })
     }
 
     fn is_paused(&self, from: PermissionedId, to: PermissionedId) -> bool {
         self.ids.get(&to).is_some_and(|id| id.paused_among(from..=from).next().is_some())
     }
 
-    fn unload(
-        &mut self,
-        senders: RangeInclusive<PermissionedId>,
-    ) -> Vec<(PermissionedId, Envelope, Vec<Batch>)> {
+    fn unload(&mut self, senders: IdRange) -> Vec<(PermissionedId, Envelope, Vec<Batch>)> {
         let mut unloaded = Vec::new();
         for (to, id) in &mut self.ids {
             for (from, message) in id.unload(senders.clone()) {

@@ -11,7 +11,7 @@ mod seats;
 mod tests;
 
 pub use choice::ProtocolChoice;
-pub(crate) use engine::{Emitted, Engine};
+pub(crate) use engine::{EVERY_ID, Emitted, Engine, IdRange};
 pub(crate) use registry::Runnable;
 pub use registry::{ProtocolError, Registry};
 pub(crate) use seats::Seats;

@@ -105,7 +105,7 @@ impl<S: StakeFunction> Validator<S> {
         if closes {
             self.change_epoch(io)?;
         } else if let Some(epoch) = self.state.active() {
-            epoch.finalized(&self.chain, io);
+            epoch.finalized(&self.chain, &self.net.peers, io);
         }
         self.cross_relaunch(io)
     }

@@ -52,7 +52,7 @@ impl<S: StakeFunction> Validator<S> {
             peers: &self.net.peers,
             activity: self.activity(),
             epoch: if let Role::Validating(epoch) = self.state.role() { Some(epoch) } else { None },
-            has_work: self.batches.is_owed_a_decision(),
+            has_work: self.batches.is_owed_a_decision() || self.chain.drafts().len() > 0,
         };
         self.roll_call.tick(&situation, io);
     }

@@ -146,3 +146,19 @@ fn an_intact_store_is_not_taken_for_a_backup_on_the_word_of_the_faulty() {
     net.run_for(DELTA);
     assert!(sits_out_as_outdated(&net, 1));
 }
+
+#[test]
+fn a_junk_batch_that_was_decided_while_a_member_lagged_is_no_stall() {
+    let mut net = Network::new(endless(genesis(&[1; 4])), 4);
+    net.run_for(DELTA);
+    let forger = epoch_compiler::Identity::new(id(3), dust_key(0));
+    let junk = [Frame::Batch(epoch_compiler::wire::finish(net[0].validator().epoch(), &forger))];
+    net.drop_frames(|sent| sent.to == 1 && matches!(sent.frame, Frame::Message { .. }));
+    [0, 1].into_iter().for_each(|to| net.inject(STRANGER, to, &junk));
+    net.run_until(|net| net[1].sequence() == 1);
+    net.heal();
+    net.finalize(1, "the chain is live");
+    net.run_for(EPOCH * 3);
+    let stall = net[1].validator().stall().map(ToString::to_string);
+    assert_eq!(stall, None);
+}

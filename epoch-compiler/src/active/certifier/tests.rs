@@ -39,7 +39,7 @@ fn a_vote_is_repeated_until_its_checkpoint_is_final() {
     assert_eq!(voted_to(&fixture), [1, 2, 3]);
     fixture.step_after(4, |io| certifier.tick(&net.peers, io));
     assert_eq!(voted_to(&fixture), [1, 2, 3]);
-    fixture.step(|io| certifier.advance(Sequence(1), io.clock));
+    fixture.step(|io| certifier.advance(Sequence(1), &net.peers, io));
     fixture.step_after(100, |io| certifier.tick(&net.peers, io));
     assert_eq!(voted_to(&fixture), []);
 }

@@ -121,6 +121,10 @@ impl Pool {
         self.find(digest).is_some_and(|pending| pending.fed)
     }
 
+    pub fn has_fed(&self) -> bool {
+        self.entries.values().any(|pending| pending.fed)
+    }
+
     /// Whether the batch is worth asking a peer for: it is not in the pool, and has not been decided lately.
     pub fn lacks(&self, digest: &Digest) -> bool {
         !self.arrivals.contains_key(digest) && !self.decided.contains(digest)

@@ -82,7 +82,7 @@ fn a_run_ends_at_its_first_bad_certificate_and_its_sender_pays_for_the_rest() {
         assert_eq!(run.certified().len(), 1);
         assert_eq!(net.finish_run(run, 1, io), Some(id(1)));
         let allowed =
-            [1, 2].map(|who| net.peers.admit(&id(who), Work::Serving, 0, io.clock).is_some());
+            [1, 2].map(|who| net.peers.admit(&id(who), Work::Segments, 0, io.clock).is_some());
         assert_eq!(allowed, [false, true]);
     });
 }

@@ -1,6 +1,7 @@
 //! Taking in peers' messages and the batches that they name, within each sender's share of memory and of work.
 
 use log_core::{Batch, Digest};
+use stake::MemberIndex;
 
 use super::{Ends, Streams, inbox::Head};
 use crate::net::peers::{Payer, Peers};
@@ -11,7 +12,7 @@ use crate::{Error, Key, batches::EpochBatches, io::Io, storage::Spilled};
 /// kept on disk if need be, so that no message is too large for any member.
 const CROWDED: usize = 16 << 20;
 /// For a message on disk, this many batches are fetched at a time.
-const MAX_FETCHED_FOR_SPILLED: usize = 256;
+const MAX_FETCHED_FOR_SPILLED: usize = 64;
 
 /// A message with its place in its stream: it follows the message `after`.
 pub(crate) struct Numbered {
@@ -56,18 +57,19 @@ impl Streams {
             return Ok(());
         };
         let (key, size) = (self.spill_key(ends), message.envelope.size());
+        let is_crowded = self.inbound_size() >= CROWDED;
         let Some(inbox) = self.inboxes.get_mut(&ends) else { return Ok(()) };
         self.ready.insert(ends);
         if !inbox.wants(&message) {
             return Ok(());
         }
         let share = Share::of(ends.peer, self.epoch.committee());
-        if self.waiting >= CROWDED && inbox.size() + size > share.memory(CROWDED) {
+        if is_crowded && inbox.size() + size > share.memory(CROWDED) {
             if message.after == inbox.taken()
                 && peers.pay(&link.remote, Work::Messages, size, io.clock)
             {
                 io.disk.write(key, &message.envelope)?;
-                inbox.keep_on_disk(message.number, size);
+                inbox.keep_on_disk(&message);
             }
             return Ok(());
         }
@@ -92,8 +94,8 @@ impl Streams {
 
     fn fetch(&mut self, ends: Ends, digests: Vec<Digest>, io: &mut Io) {
         if let Some(inbox) = self.inboxes.get_mut(&ends).filter(|_| !digests.is_empty()) {
+            self.fetching.extend(digests.iter().map(|digest| (*digest, ends)));
             inbox.fetch(digests, io);
-            self.fetching.insert(ends);
         }
     }
 
@@ -106,27 +108,21 @@ impl Streams {
         peers: &mut Peers,
         io: &mut Io,
     ) -> Result<(), Error> {
-        let digest = batch.digest();
-        let inboxes = self.fetching.iter().filter_map(|ends| self.inboxes.get_key_value(ends));
-        let waiting = inboxes.filter(|(_, inbox)| inbox.lacks(&digest));
-        let mut waiting: Vec<_> = waiting.map(|(ends, inbox)| (*ends, inbox.link.remote)).collect();
-        waiting.sort_by_key(|(ends, _)| self.epoch.committee().weight(ends.peer));
-        if !waiting
-            .iter()
-            .rev()
-            .any(|(_, id)| peers.pay(id, Work::Messages, batch.size(), io.clock))
-        {
-            return Ok(());
-        }
-        for (ends, _) in waiting {
-            let Some(inbox) = self.inboxes.get_mut(&ends) else { continue };
-            inbox.found(&digest);
-            self.ready.insert(ends);
-            if !inbox.is_fetching() {
-                self.fetching.remove(&ends);
+        let (digest, committee) = (batch.digest(), self.epoch.committee());
+        let first = (digest, Ends { seat: MemberIndex(0), peer: MemberIndex(0) });
+        let waiting = self.fetching.range(first..).take_while(|(other, _)| *other == digest);
+        let mut waiting: Vec<_> = waiting.map(|(_, ends)| *ends).collect();
+        waiting.sort_by_key(|ends| committee.weight(ends.peer));
+        let mut senders = waiting.iter().rev().filter_map(|ends| committee.id(ends.peer));
+        let is_paid = senders.any(|id| peers.pay(id, Work::Messages, batch.size(), io.clock));
+        for ends in waiting {
+            self.inboxes.entry(ends).and_modify(|inbox| inbox.found(&digest, is_paid, io.clock));
+            if is_paid {
+                self.fetching.remove(&(digest, ends));
+                self.ready.insert(ends);
             }
         }
-        kept.keep(batch, &mut io.disk)
+        if is_paid { kept.keep(batch, &mut io.disk) } else { Ok(()) }
     }
 
     /// Takes the next message of a stream, with its batches.
@@ -139,28 +135,32 @@ impl Streams {
     ) -> Result<Option<Arrival>, Error> {
         let key = self.spill_key(ends);
         while let Some(inbox) = self.inboxes.get_mut(&ends) {
+            let remote = inbox.link.remote;
+            let admit = |expected| peers.admit(&remote, Work::Messages, expected, io.clock);
+            // Working out the cost searches the message's batches, which is not done again while it is too high.
+            if inbox.unaffordable > 0 && admit(inbox.unaffordable).is_none() {
+                io.wake_at(io.clock.now);
+                return Ok(None);
+            }
             let Some(head) = inbox.peek() else {
                 inbox.acknowledge_early(io);
                 break;
             };
-            let admit =
-                |expected| peers.admit(&inbox.link.remote, Work::Messages, expected, io.clock);
-            let payer = match head {
-                // The size is tried alone first, so that a long list is not searched each time that the stream must wait.
-                Head::InMemory(envelope) => admit(envelope.size()).and_then(|_| {
+            let expected = match head {
+                Head::InMemory(envelope) => {
                     let unread = envelope.batches.iter().filter(|it| !kept.is_in_memory(it));
                     let reads = (unread.count() * Batch::MAX_SIZE).min(Envelope::MAX_PAYLOAD);
-                    admit(
-                        envelope.size()
-                            + reads
-                            + prices::of_signatures_in(envelope, self.epoch.committee()),
-                    )
-                }),
-                Head::OnDisk { size } => admit(size + Envelope::MAX_PAYLOAD),
+                    envelope.size()
+                        + reads
+                        + prices::before_checking(envelope, self.epoch.committee())
+                }
+                Head::OnDisk { size, batches } => {
+                    size + (batches * Batch::MAX_SIZE).min(Envelope::MAX_PAYLOAD)
+                }
             };
-            let Some(payer) = payer else {
-                io.wake_at(io.clock.now);
-                return Ok(None);
+            let Some(payer) = admit(expected) else {
+                inbox.unaffordable = expected;
+                continue;
             };
             let (envelope, is_spilled) = match head {
                 Head::InMemory(envelope) => (Some(envelope.clone()), false),
@@ -181,7 +181,8 @@ impl Streams {
                 continue;
             }
             let before = inbox.size();
-            let number = inbox.pop().expect("the inbox has a next message");
+            let (number, abandoned) = inbox.pop().expect("the inbox has a next message");
+            abandoned.into_iter().for_each(|digest| _ = self.fetching.remove(&(digest, ends)));
             self.waiting -= before - inbox.size();
             if !is_too_large {
                 return Ok(Some(Arrival { number, envelope, batches, payer }));

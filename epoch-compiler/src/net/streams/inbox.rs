@@ -13,7 +13,10 @@ use crate::net::{
     packets::Link,
     wire::{Envelope, Frame},
 };
-use crate::{io::Io, timing::Retry};
+use crate::{
+    io::Io,
+    timing::{Clock, Retry},
+};
 
 pub(super) struct Inbox {
     epoch: Epoch,
@@ -31,18 +34,22 @@ pub(super) struct Inbox {
     /// Batches that waiting messages name, and that have been asked of the sender.
     missing: BTreeSet<Digest>,
     fetch: Retry,
+    /// What the next message was expected to cost when its sender last could not pay, or zero.
+    pub unaffordable: usize,
 }
 
 #[derive(Clone, Copy)]
 struct OnDisk {
     number: u64,
     size: usize,
+    /// How many batches it names.
+    batches: usize,
 }
 
 /// The next message of a stream, when nothing is being fetched for it.
 pub(super) enum Head<'a> {
     InMemory(&'a Envelope),
-    OnDisk { size: usize },
+    OnDisk { size: usize, batches: usize },
 }
 
 impl Inbox {
@@ -58,6 +65,7 @@ impl Inbox {
             missing,
             fetch: Retry::AT_ONCE,
             spilled: None,
+            unaffordable: 0,
         }
     }
 
@@ -96,8 +104,12 @@ impl Inbox {
     }
 
     /// Notes that the next message has been written to disk.
-    pub fn keep_on_disk(&mut self, number: u64, size: usize) {
-        self.spilled = Some(OnDisk { number, size });
+    pub fn keep_on_disk(&mut self, Numbered { number, envelope, .. }: &Numbered) {
+        self.spilled = Some(OnDisk {
+            number: *number,
+            size: envelope.size(),
+            batches: envelope.batches.len(),
+        });
     }
 
     /// Forgets the message on disk, which cannot be read. It has not been acknowledged, so it will come again.
@@ -114,12 +126,13 @@ impl Inbox {
         io.packets.send_digests(self.link, Frame::Fetch, &digests);
     }
 
-    pub fn lacks(&self, digest: &Digest) -> bool {
-        self.missing.contains(digest)
-    }
-
-    pub fn found(&mut self, digest: &Digest) {
-        self.missing.remove(digest);
+    /// Notes that a batch has come. The others that were asked for are then repeated soon, whether or not it was `kept`.
+    pub fn found(&mut self, digest: &Digest, kept: bool, clock: Clock) {
+        if kept {
+            self.missing.remove(digest);
+            self.unaffordable = 0;
+        }
+        self.fetch.hurry(clock);
     }
 
     pub fn is_fetching(&self) -> bool {
@@ -128,18 +141,19 @@ impl Inbox {
 
     /// The next message, if it has arrived and so have its batches.
     pub fn peek(&self) -> Option<Head<'_>> {
-        if let Some(OnDisk { size, .. }) = self.spilled {
-            return self.missing.is_empty().then_some(Head::OnDisk { size });
+        if let Some(OnDisk { size, batches, .. }) = self.spilled {
+            return self.missing.is_empty().then_some(Head::OnDisk { size, batches });
         }
         let (_, envelope) = self.waiting.get(&self.taken)?;
-        let is_fetching = self.is_fetching() && envelope.batches.iter().any(|it| self.lacks(it));
+        let is_fetching =
+            self.is_fetching() && envelope.batches.iter().any(|it| self.missing.contains(it));
         (!is_fetching).then_some(Head::InMemory(envelope))
     }
 
-    /// Moves past the next message, and returns its number.
-    pub fn pop(&mut self) -> Option<u64> {
+    /// Moves past the next message. Returns its number, and the batches that are no longer waited for.
+    pub fn pop(&mut self) -> Option<(u64, BTreeSet<Digest>)> {
         let (number, size) = match self.spilled.take() {
-            Some(OnDisk { number, size }) => (number, size),
+            Some(OnDisk { number, size, .. }) => (number, size),
             None => {
                 let (number, envelope) = self.waiting.remove(&self.taken)?;
                 self.size -= envelope.size();
@@ -148,12 +162,14 @@ impl Inbox {
         };
         self.taken = number;
         self.unacknowledged += size;
+        self.unaffordable = 0;
+        let mut abandoned = BTreeSet::new();
         // Drop the buffered messages that this one's number has skipped over. Only a faulty sender causes any.
         while let Some(passed) = self.waiting.first_entry().filter(|entry| *entry.key() < number) {
             self.size -= passed.remove().1.size();
-            self.missing.clear();
+            abandoned.append(&mut self.missing);
         }
-        Some(number)
+        Some((number, abandoned))
     }
 
     /// Acknowledges without waiting for the tick, if a quarter of the sender's window is unacknowledged.
@@ -163,13 +179,14 @@ impl Inbox {
         }
     }
 
-    pub fn tick(&mut self, io: &mut Io) {
+    /// Acknowledges, and asks again for up to `most` of the missing batches.
+    pub fn tick(&mut self, most: usize, io: &mut Io) {
         self.acknowledge(io);
         if self.is_fetching() && io.retry(&mut self.fetch) {
             io.packets.send_digests(
                 self.link,
                 Frame::Fetch,
-                &self.missing.iter().copied().collect::<Vec<_>>(),
+                &self.missing.iter().copied().take(most).collect::<Vec<_>>(),
             );
         }
     }

@@ -8,18 +8,24 @@
 mod arrivals;
 mod inbox;
 mod outbox;
+mod run;
 
 use std::collections::{BTreeMap, BTreeSet};
 
 use certify::EpochCommittee;
-use log_core::Batch;
+use log_core::{Batch, Digest};
 use stake::{MemberIndex, Tally};
 
-use super::{packets::Link, peers::Peers, wire::Envelope};
+use super::{budget, packets::Link, peers::Peers, share::Share, wire::Envelope};
 use crate::{Error, batches::EpochBatches, io::Io, storage::Disk};
 pub(crate) use arrivals::{Arrival, Numbered};
 use inbox::Inbox;
 use outbox::Outbox;
+
+/// The digests that the inboxes together ask for again at once take this many bytes, divided by weight.
+const REPEATED_FETCHES: usize = 4 << 20;
+/// Roughly the memory that one batch takes while it is being fetched.
+const FETCH_SIZE: usize = 128;
 
 /// The two ends of a stream: a member that this process runs, and a member that another process runs.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -34,10 +40,12 @@ pub(crate) struct Streams {
     inboxes: BTreeMap<Ends, Inbox>,
     /// Inboxes that may have a message to take.
     ready: BTreeSet<Ends>,
-    /// Inboxes that may be waiting for a batch.
-    fetching: BTreeSet<Ends>,
+    /// Each batch that is being fetched, with each inbox that waits for it.
+    fetching: BTreeSet<(Digest, Ends)>,
     /// The members that remember messages which this process does not.
     outrun_by: Tally<MemberIndex>,
+    /// What the broadcasts since the last flush add to the pace. Only one id of each local member counts.
+    pace: usize,
     /// The size of the messages in all the inboxes.
     waiting: usize,
 }
@@ -62,12 +70,17 @@ impl Streams {
             ready,
             fetching,
             outrun_by: epoch.committee().tally(),
+            pace: 0,
             waiting: 0,
         }
     }
 
     pub fn size(&self) -> usize {
-        self.waiting + self.outboxes.values().map(Outbox::size).sum::<usize>()
+        self.inbound_size() + self.outboxes.values().map(Outbox::size).sum::<usize>()
+    }
+
+    fn inbound_size(&self) -> usize {
+        self.waiting + self.fetching.len() * FETCH_SIZE
     }
 
     fn ends(&self, link: Link) -> Option<Ends> {
@@ -135,17 +148,29 @@ impl Streams {
         let outbox = committee.owner(envelope.from).and_then(|seat| self.outboxes.get_mut(&seat));
         let to = envelope.to.map(|to| committee.owner(to));
         let Some(outbox) = outbox.filter(|_| to != Some(None)) else { return Ok(()) };
+        if to.flatten().is_some_and(|to| outbox.repeat(to, &envelope)) {
+            return Ok(());
+        }
         batches.iter().try_for_each(|batch| kept.keep(batch, disk))?;
+        let first_id =
+            committee.owner(envelope.from).and_then(|seat| committee.ids_of(seat).next());
+        if to.is_none() && first_id == Some(envelope.from) {
+            self.pace += budget::pace_of(envelope.size());
+        }
         outbox.push(to.flatten(), envelope, disk)
     }
 
     pub fn flush(&mut self, peers: &mut Peers, io: &mut Io) -> Result<(), Error> {
+        peers.add_pace(std::mem::take(&mut self.pace));
         self.outboxes.values_mut().try_for_each(|outbox| outbox.flush(peers, io))
     }
 
     pub fn tick(&mut self, io: &mut Io) {
         self.outboxes.values_mut().for_each(|outbox| outbox.tick(io));
-        self.inboxes.values_mut().for_each(|inbox| inbox.tick(io));
+        for (ends, inbox) in &mut self.inboxes {
+            let bytes = Share::of(ends.peer, self.epoch.committee()).memory(REPEATED_FETCHES);
+            inbox.tick(bytes / size_of::<Digest>(), io);
+        }
     }
 }
 

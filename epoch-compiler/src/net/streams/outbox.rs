@@ -1,17 +1,19 @@
 //! The sending ends of one member's streams.
 //!
-//! All the member's messages are numbered in one list, so a broadcast is stored once and each peer needs only a cursor
-//! into the list. A replay of the journal rebuilds the same list. When a peer leaves too much unacknowledged, the
+//! All the member's messages are numbered in one list, so a broadcast or a [`Run`] is stored once and each peer needs only
+//! a cursor into the list. A replay of the journal rebuilds the same list. When a peer leaves too much unacknowledged, the
 //! oldest messages move to disk. Dropping them could stall the epoch, and so could waiting for that peer, which may be
 //! faulty.
 //!
 //! A new message goes out for free. A peer pays for every message that it is sent later than that, or again.
 
+use std::borrow::Cow;
 use std::collections::{BTreeMap, VecDeque};
 
 use certify::Epoch;
 use stake::MemberIndex;
 
+use super::run::Run;
 use crate::net::{
     budget::Work,
     packets::Link,
@@ -28,17 +30,18 @@ pub(super) const WINDOW: usize = 1 << 20;
 const PROBING_WINDOW: usize = 8 << 10;
 const MAX_BYTES_IN_MEMORY: usize = 4 << 20;
 
-/// A message with its receiver, which is `None` for a broadcast.
-type Item = (Option<MemberIndex>, Envelope);
-
 pub(super) struct Outbox {
     epoch: Epoch,
     seat: MemberIndex,
-    items: VecDeque<Item>,
-    /// How many messages come before `items`: those on disk, and those that no peer needs. Messages are numbered from
+    runs: VecDeque<Run>,
+    /// How many messages come before `runs`: those on disk, and those that no peer needs. Messages are numbered from
     /// one.
     evicted: u64,
     size: usize,
+    /// The first and last number of each run on disk that has several messages. A run's key is its first number.
+    long_on_disk: BTreeMap<u64, u64>,
+    /// The size of the largest run on disk.
+    largest_on_disk: usize,
     cursors: BTreeMap<MemberIndex, Cursor>,
     /// Whether there may be something to send to some peer.
     dirty: bool,
@@ -58,8 +61,6 @@ struct Cursor {
     in_flight: VecDeque<(u64, usize)>,
     bytes_in_flight: usize,
     window: usize,
-    /// The size of the next message, if it has been read and the peer could not pay for it.
-    unaffordable: usize,
     retry: Retry,
 }
 
@@ -84,16 +85,17 @@ impl Outbox {
             in_flight: VecDeque::new(),
             bytes_in_flight: 0,
             window: WINDOW,
-            unaffordable: 0,
             retry: Retry::AT_ONCE,
         };
         let cursors = links.map(|(member, link)| (member, cursor(link))).collect();
         Self {
             epoch,
             seat,
-            items: VecDeque::new(),
+            runs: VecDeque::new(),
+            long_on_disk: BTreeMap::new(),
             evicted: 0,
             size: 0,
+            largest_on_disk: 0,
             cursors,
             dirty: false,
             flushed: u64::MAX,
@@ -101,7 +103,17 @@ impl Outbox {
     }
 
     pub fn size(&self) -> usize {
-        self.size
+        self.size + self.long_on_disk.len() * 32
+    }
+
+    /// Adds the message to the last run, if it differs from that only in its receiver. Returns whether it did.
+    pub fn repeat(&mut self, to: MemberIndex, envelope: &Envelope) -> bool {
+        let Some(last) = self.runs.back_mut() else { return false };
+        self.size -= last.size();
+        let is_added = last.extend(to, envelope);
+        self.size += last.size();
+        self.dirty |= is_added;
+        is_added
     }
 
     pub fn push(
@@ -113,19 +125,25 @@ impl Outbox {
         if self.size > MAX_BYTES_IN_MEMORY {
             self.trim();
             while self.size > MAX_BYTES_IN_MEMORY / 2
-                && let Some(item) = self.pop()
+                && let Some(run) = self.pop()
             {
-                disk.write(self.key(self.evicted), &item)?;
+                self.largest_on_disk = self.largest_on_disk.max(run.size());
+                if run.first() < run.last() {
+                    self.long_on_disk.insert(run.first(), run.last());
+                }
+                disk.write(self.key(run.first()), &run)?;
             }
         }
-        self.size += envelope.size();
-        self.items.push_back((to, envelope));
+        let run = Run::new(self.last() + 1, to, envelope);
+        self.size += run.size();
+        self.runs.push_back(run);
         self.dirty = true;
         Ok(())
     }
 
     pub fn acknowledge(&mut self, peer: MemberIndex, number: u64, clock: Clock) {
-        let number = number.min(self.last());
+        let last = self.last();
+        let number = number.min(last);
         let Some(cursor) = self.cursors.get_mut(&peer).filter(|cursor| cursor.acked < number)
         else {
             return;
@@ -139,7 +157,7 @@ impl Outbox {
             cursor.in_flight.drain(..count).map(|(_, size)| size).sum::<usize>();
         cursor.window = WINDOW;
         cursor.retry = Retry::start(clock);
-        self.dirty |= cursor.scanned < self.evicted + self.items.len() as u64;
+        self.dirty |= cursor.scanned < last;
     }
 
     pub fn acknowledged_by(&self, peer: MemberIndex) -> u64 {
@@ -173,26 +191,26 @@ impl Outbox {
         io: &mut Io,
     ) -> Result<(), Error> {
         while cursor.scanned < self.last() && cursor.bytes_in_flight < cursor.window {
-            let (number, id) = (cursor.scanned + 1, &cursor.link.remote);
-            let is_free = number > self.flushed;
-            if !is_free && peers.admit(id, Work::Resending, cursor.unaffordable, io.clock).is_none()
-            {
+            let next = cursor.scanned + 1;
+            let expected = self.in_memory(next).map_or(self.largest_on_disk, Run::size);
+            let is_free = next > self.flushed;
+            let admit = || peers.admit(&cursor.link.remote, Work::Resending, expected, io.clock);
+            let payer = if is_free { None } else { admit() };
+            if !is_free && payer.is_none() {
                 self.dirty = true;
                 io.wake_at(io.clock.now);
                 break;
             }
-            let (to, envelope) = self.item(number, &io.disk)?;
-            let is_for_peer = to.is_none_or(|to| to == peer);
-            let cost = if is_for_peer || number <= self.evicted { envelope.size() } else { 0 };
-            if !is_free && !peers.pay(id, Work::Resending, cost, io.clock) {
-                cursor.unaffordable = cost;
-                continue;
+            let run = self.run(next, &io.disk)?;
+            let message = run.next_for(peer, next);
+            if let Some(payer) = payer.filter(|_| message.is_some() || next <= self.evicted) {
+                peers.charge(payer, run.size(), io.clock);
             }
-            cursor.unaffordable = 0;
+            let Some((number, envelope)) = message else {
+                cursor.scanned = run.last();
+                continue;
+            };
             cursor.scanned = number;
-            if !is_for_peer {
-                continue;
-            }
             if cursor.in_flight.is_empty() && cursor.window == WINDOW {
                 cursor.retry = Retry::start(io.clock);
             }
@@ -220,30 +238,43 @@ impl Outbox {
         self.trim();
     }
 
-    fn item(&self, number: u64, disk: &Disk) -> Result<Item, Error> {
-        if number > self.evicted {
-            return Ok(self.items[(number - self.evicted - 1) as usize].clone());
+    fn in_memory(&self, number: u64) -> Option<&Run> {
+        let index = self.runs.partition_point(|run| run.last() < number);
+        self.runs.get(index).filter(|_| number > self.evicted)
+    }
+
+    /// The run that holds the message with this number.
+    fn run(&self, number: u64, disk: &Disk) -> Result<Cow<'_, Run>, Error> {
+        if let Some(run) = self.in_memory(number) {
+            return Ok(Cow::Borrowed(run));
         }
-        let key = self.key(number);
-        disk.store().read(key)?.intact().ok_or(Error::Damaged(key))
+        let long = self.long_on_disk.range(..=number).next_back().filter(|it| number <= *it.1);
+        let key = self.key(long.map_or(number, |(first, _)| *first));
+        let run = disk.store().read_if(key, |run: &Run| run.holds(number))?;
+        run.intact().map(Cow::Owned).ok_or(Error::Damaged(key))
     }
 
     /// Forgets the messages that every peer is done with.
     fn trim(&mut self) {
         let done = self.cursors.values().map(Cursor::done).min().unwrap_or(u64::MAX);
-        while self.evicted < done && self.pop().is_some() {}
+        while self.runs.front().is_some_and(|run| run.last() <= done) {
+            self.pop();
+        }
+        while self.long_on_disk.first_key_value().is_some_and(|(_, last)| *last <= done) {
+            self.long_on_disk.pop_first();
+        }
     }
 
-    fn pop(&mut self) -> Option<Item> {
-        let item = self.items.pop_front()?;
-        self.evicted += 1;
-        self.size -= item.1.size();
-        Some(item)
+    fn pop(&mut self) -> Option<Run> {
+        let run = self.runs.pop_front()?;
+        self.evicted = run.last();
+        self.size -= run.size();
+        Some(run)
     }
 
     /// The number of the last message.
     pub fn last(&self) -> u64 {
-        self.evicted + self.items.len() as u64
+        self.runs.back().map_or(self.evicted, Run::last)
     }
 
     fn key(&self, number: u64) -> Key {

@@ -1,104 +1,11 @@
-//! What members with one unit of stake each can cost the others. The tests play those members.
+//! What dust members and guests can cost a process.
 
-use std::time::Duration;
+use certify::{Checkpoint, Sequence};
+use epoch_compiler::Limits;
+use log_core::Head;
+use quit_enhance::Signature;
 
-use certify::{Checkpoint, Epoch, Sequence, ValidatorId};
-use epoch_compiler::wire::{Envelope, Frame};
-use epoch_compiler::{Limits, Packet, Table};
-use log_core::{Batch, Digest, Head};
-use quit_enhance::{PermissionedId, Signature};
-
-use crate::rig::*;
-
-const TARGET: usize = 1;
-const HEAVY: u128 = 1_000_000_000;
-const MIB: usize = 1 << 20;
-
-/// Three heavy members that run, a fourth that does not, and this many dust members.
-fn with_dust(count: usize) -> Network {
-    let mut genesis = endless(genesis(&[HEAVY; 4]));
-    seat_dust(&mut genesis, count, 1);
-    let mut net = Network::new(genesis, 3);
-    net.run_for(DELTA);
-    net
-}
-
-fn inner_id(net: &Network, member: ValidatorId) -> PermissionedId {
-    PermissionedId(net[TARGET].validator().epoch().committee().member(&member).unwrap().0)
-}
-
-/// A member's message with this number, which names the batches with these digests.
-fn message(
-    net: &Network,
-    from: ValidatorId,
-    number: u64,
-    body: &Message,
-    batches: &[Digest],
-) -> Frame {
-    let body = postcard::to_stdvec(body).unwrap().into();
-    let envelope = Envelope { from: inner_id(net, from), to: None, body, batches: batches.into() };
-    Frame::Message { epoch: Epoch(1), after: number - 1, number, envelope }
-}
-
-/// A message that is paused until this many orders have been decided.
-fn later(orders: u64, tag: u64, batches: usize, padding: usize) -> Message {
-    Message::Later {
-        orders,
-        tag,
-        batches: vec![Batch::default(); batches],
-        padding: vec![0; padding],
-    }
-}
-
-/// Gives the target one packet now, and returns the frames that it sends back at once.
-fn send(net: &mut Network, from: ValidatorId, frames: &[Frame]) -> Vec<Frame> {
-    let packet = Packet { from, to: id(TARGET), bytes: net.header(0).with(frames) };
-    let (replies, others): (Vec<_>, Vec<_>) =
-        net.exchange(TARGET, vec![packet]).into_iter().partition(|reply| reply.to == from);
-    others.into_iter().filter(|it| is_in_cast(&it.to)).for_each(|it| net.inject_packet(it));
-    replies.iter().flat_map(|reply| reply.read().unwrap().1).collect()
-}
-
-fn buffered(net: &Network) -> usize {
-    net[TARGET].validator().buffered()
-}
-
-fn stored(net: &Network) -> usize {
-    let tables = [Table::Journal, Table::JournalBatches, Table::Outbox];
-    tables
-        .iter()
-        .flat_map(|table| net[TARGET].disk.table(*table).into_values())
-        .map(|it| it.len())
-        .sum()
-}
-
-/// The frames that the target sends to `member` in the time that follows.
-fn frames_to(net: &mut Network, member: ValidatorId, time: Duration) -> Vec<Frame> {
-    net.undelivered = Some(Vec::new());
-    net.run_for(time);
-    let packets = net.undelivered.take().unwrap();
-    let packets = packets.iter().filter(|packet| (packet.from, packet.to) == (id(TARGET), member));
-    packets.flat_map(|packet| packet.read().unwrap().1).collect()
-}
-
-/// The tags of the paused messages that the protocol says it has handled, in these frames.
-fn handled(frames: &[Frame]) -> Vec<u64> {
-    let mut tags = std::collections::BTreeMap::new();
-    for frame in frames {
-        if let Frame::Message { number, envelope, .. } = frame
-            && let Ok(Message::Handled(tag)) = postcard::from_bytes(&envelope.body)
-        {
-            tags.insert(*number, tag);
-        }
-    }
-    tags.into_values().collect()
-}
-
-/// Has the chain finalize this many batches of a megabyte each, and returns their digests.
-fn store_batches(net: &mut Network, count: u8) -> Vec<Digest> {
-    (0..count).for_each(|number| net.finalize(0, vec![number; 1_000_000]));
-    net[TARGET].log().iter().flat_map(|segment| &segment.batches).map(Batch::digest).collect()
-}
+use super::*;
 
 #[test]
 fn paused_messages_that_name_the_largest_payloads_do_not_stay_in_memory() {
@@ -209,18 +116,6 @@ fn forgery(signers: impl Iterator<Item = PermissionedId>, salt: u64) -> Message 
     Message::Check(signers.map(|signer| (signer, forged(signer))).collect())
 }
 
-/// How many of `messages` from this member the target takes within ten Δ.
-fn taken(net: &mut Network, member: ValidatorId, messages: &[Message]) -> u64 {
-    let frames: Vec<_> =
-        (1..).zip(messages).map(|(at, it)| message(net, member, at, it, &[])).collect();
-    let mut replies = send(net, member, &frames);
-    replies.extend(frames_to(net, member, DELTA * 10));
-    let acks = replies
-        .iter()
-        .filter_map(|it| if let Frame::Ack(_, number) = it { Some(*number) } else { None });
-    acks.max().unwrap_or(0)
-}
-
 #[test]
 fn signatures_that_fail_the_protocols_check_are_charged_to_their_sender() {
     let forgeries: Vec<_> =
@@ -329,8 +224,8 @@ fn a_light_members_votes_are_collected_only_a_little_ahead() {
         send(&mut net, member, &votes);
         net[TARGET].validator().pending() > before
     };
-    assert!(!accuses(dust_id(0), dust_key(0), 9));
-    assert!(accuses(dust_id(0), dust_key(0), 8));
+    assert!(!accuses(dust_id(0), dust_key(0), 33));
+    assert!(accuses(dust_id(0), dust_key(0), 32));
     assert!(accuses(id(3), signing_key(3), 256));
 }
 
@@ -372,4 +267,168 @@ fn a_guest_pays_for_the_keys_that_its_frames_make_a_process_decode() {
     };
     assert!(is_read_to_the_end(1, 2));
     assert!(!is_read_to_the_end(2, 20));
+}
+
+#[test]
+fn paused_messages_for_different_local_ids_are_all_counted() {
+    let mut genesis = endless(genesis(&[30; 4]));
+    genesis.params.protocol.mapping = stake::Mapping::PerUnit;
+    let mut net = Network::new(genesis, 3);
+    net.run_for(DELTA);
+    let mut replies = Vec::new();
+    for number in 1..=30 {
+        let mut frame = message(&net, id(3), number, &later(u64::MAX, 0, 0, 3 * MIB), &[]);
+        let Frame::Message { envelope, .. } = &mut frame else { unreachable!() };
+        envelope.from = PermissionedId(90);
+        envelope.to = Some(PermissionedId(29 + number as u32));
+        replies.extend(send(&mut net, id(3), &[frame]));
+        replies.extend(frames_to(&mut net, id(3), DELTA * 4));
+    }
+    let (held, counted) = (acked(&replies) as usize * 3, buffered(&net) / MIB);
+    assert!(0 < held && held <= counted, "{held} MiB are paused, and {counted} MiB counted");
+    assert!(held < 30, "{held} of the 90 MiB were taken");
+}
+
+fn junk(member: usize, count: usize) -> Vec<Digest> {
+    let digest = |number: usize| {
+        let mut bytes = [7; 32];
+        bytes[..8].copy_from_slice(&(member << 20 | number).to_be_bytes());
+        Digest(bytes)
+    };
+    (0..count).map(digest).collect()
+}
+
+#[test]
+fn asking_again_for_batches_that_never_come_is_charged() {
+    let mut net = with_dust(1000);
+    for number in 0..30 {
+        let frame = message(&net, dust_id(number), 1, &later(0, 0, 0, 0), &junk(number, 16_384));
+        send(&mut net, dust_id(number), &[frame]);
+        step(&mut net, id(0), Duration::from_millis(300));
+    }
+    let mut sent = 0;
+    for _ in 0..25 {
+        net.now += DELTA * 4;
+        let packets = net.exchange(TARGET, Vec::new());
+        let packets = packets.iter().filter(|it| (dust_id(0)..dust_id(30)).contains(&it.to));
+        sent += packets.map(|it| it.bytes.len()).sum::<usize>();
+    }
+    assert!(sent < 8 * MIB, "30 silent dust members are sent {} MiB a second", sent / MIB);
+}
+
+#[derive(Default)]
+struct Counter(std::sync::atomic::AtomicUsize);
+
+impl certify::SignatureCache for Counter {
+    fn recall(&self, _: &Digest) -> bool {
+        self.0.fetch_add(1, std::sync::atomic::Ordering::Relaxed);
+        false
+    }
+
+    fn remember(&self, _: Digest) {}
+}
+
+/// A certificate that the first `signers` of 1,004 members have not signed.
+fn forged(sequence: u64, root: u8, signers: usize) -> certify::Certificate {
+    let head = log_core::Head { len: 1, root: Digest([root; 32]) };
+    let checkpoint =
+        certify::Checkpoint { epoch: Epoch(1), sequence: Sequence(sequence), head, closing: None };
+    let mut bitmap = vec![0_u8; 126];
+    (0..signers).for_each(|at| bitmap[at / 8] |= 1 << (at % 8));
+    let signatures = vec![dust_key(0).sign(b"other"); signers];
+    let fields = (checkpoint, certify::Round::Vote, bitmap, signatures);
+    postcard::from_bytes(&postcard::to_stdvec(&fields).unwrap()).unwrap()
+}
+
+/// How many signatures the target checks in one step, if this many of 1,000 dust members send it these frames.
+fn checks(senders: usize, frames: &[Frame]) -> usize {
+    let mut genesis = endless(genesis(&[HEAVY; 4]));
+    seat_dust(&mut genesis, 1000, 1);
+    let counter = std::sync::Arc::new(Counter::default());
+    let mut target = options(&[TARGET]);
+    target.signature_cache = Some(counter.clone());
+    let mut net = Network::of(genesis, [options(&[0]), target]);
+    net.run_for(DELTA);
+    let bytes = net.header(0).with(frames);
+    let packet = |it| Packet { from: dust_id(it), to: id(TARGET), bytes: bytes.clone() };
+    net.exchange(TARGET, (0..senders).map(packet).collect());
+    counter.0.load(std::sync::atomic::Ordering::Relaxed)
+}
+
+#[test]
+fn forged_proofs_from_a_crowd_are_not_all_checked_in_one_step() {
+    let certificates = [1, 2].map(|root| forged(1, root, 1004));
+    let proof = Box::new(certify::Fork { certificates, witness: None });
+    let frames = [Frame::Notice(epoch_compiler::wire::Notice::Proof(proof))];
+    let [few, many] = [20, 100].map(|senders| checks(senders, &frames));
+    assert!(many < 2 * few, "{few} signatures for 20 senders, and {many} for 100");
+}
+
+#[test]
+fn a_run_of_forged_segments_is_admitted_at_the_price_of_all_its_certificates() {
+    let segment = |sequence, signers| {
+        let certificate = forged(sequence, 1, signers);
+        Frame::Segment(epoch_compiler::Segment { certificate, batches: Vec::new() })
+    };
+    let frames = [segment(1, 3), segment(2, 1004), segment(3, 1004)];
+    let [few, many] = [20, 100].map(|senders| checks(senders, &frames));
+    assert!(many < 2 * few, "{few} signatures for 20 senders, and {many} for 100");
+}
+
+#[test]
+fn a_message_on_disk_is_not_read_for_peers_that_cannot_pay_for_it() {
+    let config = Config { padding: MIB, ..Config::default() };
+    let mut genesis = endless(genesis_with(&[HEAVY; 4], config));
+    seat_dust(&mut genesis, 200, 1);
+    let mut net = Network::new(genesis, 3);
+    (0..6).for_each(|number| net.finalize(0, format!("{number}")));
+    net.restart(0);
+    net[0].disk.bytes_read.set(0);
+    let sent: usize = net.exchange(0, Vec::new()).iter().map(|it| it.bytes.len()).sum();
+    let read = net[0].disk.bytes_read.get();
+    assert!(read < 2 * sent + 10 * MIB, "one step reads {} MiB to send {}", read / MIB, sent / MIB);
+}
+
+#[test]
+fn parking_survives_a_power_cut_at_any_write() {
+    for loss in [Loss::Nothing, Loss::TornTail, Loss::Everything] {
+        for fuse in 0..45 {
+            let (mut net, sender) = (with_dust(0), id(3));
+            let named = vec![store_batches(&mut net, 1)[0]; 40];
+            let frames = [
+                message(&net, sender, 1, &later(2, 1, 0, 0), &[]),
+                message(&net, sender, 2, &later(3, 2, 40, 0), &named),
+                message(&net, sender, 3, &later(0, 3, 0, 0), &[]),
+            ];
+            let mut writes = 0;
+            net[TARGET].disk.fail_at(move |_| {
+                writes += 1;
+                writes > fuse
+            });
+            let mut sent = Vec::new();
+            for round in 0..8 {
+                sent.extend(send(&mut net, sender, &frames));
+                if round == 1 || round == 3 {
+                    net.submit(0, format!("{round}"));
+                }
+                sent.extend(frames_to(&mut net, sender, DELTA * 50));
+                if !net[TARGET].is_up() {
+                    net[TARGET].disk.cut_power(loss);
+                    net.restart(TARGET);
+                }
+            }
+            let ack = Frame::Ack(Epoch(1), 0);
+            for _ in 0..10 {
+                let mut last = sent.iter().filter_map(|it| match it {
+                    Frame::Message { number, .. } => Some(Frame::Ack(Epoch(1), *number)),
+                    _ => None,
+                });
+                let last = last.next_back().unwrap_or(ack.clone());
+                sent.extend(send(&mut net, sender, &[last]));
+            }
+            assert_eq!(handled(&sent), [1, 2, 3], "{loss:?} at write {fuse}");
+            assert!(net[TARGET].is_validating(), "{loss:?} at write {fuse}");
+            assert_eq!(net[TARGET].warnings, [], "{loss:?} at write {fuse}");
+        }
+    }
 }
