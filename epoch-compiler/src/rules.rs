@@ -46,8 +46,8 @@ impl ChainRules {
         self.version
     }
 
-    /// The least stake that gets a seat, when the heaviest [`max_ids`](crate::ProtocolChoice::max_ids) validators
-    /// together hold `total`. The heaviest of them is seated in any case.
+    /// The least stake that gets a seat, when the validator and those that rank above it together hold `total`. Only
+    /// the heaviest [`max_ids`](crate::ProtocolChoice::max_ids) count towards that.
     pub fn least_seat(&self, Stake(total): Stake) -> Stake {
         let share = u128::from(self.least_seat_per_million.min(MILLION));
         let million = u128::from(MILLION);

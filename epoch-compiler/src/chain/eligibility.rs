@@ -3,7 +3,7 @@
 use std::cmp::Reverse;
 use std::collections::BTreeSet;
 
-use certify::{Members, PublicKey, ValidatorId};
+use certify::{Members, ValidatorId};
 use stake::Stake;
 
 use super::register::Register;
@@ -24,18 +24,20 @@ impl Eligibility {
         }
     }
 
-    /// The candidates that may follow the `last` committee.
+    /// The candidates that may follow the `last` committee, and the stake that is kept out for its key alone. That
+    /// stake may be the key's rightful owner's, so it counts as left out, where the stake of the barred does not.
     pub fn filter(
         &self,
         mut candidates: Vec<Candidate>,
         last: &Members,
         register: &Register,
-    ) -> Vec<Candidate> {
+    ) -> (Vec<Candidate>, Stake) {
         candidates.retain(|candidate| !self.barred.contains(&candidate.id));
-        if !self.rules.is_v1() {
-            drop_copied_keys(&mut candidates, last, register);
+        if self.rules.is_v1() {
+            return (candidates, Stake(0));
         }
-        candidates
+        let kept_out = drop_copied_keys(&mut candidates, last, register);
+        (candidates, kept_out)
     }
 
     /// The `last` committee without the barred, as candidates whose stake is their weight. `None` if it has none of the
@@ -51,19 +53,29 @@ impl Eligibility {
     }
 }
 
-/// Drops each newcomer whose signing key is that of a member of `last`, or of a heavier newcomer. A signature on a
-/// checkpoint does not name its signer, so it would count for both. A sitting member is never dropped for this, or anyone
-/// could unseat it by copying its key.
-fn drop_copied_keys(candidates: &mut Vec<Candidate>, last: &Members, register: &Register) {
-    let is_sitting = |candidate: &Candidate| last.committee().member(&candidate.id).is_some();
+/// Drops each newcomer whose signing key is that of a member of `last`, or of a heavier newcomer, and returns the stake
+/// that it drops. A signature on a checkpoint does not name its signer, so it would count for both.
+///
+/// A sitting member is never dropped for this, or anyone could unseat it by copying its key. Nor is a validator that has
+/// announced its key, since that proves that it holds the key. A registered key comes with no such proof.
+fn drop_copied_keys(candidates: &mut Vec<Candidate>, last: &Members, register: &Register) -> Stake {
+    let is_exempt = |Candidate { id, .. }: &Candidate| {
+        last.committee().member(id).is_some() || register.keys.contains_key(id)
+    };
     let listed = last.committee().members().filter_map(|(member, ..)| last.keys(member));
     let mut taken: BTreeSet<_> = listed.map(|keys| *keys.signing.as_bytes()).collect();
-    candidates.sort_by_key(|it| (!is_sitting(it), Reverse(it.stake), it.id));
+    let mut dropped = Stake(0);
+    candidates.sort_by_key(|it| (!is_exempt(it), Reverse(it.stake), it.id));
     candidates.retain(|candidate| {
         let announced = register.keys.get(&candidate.id).map(|(_, key)| key);
-        let key: &PublicKey = announced.unwrap_or(&candidate.keys.signing);
-        taken.insert(*key.as_bytes()) || is_sitting(candidate)
+        let key = announced.unwrap_or(&candidate.keys.signing);
+        let stays = taken.insert(*key.as_bytes()) || is_exempt(candidate);
+        if !stays {
+            dropped.0 = dropped.0.saturating_add(candidate.stake.0);
+        }
+        stays
     });
+    dropped
 }
 
 /// A validator with stake whose signing key another one with stake has too.
@@ -71,4 +83,34 @@ pub(crate) fn shared_key(candidates: &[Candidate]) -> Option<ValidatorId> {
     let mut keys = BTreeSet::new();
     let mut staked = candidates.iter().filter(|candidate| candidate.stake.0 > 0);
     staked.find(|it| !keys.insert(*it.keys.signing.as_bytes())).map(|it| it.id)
+}
+
+#[cfg(test)]
+mod tests {
+    use certify::{MemberKeys, SecretKey};
+    use stake::{Distribution, Mapping, Rules, map_stake};
+
+    use super::*;
+
+    #[test]
+    fn no_copier_keeps_out_a_validator_that_has_announced_its_key() {
+        let key = |seed| SecretKey::from_seed([seed; 32]).public();
+        let candidate = |id, stake, seed| {
+            Candidate::new(ValidatorId([id; 32]), Stake(stake), MemberKeys::new(key(seed)))
+        };
+        let (owner, copier) = (candidate(1, 10, 1), candidate(2, 900, 9));
+        let mut register = Register::default();
+        register.keys.insert(owner.id, (1, key(9)));
+        for (sitting, expected) in [
+            (&copier, vec![copier.clone(), owner.clone()]),
+            (&candidate(3, 1, 3), vec![owner.clone()]),
+        ] {
+            let stakes = Distribution::new([(sitting.id, sitting.stake)]).unwrap();
+            let committee = map_stake(&stakes, &Rules::new(Mapping::Weighted)).unwrap();
+            let last = Members::new(committee, |_| Some(sitting.keys.clone())).unwrap();
+            let mut candidates = vec![owner.clone(), copier.clone()];
+            drop_copied_keys(&mut candidates, &last, &register);
+            assert_eq!(candidates, expected);
+        }
+    }
 }

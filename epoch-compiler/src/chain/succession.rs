@@ -66,10 +66,11 @@ impl<S: StakeFunction> Chain<S> {
         }
         state.close_epoch(number);
         let (epoch, rules, last) = (number.next(), eligibility.rules, last.members());
-        let candidates = eligibility.filter(state.candidates(), last, &register);
+        let (candidates, kept_out) = eligibility.filter(state.candidates(), last, &register);
         let mut protocol = register.protocol.as_ref().unwrap_or(&self.params.protocol).clone();
         let (mut members, mut warnings) = match Seats::assign(&candidates, &protocol, rules) {
             Ok(seats) => {
+                let seats = seats.leaving_out(kept_out);
                 let warnings = Vec::from_iter(seats.warning(epoch));
                 (seats.members, warnings)
             }
@@ -87,6 +88,7 @@ impl<S: StakeFunction> Chain<S> {
         {
             match self.seats_for(next, &candidates, rules) {
                 Ok(seats) => {
+                    let seats = seats.leaving_out(kept_out);
                     warnings = Vec::from_iter(seats.warning(epoch));
                     members = seats.members;
                     protocol = next.clone();

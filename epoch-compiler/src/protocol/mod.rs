@@ -3,6 +3,7 @@
 //! A [`ProtocolChoice`] is what the chain has agreed to run. The [`Registry`] turns it into an [`Engine`], which runs it
 //! with its types erased. Nothing else in this crate is generic over a protocol.
 
+mod apportion;
 mod choice;
 mod engine;
 mod registry;

@@ -4,8 +4,9 @@ use std::cmp::Reverse;
 use std::collections::BTreeMap;
 
 use certify::{Epoch, Members, ValidatorId};
-use stake::{Committee, Distribution, MapError, Mapping, Rules, Stake, map_stake};
+use stake::{Committee, Distribution, MapError, Mapping, Rules, Stake, Weight, map_stake};
 
+use super::apportion::{Apportioned, apportion};
 use crate::{Candidate, ChainRules, ProtocolChoice, Warning};
 
 /// A committee that stands for less than this many tenths of the stake gets a warning.
@@ -40,6 +41,11 @@ impl Seats {
         Ok(Self { members, seated, total: stakes.total() })
     }
 
+    /// Counts the stake of validators that were kept from being candidates as left out too.
+    pub fn leaving_out(self, stake: Stake) -> Self {
+        Self { total: Stake(self.total.0.saturating_add(stake.0)), ..self }
+    }
+
     /// A warning, if so much stake is left out that the committee is much cheaper to corrupt than the stake as a whole.
     pub fn warning(&self, epoch: Epoch) -> Option<Warning> {
         let Self { seated, total, .. } = *self;
@@ -72,8 +78,7 @@ fn fit(stakes: &Distribution<ValidatorId>, limits: &Rules, rules: ChainRules) ->
     let max_ids = limits.max_weight.0.min(limits.max_ids.into()) as usize;
     let mut heaviest = stakes.stakes().to_vec();
     heaviest.sort_unstable_by_key(|(id, stake)| (Reverse(*stake), *id));
-    let least = rules.least_seat(Stake(heaviest.iter().take(max_ids).map(|(_, it)| it.0).sum()));
-    heaviest.truncate(heaviest.partition_point(|(_, stake)| *stake >= least).max(1));
+    heaviest.truncate(count_over_least_seat(&heaviest, max_ids, rules));
     if let Mapping::Tickets(_) = limits.mapping {
         // Most validators may get no ticket, so there can be more of them than ids.
         loop {
@@ -86,24 +91,52 @@ fn fit(stakes: &Distribution<ValidatorId>, limits: &Rules, rules: ChainRules) ->
         }
     }
     heaviest.truncate(max_ids);
-    let unit = if limits.mapping == Mapping::PerUnit { least_unit(&heaviest, max_ids) } else { 1 };
-    let scaled = heaviest.iter().map(|(id, stake)| (*id, Stake(stake.0 / unit)));
-    let (committee, seated) = map(&Distribution::new(scaled)?, limits)?;
-    Ok((committee, Stake(seated.0 * unit)))
+    let stakes = Distribution::new(heaviest.iter().copied())?;
+    let is_weighted = limits.mapping == Mapping::Weighted;
+    let limit = if is_weighted { limits.max_weight.0 } else { max_ids as u128 };
+    let plain = map(&stakes, limits);
+    if stakes.total().0 <= limit {
+        return plain;
+    }
+    // `weighted` scales by rounding down. That is finer when the limit is large, but when it is small one bond can
+    // round all the other validators down to nothing.
+    let scaled = scale(&heaviest, limits, limit)?;
+    Ok(plain.ok().filter(|(_, seated)| *seated >= scaled.1).unwrap_or(scaled))
 }
 
-/// The least stake for one id with which these stakes need at most `max_ids` ids. There are at most that many stakes,
-/// and the first is the heaviest.
-fn least_unit(heaviest: &[(ValidatorId, Stake)], max_ids: usize) -> u128 {
-    let fits = |unit| heaviest.iter().map(|(_, it)| it.0 / unit).sum::<u128>() <= max_ids as u128;
-    let (mut low, mut high) = (1, heaviest.first().map_or(1, |(_, stake)| stake.0));
-    while low < high {
-        let middle = low.midpoint(high);
-        if fits(middle) {
-            high = middle;
-        } else {
-            low = middle + 1;
+/// How many of these stakes, heaviest first, are enough for a seat. Each is measured against the stake up to and
+/// including its own. If it were measured against all stake, one small bond could unseat many equal validators at once.
+fn count_over_least_seat(
+    heaviest: &[(ValidatorId, Stake)],
+    max_ids: usize,
+    rules: ChainRules,
+) -> usize {
+    let mut seated = Stake(0);
+    for (rank, (_, stake)) in heaviest.iter().enumerate() {
+        if rank < max_ids {
+            seated.0 += stake.0;
+        }
+        if *stake < rules.least_seat(seated) {
+            return rank;
         }
     }
-    low
+    heaviest.len()
 }
+
+/// Makes a committee with a total weight of at most `limit`, from stakes that add up to more.
+fn scale(heaviest: &[(ValidatorId, Stake)], limits: &Rules, limit: u128) -> Mapped {
+    let stakes: Vec<_> = heaviest.iter().map(|(_, stake)| *stake).collect();
+    let Apportioned { shares, seated } = apportion(&stakes, limit);
+    let mut limits = *limits;
+    limits.max_weight = Weight(shares.iter().sum());
+    // A weighted committee records the stake behind one unit of weight. `map_stake` divides by it again.
+    let unit = match limits.mapping {
+        Mapping::Weighted => seated.0.checked_div(limits.max_weight.0).ok_or(MapError::Empty)?,
+        _ => 1,
+    };
+    let scaled = heaviest.iter().zip(shares).map(|((id, _), share)| (*id, Stake(share * unit)));
+    Ok((map_stake(&Distribution::new(scaled)?, &limits)?, seated))
+}
+
+#[cfg(test)]
+mod tests;

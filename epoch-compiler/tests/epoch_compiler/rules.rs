@@ -2,8 +2,10 @@
 
 use std::collections::BTreeSet;
 
-use certify::{Checkpoint, Epoch, MemberKeys, Purpose, Round, Sequence, ValidatorId};
-use epoch_compiler::ledger::{Action, InvalidTransaction, Ledger};
+use certify::{
+    Checkpoint, Epoch, EpochCommittee, MemberKeys, Purpose, Round, Sequence, ValidatorId,
+};
+use epoch_compiler::ledger::{Action, InvalidTransaction, Ledger, LedgerParams};
 use epoch_compiler::{
     Candidate, ChainId, ChainRules, Genesis, GenesisError, MemoryStore, Registry, StakeFunction,
     Validator, Warning, wire::Frame,
@@ -20,6 +22,10 @@ fn v2(stakes: &[u128]) -> Genesis<Ledger> {
 
 fn seated(net: &Network) -> Vec<usize> {
     members(net[0].validator().epoch())
+}
+
+fn weight(epoch: &EpochCommittee, who: usize) -> u128 {
+    epoch.committee().members().find(|(_, member, _)| **member == id(who)).unwrap().2.0
 }
 
 fn act(net: &mut Network, account: usize, actions: &[Action]) {
@@ -125,6 +131,28 @@ fn scaling_keeps_every_one_of_nearly_equal_validators() {
 }
 
 #[test]
+fn one_bond_of_a_fortieth_of_the_stake_gets_a_fortieth_of_a_per_unit_committee() {
+    let mut genesis = v2(&[2500]);
+    genesis.params.protocol.mapping = Mapping::PerUnit;
+    seat_dust(&mut genesis, 1000, 100);
+    let epoch = genesis.first_epoch().unwrap();
+    assert_eq!((epoch.committee().size(), epoch.committee().id_count()), (1000, 1024));
+    assert_eq!(weight(&epoch, 0), 25);
+}
+
+#[test]
+fn a_quarter_of_the_stake_does_not_capture_a_running_per_unit_chain() {
+    let mut genesis = v2(&[100; 6]);
+    genesis.params.protocol.mapping = Mapping::PerUnit;
+    genesis.params.protocol.max_ids = 7;
+    let mut net = Network::new(genesis, 7);
+    act(&mut net, OWNER, &[bond(6, 200)]);
+    net.run_to_epoch(2);
+    let epoch = net[0].validator().epoch();
+    assert_eq!((weight(epoch, 6), epoch.committee().id_count()), (2, 7));
+}
+
+#[test]
 fn the_slashed_leave_a_version_2_committee_even_when_nobody_has_stake() {
     for (rules, expected) in [(ChainRules::V1, vec![0, 1, 2, 3]), (ChainRules::V2, vec![0, 1, 2])] {
         let mut net = Network::new(genesis(&[1; 4]).with_rules(rules), 4);
@@ -155,6 +183,27 @@ fn of_two_newcomers_with_one_key_only_the_heavier_is_seated() {
     act(&mut net, STRANGER, &[Action::Register(Box::new(keys(5))), bond(STRANGER, 9)]);
     net.run_to_epoch(3);
     assert_eq!(seated(&net), [0, 1, 2, 5]);
+}
+
+#[test]
+fn stake_that_a_copied_key_keeps_out_is_warned_of_and_can_move_to_a_fresh_key() {
+    let mut net = Network::new(v2(&[100; 3]), 6);
+    act(&mut net, OWNER, &[transfer(STRANGER, 1)]);
+    act(&mut net, STRANGER, &[Action::Register(Box::new(keys(5))), bond(STRANGER, 1)]);
+    net.run_to_epoch(2);
+    act(&mut net, OWNER, &[bond(5, 900)]);
+    net.run_to_epoch(3);
+    assert_eq!(seated(&net), [0, 1, 2, STRANGER]);
+    let (epoch, total) = (Epoch(3), Stake(1201));
+    assert_eq!(net[5].warnings, [Warning::StakeLeftOut { epoch, seated: Stake(301), total }]);
+
+    act(&mut net, OWNER, &[unbond(5, 900)]);
+    let released = 4 + u64::from(LedgerParams::default().unbonding_epochs);
+    net.run_to_epoch(released);
+    act(&mut net, OWNER, &[bond(4, 900)]);
+    net.run_to_epoch(released + 1);
+    assert!(seated(&net).contains(&4));
+    assert_eq!(net[5].warnings.len(), 1);
 }
 
 #[test]
