@@ -173,7 +173,8 @@ impl LightClient {
     }
 
     /// Checks that the entry with this id is in the log that `certificate` makes final, in any epoch so far.
-    /// The client must have followed every recovery and relaunch, or that log may have been undone.
+    /// The client must have followed every recovery and relaunch, or that log may have been undone. If a relaunch has
+    /// kept one branch of a fork, an earlier certificate may be of the other: use [`verify_final`](Self::verify_final).
     pub fn verify_certified(
         &self,
         id: &Digest,
@@ -185,7 +186,10 @@ impl LightClient {
         let undone = next.is_some_and(|next| match next.by {
             OpenedBy::Closing => false,
             OpenedBy::Ruling => true,
-            OpenedBy::Relaunch => sequence > next.on.sequence,
+            OpenedBy::Relaunch => {
+                head != next.on.head
+                    && (sequence >= next.on.sequence || head.len >= next.on.head.len)
+            }
         });
         certificate.verify(
             self.epoch_at(epoch).filter(|_| !undone).ok_or(ExtendError::OtherEpoch(epoch))?,

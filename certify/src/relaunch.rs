@@ -26,6 +26,8 @@ pub struct Relaunch {
     pub head: Head,
     /// A digest of the ended epoch's checkpoints up to that one. A light client need not check it.
     pub trail: Digest,
+    /// The forked epochs that the log up to that checkpoint has been restarted from, oldest first.
+    pub recoveries: Vec<Epoch>,
     /// The epoch that opens. The numbers between `ended` and this one are skipped.
     pub epoch: Epoch,
     /// The validators that get no seat from now on, including those that an earlier relaunch has excluded.
@@ -45,8 +47,11 @@ impl Relaunch {
         let mut hasher = Hasher::new("relaunch 1");
         hasher.number(self.ended.0).digest(&self.ended_id.0);
         hasher.number(self.sequence.0).number(self.head.len).digest(&self.head.root);
-        hasher.digest(&self.trail).number(self.epoch.0);
-        hasher.number(self.excluded.len() as u64);
+        hasher.digest(&self.trail).number(self.recoveries.len() as u64);
+        for forked in &self.recoveries {
+            hasher.number(forked.0);
+        }
+        hasher.number(self.epoch.0).number(self.excluded.len() as u64);
         for id in &self.excluded {
             hasher.bytes(&id.0);
         }

@@ -147,8 +147,10 @@ impl Keyring {
             let listed = |epoch: &EpochCommittee| {
                 Some(epoch.members().keys(epoch.committee().member(id)?)?.signing)
             };
-            let needed: Vec<_> =
+            let mut needed: Vec<_> =
                 recoverable.into_iter().chain([&chain.epoch]).filter_map(listed).collect();
+            // A relaunch lists a key under a higher counter than it was made with.
+            needed.extend(chain.register().keys.get(id).map(|(_, key)| *key));
             let replaced = held.extract_if(..chain.register().counter(id), |_, key| {
                 !needed.contains(&key.public())
             });

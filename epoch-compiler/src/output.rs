@@ -281,6 +281,12 @@ pub enum Warning {
         /// The most that a snapshot can hold.
         limit: usize,
     },
+    /// This process has crossed a relaunch that it was [told of](crate::Options::relaunches), and may have voted past that
+    /// checkpoint. The transactions behind such a vote are pending again, as far as the store had them.
+    #[error(
+        "the relaunch at checkpoint {0} drops later votes of this process, which may be final elsewhere"
+    )]
+    VoteDropped(Sequence),
 }
 
 /// Why a validator cannot go on signing in an epoch.

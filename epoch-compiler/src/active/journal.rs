@@ -85,24 +85,41 @@ fn slots(disk: &Disk) -> Result<[Read<SignerRecord>; 2], Error> {
     Ok([read(0)?, read(1)?])
 }
 
-/// The last epoch in which this process has signed.
+/// What the signer's record says about the last epoch in which this process has signed.
 #[derive(Clone, Copy)]
 pub(crate) struct LastSigned {
-    pub epoch: Epoch,
+    /// `None` if no slot is intact.
+    pub epoch: Option<Epoch>,
     /// The last checkpoint that it may have voted for in that epoch, with its trail.
     pub drafted: Option<(Checkpoint, Digest)>,
+    /// How many of the two slots are damaged. Such a slot may have told of a later vote.
+    pub damaged: usize,
 }
 
-/// What the signer's record says, if there is one.
-pub(crate) fn last_signed(disk: &Disk) -> Result<Option<LastSigned>, Error> {
-    let last = slots(disk)?.into_iter().filter_map(Read::intact).max_by_key(|it| it.serial);
-    Ok(last.map(|SignerRecord { epoch, drafted, .. }| LastSigned { epoch, drafted }))
+pub(crate) fn last_signed(disk: &Disk) -> Result<LastSigned, Error> {
+    let slots = slots(disk)?;
+    let damaged = slots.iter().filter(|slot| matches!(slot, Read::Damaged)).count();
+    let last = slots.into_iter().filter_map(Read::intact).max_by_key(|it| it.serial);
+    Ok(LastSigned {
+        epoch: last.map(|it| it.epoch),
+        drafted: last.and_then(|it| it.drafted),
+        damaged,
+    })
+}
+
+/// Replaces a record whose slots are both damaged with one that rules out signing before `epoch` ends. The log must not
+/// have reached that epoch.
+pub(crate) fn replace_lost_signer_record(epoch: Epoch, disk: &mut Disk) -> Result<(), Error> {
+    (0..2).try_for_each(|serial| {
+        let record = SignerRecord { serial, epoch, records: 0, drafted: None };
+        disk.write(Key::at(Table::Signer, serial, 0), &record)
+    })
 }
 
 /// Removes the signer's record if both its slots are damaged. Call it only once the epoch that the record may have
 /// covered has closed.
 pub(crate) fn clear_lost_signer_record(disk: &mut Disk) -> Result<(), Error> {
-    let lost = slots(disk)?.iter().all(|slot| matches!(slot, Read::Damaged));
+    let lost = last_signed(disk)?.damaged == 2;
     if lost { disk.remove(Key::span(Table::Signer, 0..=1)) } else { Ok(()) }
 }
 

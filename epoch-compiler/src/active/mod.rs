@@ -36,7 +36,9 @@ use certifier::Certifier;
 use finish::FinishTimer;
 use instance::Instance;
 pub(crate) use instance::{Decision, Turn};
-pub(crate) use journal::{LastSigned, clear_lost_signer_record, last_signed};
+pub(crate) use journal::{
+    LastSigned, clear_lost_signer_record, last_signed, replace_lost_signer_record,
+};
 use replay::Replay;
 pub(crate) use replay::Replayed;
 

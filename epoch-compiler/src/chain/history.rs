@@ -4,6 +4,7 @@ use certify::{Epoch, EpochCommittee, EpochId, Members};
 
 use super::succession::{evidence_epochs, oldest_liable};
 use super::{Chain, register::Register};
+use crate::net::serve::Servable;
 use crate::storage::{Beginning, Disk, archive};
 use crate::{Error, ProtocolChoice, StakeFunction};
 
@@ -37,6 +38,11 @@ impl<S: StakeFunction> Chain<S> {
         let mut since = self.register().recoveries.iter().filter(|forked| forked.0 >= base);
         let missed = since.nth((generation - base) as usize).copied();
         missed.filter(|forked| after.first().is_none_or(|next| *forked < next.epoch))
+    }
+
+    /// What this process can serve to its peers.
+    pub fn servable(&self) -> Servable<'_> {
+        Servable { kept: self.kept(), relaunches: &self.relaunches.crossed }
     }
 
     /// The inner protocol that the current epoch runs.

@@ -5,7 +5,8 @@
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 
-use certify::{Epoch, EpochId, PublicKey, Relaunch, Sequence, ValidatorId};
+use certify::{Checkpoint, Epoch, EpochId, PublicKey, Relaunch, Sequence, ValidatorId};
+use log_core::ConsistencyProof;
 
 use super::succession::Next;
 use super::{Chain, eligibility::Eligibility, snapshot::Snapshot};
@@ -35,6 +36,14 @@ pub(crate) struct Terms {
 pub(crate) fn rules_of(relaunch: &Relaunch) -> Result<ChainRules, Error> {
     let rules = postcard::from_bytes::<ChainRules>(&relaunch.rules).ok();
     rules.filter(|rules| rules.version() <= 2).ok_or(Error::UnknownRules(relaunch.id()))
+}
+
+/// The first of `relaunches` whose log includes the checkpoint with this number.
+pub(crate) fn first_from<'a>(
+    relaunches: impl IntoIterator<Item = &'a Relaunch>,
+    sequence: Sequence,
+) -> Option<&'a Relaunch> {
+    relaunches.into_iter().find(|relaunch| sequence <= relaunch.sequence)
 }
 
 fn off(relaunch: &Relaunch) -> Error {
@@ -96,9 +105,18 @@ impl Relaunches {
         self.ahead.front().is_none_or(|next| sequence <= next.sequence)
     }
 
-    /// Whether a restart of the `forked` epoch can lie on the way to the next relaunch.
+    /// Whether no relaunch ahead discards the log at this checkpoint. A fork may have certified another branch as well,
+    /// so that takes a proof that the relaunch's log extends this one.
+    pub fn keep(&self, checkpoint: &Checkpoint, proof: Option<&ConsistencyProof>) -> bool {
+        first_from(&self.ahead, checkpoint.sequence).is_none_or(|next| {
+            proof.is_some_and(|proof| proof.verify(&checkpoint.head, &next.head).is_ok())
+                && (checkpoint.sequence < next.sequence || checkpoint.head == next.head)
+        })
+    }
+
+    /// Whether a restart of the `forked` epoch lies on the way to the next relaunch.
     pub fn lie_past_restart_of(&self, forked: Epoch) -> bool {
-        self.ahead.front().is_some_and(|next| forked.next() < next.ended)
+        self.ahead.front().is_some_and(|next| next.recoveries.contains(&forked))
     }
 
     pub fn excluded(&self) -> BTreeSet<ValidatorId> {
@@ -136,6 +154,7 @@ impl<S: StakeFunction> Chain<S> {
             sequence: self.sequence(),
             head: self.head(),
             trail: self.certified.trail,
+            recoveries: self.register().recoveries.clone(),
             epoch,
             excluded,
             keys,
@@ -143,6 +162,14 @@ impl<S: StakeFunction> Chain<S> {
             succession: next.handover.succession.clone(),
         };
         Ok((relaunch, next))
+    }
+
+    /// Whether the log ends exactly where the next relaunch begins.
+    pub fn is_at_relaunch(&self) -> bool {
+        self.relaunches.ahead.front().is_some_and(|next| {
+            (next.ended_id, next.sequence, next.head)
+                == (self.epoch.id(), self.sequence(), self.head())
+        })
     }
 
     /// Crosses the next relaunch in memory, if the log has reached it, and returns the warnings about its committee.
@@ -154,12 +181,15 @@ impl<S: StakeFunction> Chain<S> {
         if here.1 < there.1 || (here.1 == there.1 && here.0 < there.0) {
             return Ok(None);
         }
-        let terms = Terms {
-            epoch: told.epoch,
-            excluded: told.excluded.clone(),
-            keys: told.keys.clone(),
-            rules: rules_of(told)?,
-        };
+        let rules = rules_of(told)?;
+        if rules.check(&self.params).is_err()
+            || rules.version() < self.rules().version()
+            || !told.excluded.is_superset(&self.relaunches.excluded())
+        {
+            return Err(off(told));
+        }
+        let (excluded, keys) = (told.excluded.clone(), told.keys.clone());
+        let terms = Terms { epoch: told.epoch, excluded, keys, rules };
         let (derived, Next { handover, state, register }) = self.derive(terms)?;
         let epoch =
             told.opens(&self.epoch).filter(|_| derived == *told).ok_or_else(|| off(told))?;

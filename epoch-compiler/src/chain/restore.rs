@@ -48,9 +48,6 @@ impl<S: StakeFunction> Chain<S> {
         chain.replay_and_mend(now, disk)?;
         // A relaunch that is only told of comes after the whole stored log, or the two do not belong together.
         chain.relaunches.learn(&options.relaunches)?;
-        if chain.cross_relaunch()?.is_some() {
-            chain.save_snapshot(disk, now)?;
-        }
         Ok(chain)
     }
 
@@ -130,7 +127,7 @@ impl<S: StakeFunction> Chain<S> {
 
     /// Stores the committee and the snapshot of the epoch that was entered at `now`. The snapshot is of the chain as
     /// it is, so no checkpoint of that epoch may have been committed yet.
-    pub(super) fn save_snapshot(&mut self, disk: &mut Disk, now: Duration) -> Result<(), Error> {
+    pub fn save_snapshot(&mut self, disk: &mut Disk, now: Duration) -> Result<(), Error> {
         self.entered = now;
         let Tip { sequence, frontier, register, .. } = self.certified.clone();
         let is_relaunched = self.save_relaunch(disk)?;

@@ -21,9 +21,7 @@ pub(crate) mod share;
 pub(crate) mod streams;
 pub mod wire;
 
-use std::ops::RangeInclusive;
-
-use certify::{EpochCommittee, Sequence, ValidatorId};
+use certify::{EpochCommittee, ValidatorId};
 use log_core::Hasher;
 
 use crate::{Error, Options, Warning, io::Io};
@@ -32,7 +30,7 @@ use catch_up::CatchUp;
 use future::FutureEpochFrames;
 use packets::Link;
 use peers::Peers;
-use serve::Server;
+use serve::{Servable, Server};
 use wire::{Frame, Frames, Header};
 
 /// The parts of delivery that outlive an epoch.
@@ -121,17 +119,17 @@ impl Net {
         self.catch_up.follow(None, &self.peers, io);
     }
 
-    /// Handles a frame that asks for the log, or refuses such a request. This process stores the checkpoints in `kept`.
+    /// Handles a frame that asks for the log, or refuses such a request.
     pub fn receive(
         &mut self,
         link: Link,
         frame: Frame,
-        kept: RangeInclusive<Sequence>,
+        log: &Servable,
         io: &mut Io,
     ) -> Result<(), Error> {
         match frame {
             Frame::Probe => io.packets.touch(link),
-            Frame::Request(first) => self.server.answer(link, first, kept, &mut self.peers, io)?,
+            Frame::Request(first) => self.server.answer(link, first, log, &mut self.peers, io)?,
             Frame::Follow | Frame::Unfollow => {
                 if let Some(peer) = self.peers.get_mut(&link.remote) {
                     peer.following = (frame == Frame::Follow).then(|| (link.local, peer.claimed()));
@@ -139,7 +137,7 @@ impl Net {
                 }
             }
             Frame::Pruned(first) => {
-                if first > kept.end().next() && self.catch_up.refuse(&link.remote) {
+                if first > log.kept.end().next() && self.catch_up.refuse(&link.remote) {
                     io.output.warnings.push(Warning::Pruned { peer: link.remote, first });
                 }
             }
@@ -149,8 +147,8 @@ impl Net {
     }
 
     /// Asks for more of the log if an answer has come, and sends followers what they lack.
-    pub fn end_step(&mut self, kept: RangeInclusive<Sequence>, io: &mut Io) -> Result<(), Error> {
-        self.catch_up.end_step(*kept.end(), &self.peers, io);
-        self.server.push(kept, &mut self.peers, io)
+    pub fn end_step(&mut self, log: &Servable, io: &mut Io) -> Result<(), Error> {
+        self.catch_up.end_step(*log.kept.end(), &self.peers, io);
+        self.server.push(log, &mut self.peers, io)
     }
 }

@@ -5,11 +5,12 @@
 
 use std::{collections::VecDeque, ops::RangeInclusive};
 
-use certify::{Sequence, ValidatorId};
+use certify::{Relaunch, Sequence, ValidatorId};
 
 use super::peers::{Payer, Peers};
 use super::{budget::Work, packets::Link, wire::Frame};
-use crate::{Error, Segment, Warning, io::Io, storage::archive};
+use crate::chain::relaunches::first_from;
+use crate::{Archive, Error, Segment, Warning, io::Io, storage::archive};
 
 /// The most segments in one answer. A follower is also sent at most this many beyond the last checkpoint it has
 /// reported.
@@ -18,6 +19,14 @@ pub(crate) const MAX_SEGMENTS_PER_ANSWER: u64 = 128;
 pub(super) const FULL_ANSWER_SIZE: usize = 2 << 20;
 /// This many of the latest segments are served without reading and hashing them again.
 const MAX_CACHED_SEGMENTS: usize = 4;
+
+/// The log that is served.
+pub(crate) struct Servable<'a> {
+    /// The segments in the store.
+    pub kept: RangeInclusive<Sequence>,
+    /// The relaunches that it has crossed.
+    pub relaunches: &'a [Relaunch],
+}
 
 #[derive(Default)]
 pub(crate) struct Server {
@@ -35,16 +44,16 @@ impl Server {
         self.owing = true;
     }
 
-    /// Answers a request with one packet of the segments from `first` on. `kept` is the range of segments in the store.
+    /// Answers a request with one packet of the segments from `first` on.
     pub fn answer(
         &self,
         link: Link,
         first: Sequence,
-        kept: RangeInclusive<Sequence>,
+        log: &Servable,
         peers: &mut Peers,
         io: &mut Io,
     ) -> Result<(), Error> {
-        let (first, mut size) = (first.max(Sequence(1)), 0);
+        let (first, kept, mut size) = (first.max(Sequence(1)), &log.kept, 0);
         if first < *kept.start() {
             io.packets.send(link, &Frame::Pruned(*kept.start()));
             return Ok(());
@@ -55,7 +64,9 @@ impl Server {
             if size == 0 {
                 io.packets.cut(link);
             }
-            let Some(sent) = self.send(link, Sequence(sequence), payer, peers, io)? else { break };
+            let Some(sent) = self.send(link, Sequence(sequence), log, payer, peers, io)? else {
+                break;
+            };
             size += sent;
         }
         Ok(())
@@ -66,13 +77,8 @@ impl Server {
         self.owing = true;
     }
 
-    /// Sends each follower the segments that it lacks, if they are in the stored range `kept`.
-    pub fn push(
-        &mut self,
-        kept: RangeInclusive<Sequence>,
-        peers: &mut Peers,
-        io: &mut Io,
-    ) -> Result<(), Error> {
+    /// Sends each follower the segments that it lacks, if they are in the store.
+    pub fn push(&mut self, log: &Servable, peers: &mut Peers, io: &mut Io) -> Result<(), Error> {
         if !std::mem::take(&mut self.owing) {
             return Ok(());
         }
@@ -80,7 +86,7 @@ impl Server {
             while let Some(peer) = peers.get_mut(&id)
                 && let Some((local, sent)) =
                     peer.following.map(|(local, sent)| (local, sent.max(peer.claimed())))
-                && kept.contains(&sent.next())
+                && log.kept.contains(&sent.next())
                 && sent < peer.claimed().plus(MAX_SEGMENTS_PER_ANSWER)
             {
                 let Some(payer) = self.admit(&id, sent.next(), peers, io) else {
@@ -89,7 +95,7 @@ impl Server {
                     break;
                 };
                 let following = self
-                    .send(Link { local, remote: id }, sent.next(), payer, peers, io)?
+                    .send(Link { local, remote: id }, sent.next(), log, payer, peers, io)?
                     .map(|_| (local, sent.next()));
                 peers.get_mut(&id).into_iter().for_each(|peer| peer.following = following);
             }
@@ -106,30 +112,53 @@ impl Server {
         peers.admit(id, Work::Serving, expected, io.clock)
     }
 
-    /// Sends one segment and returns its size. A damaged segment gives a warning and `None` rather than an error,
+    /// Sends one segment and returns its size. A damaged record gives a warning and `None` rather than an error,
     /// because a peer's request must never stop this process.
     fn send(
         &self,
         link: Link,
         sequence: Sequence,
+        log: &Servable,
         payer: Payer,
         peers: &mut Peers,
         io: &mut Io,
     ) -> Result<Option<usize>, Error> {
-        let segment = match self.cached(sequence) {
-            Some(segment) => segment.clone(),
-            None => match archive::require(io.disk.store(), sequence) {
-                Err(Error::Damaged(key)) => {
-                    peers.charge(payer, FULL_ANSWER_SIZE, io.clock);
-                    io.output.warnings.push(Warning::CannotServe(key));
-                    return Ok(None);
-                }
-                other => other?,
-            },
+        let mut proving = 0;
+        let (kept, segment) = match self.read(sequence, log, &mut proving, io) {
+            Err(Error::Damaged(key)) => {
+                peers.charge(payer, FULL_ANSWER_SIZE, io.clock);
+                io.output.warnings.push(Warning::CannotServe(key));
+                return Ok(None);
+            }
+            other => other?,
         };
         let size = segment.size();
-        peers.charge(payer, size, io.clock);
+        peers.charge(payer, size + proving, io.clock);
+        kept.inspect(|kept| io.packets.send(link, kept));
         io.packets.send(link, &Frame::Segment(segment));
         Ok(Some(size))
+    }
+
+    /// A segment, with the frame that must come before it if a relaunch follows it. Adds what was read for that frame
+    /// to `proving`.
+    fn read(
+        &self,
+        sequence: Sequence,
+        log: &Servable,
+        proving: &mut usize,
+        io: &Io,
+    ) -> Result<(Option<Frame>, Segment), Error> {
+        let segment = match self.cached(sequence) {
+            Some(segment) => segment.clone(),
+            None => archive::require(io.disk.store(), sequence)?,
+        };
+        let Some(next) = first_from(log.relaunches, sequence) else { return Ok((None, segment)) };
+        let len = segment.certificate.checkpoint().head.len;
+        let archive = Archive::new(io.disk.store(), next.sequence);
+        match archive.prove_consistency(len, next.head.len, proving) {
+            // Only a segment that adds no entry can lie wholly before what is kept.
+            Err(Error::Pruned(_)) => Ok((None, segment)),
+            proof => Ok((proof?.map(Frame::Kept), segment)),
+        }
     }
 }

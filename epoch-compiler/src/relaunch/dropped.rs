@@ -2,7 +2,7 @@
 
 use std::fmt;
 
-use certify::{Certificate, Checkpoint, Epoch, Ruling, Sequence};
+use certify::{Certificate, Checkpoint, Epoch, Relaunch, Ruling, Sequence};
 use log_core::{Batch, Kind};
 
 use crate::active::LastSigned;
@@ -26,17 +26,21 @@ pub struct Dropped {
     pub vote: Option<Checkpoint>,
     /// An epoch that this process has signed in, and that its log has not reached.
     pub unreached: Option<Epoch>,
-    /// If there is a `vote`, the transactions that the inner protocol had seen and that are not final. Those behind the
+    /// Whether the signer's record is damaged, so that there may be a vote that it does not show.
+    pub unknown_vote: bool,
+    /// If there may be a vote, the transactions that the inner protocol had seen and that are not final. Those behind the
     /// vote are among them.
     pub uncertified: Vec<Batch>,
+    /// The relaunches that this one replaces, and whose exclusions or rules it does not keep.
+    pub relaunches: Vec<Relaunch>,
 }
 
 impl Dropped {
     /// What the store holds between `kept`, the chain at the checkpoint, and `whole`, the chain at the end of the log.
-    pub(super) fn between<S: StakeFunction>(
+    pub(crate) fn between<S: StakeFunction>(
         kept: &Chain<S>,
         whole: &Chain<S>,
-        signed: Option<LastSigned>,
+        signed: LastSigned,
         disk: &Disk,
     ) -> Result<Self, Error> {
         let (store, mut dropped) = (disk.store(), Self::default());
@@ -52,37 +56,42 @@ impl Dropped {
             dropped.rulings.extend(ruling.filter(|ruling| ruling.verdict.restart.is_some()));
         }
         // The votes of an epoch that has ended in a recovery or a relaunch were dropped then.
-        let is_open = |signed: &LastSigned| signed.epoch >= whole.epoch.number();
-        let Some(LastSigned { epoch, drafted }) = signed.filter(is_open) else {
-            return Ok(dropped);
-        };
-        dropped.unreached = (epoch > whole.epoch.number()).then_some(epoch);
-        if let Some((vote, trail)) = drafted
+        let current = whole.epoch.number();
+        if let Some((vote, trail)) = signed.drafted.filter(|_| signed.epoch >= Some(current))
             && kept.trail_at(vote.sequence, disk)? != Some(trail)
         {
             dropped.vote = Some(vote);
-            dropped.uncertified = uncertified(epoch, whole, disk)?;
+        }
+        dropped.unreached = signed.epoch.filter(|epoch| *epoch > current);
+        dropped.unknown_vote = signed.damaged > 0;
+        if dropped.has_vote() {
+            dropped.uncertified = uncertified(current, whole, disk)?;
         }
         Ok(dropped)
+    }
+
+    /// Whether a vote may be dropped.
+    pub(crate) fn has_vote(&self) -> bool {
+        self.vote.is_some() || self.unknown_vote || !self.unconfirmed.is_empty()
     }
 
     /// Whether nothing is dropped.
     pub fn is_empty(&self) -> bool {
         self.finalized.is_empty()
-            && self.unconfirmed.is_empty()
+            && !self.has_vote()
             && self.rulings.is_empty()
-            && self.vote.is_none()
+            && self.relaunches.is_empty()
             && self.unreached.is_none()
     }
 
     /// The batches that return to the pool, in their order.
-    pub(super) fn into_batches(self) -> Vec<Batch> {
+    pub(crate) fn into_batches(self) -> Vec<Batch> {
         let certified = self.finalized.into_iter().flat_map(|finalized| finalized.segment.batches);
         certified.chain(self.uncertified).collect()
     }
 }
 
-/// The transactions in the journal of `epoch` that are not in the log. A batch that has expired is left out, since the
+/// The transactions in the journals from `epoch` on that are not in the log. A batch that has expired is left out, since the
 /// window cannot tell which of its transactions are final.
 fn uncertified<S: StakeFunction>(
     epoch: Epoch,
@@ -90,7 +99,7 @@ fn uncertified<S: StakeFunction>(
     disk: &Disk,
 ) -> Result<Vec<Batch>, Error> {
     let (mut batches, mut size) = (Vec::new(), 0);
-    for key in disk.store().keys(Key::span(Table::JournalBatches, epoch.0..=epoch.0))? {
+    for key in disk.store().keys(Key::span(Table::JournalBatches, epoch.0..=u64::MAX))? {
         let Some(batch) = disk.store().read_batch(key, &key.part)? else { continue };
         if batch.kind() == Kind::Client && !whole.has_expired(&batch) {
             let pending = batch.filter(batch.anchor(), |id, entry| {
@@ -125,6 +134,12 @@ impl fmt::Display for Dropped {
                 "its own vote for checkpoint {}, which may be final elsewhere",
                 vote.sequence
             ));
+        }
+        if self.unknown_vote {
+            parts.push("any vote that its damaged signer's record does not show".into());
+        }
+        for relaunch in &self.relaunches {
+            parts.push(format!("exclusions or rules of relaunch {}", relaunch.id().0));
         }
         if let Some(epoch) = self.unreached {
             parts

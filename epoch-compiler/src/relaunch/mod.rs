@@ -1,7 +1,7 @@
 //! Relaunching a chain that no protocol can bring back: each operator derives the same new start from one certified
 //! checkpoint, on the store of a stopped process. `docs/relaunch.md` gives the procedure.
 //!
-//! The signer's record is only ever read here, and the new epoch's number is above the one in it. So however often a
+//! The signer's record is never set back here, and the new epoch's number is above the one in it. So however often a
 //! relaunch is made, the process never runs one epoch twice.
 
 mod dropped;
@@ -11,10 +11,10 @@ use std::time::Duration;
 
 use certify::{Epoch, Relaunch, Sequence};
 
-use crate::active::last_signed;
+use crate::active::{LastSigned, last_signed, replace_lost_signer_record};
 use crate::chain::Chain;
 use crate::chain::relaunches::{MAX_SKIPPED, Terms, rules_of};
-use crate::{Error, Genesis, Options, Output, StakeFunction, Store};
+use crate::{Error, Genesis, Options, Output, StakeFunction, Store, Warning};
 use crate::{batches::BatchStore, io::Io, keyring, storage::Disk, timing::Clock};
 pub use dropped::Dropped;
 pub use terms::{RelaunchError, RelaunchTerms};
@@ -61,11 +61,18 @@ impl<'a, S: StakeFunction> RelaunchPlan<'a, S> {
             None => {
                 let kept = Chain::read_at(genesis, at, disk)?.ok_or(RelaunchError::NotKept(at))?;
                 let signed = last_signed(disk)?;
-                let unsigned = signed.map_or(Epoch(1), |it| it.epoch.next()).max(options.sign_from);
+                let unsigned = first_unsigned(signed, &whole).max(options.sign_from);
                 let relaunch = derive(&kept, terms, number(&kept, &whole, unsigned, terms)?)?;
                 check_own_keys(&relaunch, &kept, options, disk)?;
-                let dropped = Dropped::between(&kept, &whole, signed, disk)?;
+                let mut dropped = Dropped::between(&kept, &whole, signed, disk)?;
                 let earlier = &kept.relaunches.crossed;
+                for replaced in whole.relaunches.crossed.into_iter().skip(earlier.len()) {
+                    if !relaunch.excluded.is_superset(&replaced.excluded)
+                        || rules_of(&relaunch)?.version() < rules_of(&replaced)?.version()
+                    {
+                        dropped.relaunches.push(replaced);
+                    }
+                }
                 ([earlier, &[relaunch][..]].concat(), earlier.len(), Some(kept), dropped)
             }
         };
@@ -104,6 +111,9 @@ impl<'a, S: StakeFunction> RelaunchPlan<'a, S> {
             let window = chain.widen_window(batches.oldest_anchor(), &io.disk)?;
             batches.reconcile_restored(window, io)?;
             batches.take_back(dropped.into_batches(), &chain, io)?;
+            if last_signed(&io.disk)?.damaged == 2 {
+                replace_lost_signer_record(Epoch(relaunches[index].epoch.0 - 1), &mut io.disk)?;
+            }
             chain.remove_later(genesis, &mut io.disk)?;
             chain.enter_relaunch(&relaunches[index], now, &mut io.disk)?;
         }
@@ -129,6 +139,17 @@ fn repeated<S: StakeFunction>(
         && made.keys == terms.keys
         && terms.epoch.is_none_or(|epoch| epoch == made.epoch);
     Ok(is_same.then_some(index))
+}
+
+/// The lowest number that the signer's record allows for the new epoch. A damaged slot may have told of the epoch that the
+/// log is in. If both are damaged, a number that was never used must also be left for the record that replaces them.
+fn first_unsigned<S: StakeFunction>(signed: LastSigned, whole: &Chain<S>) -> Epoch {
+    let shown = signed.epoch.map_or(Epoch(1), Epoch::next);
+    match signed.damaged {
+        0 => shown,
+        1 => shown.max(whole.epoch.number().next()),
+        _ => whole.epoch.number().next().next(),
+    }
 }
 
 /// The number of the new epoch. This process has signed nothing from epoch `unsigned` on.
@@ -170,7 +191,7 @@ fn derive<S: StakeFunction>(
             || kept.epoch.committee().member(id).is_some()
             || excluded.contains(id)
     };
-    if let Some(id) = terms.without.iter().chain(terms.keys.keys()).find(|id| !is_known(id)) {
+    if let Some(id) = terms.without.iter().find(|id| !is_known(id)) {
         return Err(RelaunchError::UnknownValidator(*id));
     }
     let (excluded, keys) = (&excluded | &terms.without, terms.keys.clone());
@@ -180,7 +201,8 @@ fn derive<S: StakeFunction>(
     if seats_excluded { Err(RelaunchError::NobodyLeft) } else { Ok(relaunch) }
 }
 
-/// Under key erasure, checks that this process holds the key of each of its members in the new epoch.
+/// Under key erasure, checks that this process holds the key that the log gives each of its validators. That includes
+/// those without a seat, since a dropped transaction may give them one again.
 fn check_own_keys<S: StakeFunction>(
     relaunch: &Relaunch,
     kept: &Chain<S>,
@@ -192,11 +214,36 @@ fn check_own_keys<S: StakeFunction>(
     }
     let members = &relaunch.succession.members;
     for (id, held) in keyring::stored_keys(options, disk)? {
-        let listed = members.committee().member(&id).and_then(|member| members.keys(member));
-        if let Some((listed, latest)) = listed.zip(held.values().next_back())
-            && !held.values().any(|key| key.public() == listed.signing)
+        let seated = members.committee().member(&id).and_then(|member| members.keys(member));
+        let announced = kept.register().keys.get(&id).map(|(_, key)| key);
+        let listed =
+            seated.map(|keys| keys.signing).or(relaunch.keys.get(&id).or(announced).copied());
+        let is_held = match listed {
+            Some(listed) => held.values().any(|key| key.public() == listed),
+            None => held.contains_key(&0),
+        };
+        if let Some(latest) = held.values().next_back()
+            && !is_held
+            && !relaunch.excluded.contains(&id)
         {
             return Err(RelaunchError::KeyErased { id, key: Box::new(latest.public()) });
+        }
+    }
+    Ok(())
+}
+
+/// For a process that has only been told of the relaunch that `chain` has reached: makes the transactions behind any
+/// later vote of its own pending again, and warns of that vote.
+pub(crate) fn withdraw_vote<S: StakeFunction>(
+    chain: &Chain<S>,
+    batches: &mut BatchStore,
+    io: &mut Io,
+) -> Result<(), Error> {
+    if chain.is_at_relaunch() {
+        let dropped = Dropped::between(chain, chain, last_signed(&io.disk)?, &io.disk)?;
+        if dropped.has_vote() {
+            io.output.warnings.push(Warning::VoteDropped(chain.sequence()));
+            batches.take_back(dropped.into_batches(), chain, io)?;
         }
     }
     Ok(())

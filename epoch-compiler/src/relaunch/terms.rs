@@ -45,7 +45,7 @@ pub enum RelaunchError {
     /// The state at this checkpoint cannot be rebuilt, because the process has pruned or has joined later.
     #[error("the log is not kept far enough back to rebuild the state at checkpoint {0}")]
     NotKept(Sequence),
-    /// The validator to exclude, or to give a key, is neither a member nor a candidate at the checkpoint.
+    /// The validator to exclude is neither a member nor a candidate at the checkpoint.
     #[error("{0} is no validator at that checkpoint")]
     UnknownValidator(ValidatorId),
     /// Nobody would be left to make a committee.
@@ -68,7 +68,7 @@ pub enum RelaunchError {
     /// Keys were given, but the chain does not erase keys.
     #[error("keys can be replaced only on a chain that erases keys")]
     NoErasure,
-    /// This process has erased the key that the new committee would list for it. Every operator must add this id and
+    /// This process has erased the key that the new committee, or a later one, would list for it. Every operator must add this id and
     /// key to [`RelaunchTerms::keys`].
     #[error("validator {id} no longer has the signing key that it had at that checkpoint")]
     KeyErased {
@@ -77,7 +77,7 @@ pub enum RelaunchError {
         /// The latest key that it has made.
         key: Box<PublicKey>,
     },
-    /// The relaunch would drop certificates or a vote, and [`discard`](crate::RelaunchPlan::discard) was not called.
+    /// The relaunch would [drop](crate::Dropped) something, and [`discard`](crate::RelaunchPlan::discard) was not called.
     #[error("the relaunch would drop {0}")]
     WouldDrop(String),
 }

@@ -85,7 +85,8 @@ impl<'a> Archive<'a> {
         let certificates_per_search = self.last.0.max(1).ilog2() as usize + 2;
         let mut path = Vec::new();
         for subtree in subtrees {
-            let Some(certificate) = self.locate(Position(subtree.end - 1))? else {
+            // A subtree of the earlier log is also in the frontier at its end, which may be all that is kept of it.
+            let Some(certificate) = self.locate(Position(subtree.end.max(earlier) - 1))? else {
                 return Ok(None);
             };
             let leaves = Leaves::require(self.store, certificate.checkpoint().head.len)?;

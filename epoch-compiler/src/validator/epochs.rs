@@ -8,7 +8,7 @@ use stake::Roster;
 use super::{Validator, algorithm::obtain_log, state::Role};
 use crate::active::{ActiveEpoch, Plan, Replayed, StartingEpoch, clear_lost_signer_record};
 use crate::{Damage, EpochStart, Error, Pace, Recovery, StakeFunction, Table, Warning};
-use crate::{io::Io, protocol::Runnable, sizes, timing};
+use crate::{io::Io, protocol::Runnable, relaunch, sizes, timing};
 
 impl<S: StakeFunction> Validator<S> {
     /// Makes the chain's move to a new epoch durable, and brings the other parts along. The epoch itself is started
@@ -37,6 +37,10 @@ impl<S: StakeFunction> Validator<S> {
 
     /// Crosses the relaunch that this process has been told of, if the log has just reached it.
     pub(super) fn cross_relaunch(&mut self, io: &mut Io) -> Result<(), Error> {
+        if self.chain.is_at_relaunch() {
+            self.batches.accept_all(self.chain.len(), &mut self.net.peers, io)?;
+            relaunch::withdraw_vote(&self.chain, &mut self.batches, io)?;
+        }
         if let Some(warnings) = self.chain.cross_relaunch()? {
             io.output.warnings.extend(warnings);
             self.change_epoch(io)?;

@@ -23,6 +23,7 @@ use crate::{
     Archive, ChainRules, Error, Finalized, Genesis, Limits, Options, Output, ProtocolChoice,
     ProtocolError, Records, Refusal, Registry, StakeFunction, Store,
 };
+use crate::{active::clear_lost_signer_record, relaunch};
 use crate::{batches::BatchStore, chain::Chain, io::Io, keyring::Keyring, net::Net};
 use state::{Role, State};
 use step::Steps;
@@ -92,6 +93,12 @@ impl<S: StakeFunction> Validator<S> {
         }
         let window = chain.widen_window(batches.oldest_anchor(), &io.disk)?;
         batches.reconcile_restored(window, &mut io)?;
+        relaunch::withdraw_vote(&chain, &mut batches, &mut io)?;
+        if let Some(warnings) = chain.cross_relaunch()? {
+            io.output.warnings.extend(warnings);
+            chain.save_snapshot(&mut io.disk, now)?;
+            clear_lost_signer_record(&mut io.disk)?;
+        }
         let mut net = Net::new(primary, &options, chain.least_useful_generation());
         let context = ForkContext { chain: &chain, keyring: &keyring, peers: &mut net.peers };
         let forks = Forks::restore(&context, &mut io)?;

@@ -23,17 +23,23 @@ impl<S: StakeFunction> Validator<S> {
             _ => false,
         };
         // Consecutive segments are gathered, so that their certificates can be checked as one batch.
-        let mut segments = Vec::new();
+        let (mut segments, mut kept) = (Vec::new(), None);
         while let Some(frame) = self.net.decode_next(&link.remote, &mut frames, io) {
             if is_repeated(&frame) {
                 continue;
             }
             let is_full = segments.len() as u64 == MAX_SEGMENTS_PER_ANSWER;
-            if is_full || !matches!(frame, Frame::Segment(_)) {
+            if is_full || !matches!(frame, Frame::Segment(_) | Frame::Kept(_)) {
                 self.receive_segments(link, std::mem::take(&mut segments), io)?;
             }
             match frame {
-                Frame::Segment(segment) => segments.push(segment),
+                Frame::Kept(proof) => kept = Some(proof),
+                Frame::Segment(segment) => {
+                    let checkpoint = segment.certificate.checkpoint();
+                    if self.chain.relaunches.keep(checkpoint, kept.take().as_ref()) {
+                        segments.push(segment);
+                    }
+                }
                 other => self.route(link, other, io)?,
             }
         }
@@ -62,12 +68,12 @@ impl<S: StakeFunction> Validator<S> {
             | Frame::Fetch(_) => {
                 self.batches.receive(link, frame, &self.chain, &mut self.net.peers, io)
             }
-            Frame::Segment(segment) => self.receive_segments(link, vec![segment], io),
+            Frame::Segment(_) | Frame::Kept(_) => unreachable!("segments are gathered by packet"),
             Frame::Probe
             | Frame::Request(_)
             | Frame::Follow
             | Frame::Unfollow
-            | Frame::Pruned(_) => self.net.receive(link, frame, self.chain.kept(), io),
+            | Frame::Pruned(_) => self.net.receive(link, frame, &self.chain.servable(), io),
             Frame::Certified(_)
             | Frame::Compare { .. }
             | Frame::Trails(_)

@@ -76,7 +76,7 @@ impl<S: StakeFunction> Validator<S> {
         }
         self.advance(&mut io)?;
         self.with_forks(|forks, cx| forks.end_step(cx, &mut io))?;
-        self.net.end_step(self.chain.kept(), &mut io)?;
+        self.net.end_step(&self.chain.servable(), &mut io)?;
         for accusation in &io.output.accusations {
             archive::write_evidence(&mut io.disk, &accusation.evidence)?;
         }

@@ -57,3 +57,34 @@ impl Run {
         Some((from + offset as u64, Envelope { to: Some(rest[offset].1), ..self.envelope.clone() }))
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn message(to: Option<u32>, body: &[u8]) -> Envelope {
+        let (from, to) = (PermissionedId(0), to.map(PermissionedId));
+        Envelope { from, to, body: body.into(), batches: Vec::new() }
+    }
+
+    #[test]
+    fn a_message_to_a_thousand_ids_is_stored_once_and_each_copy_keeps_its_number() {
+        let body = [7; 16 << 10];
+        let mut run = Run::new(5, Some(MemberIndex(0)), message(Some(0), &body));
+        assert!((1..1000).all(|id| run.extend(MemberIndex(id / 2), &message(Some(id), &body))));
+        assert!(run.size() < 2 * body.len() && run.last() == 1004);
+        let next = |from| run.next_for(MemberIndex(3), from);
+        assert_eq!(next(5), Some((11, message(Some(6), &body))));
+        assert_eq!(next(12), Some((12, message(Some(7), &body))));
+        assert_eq!(next(13), None);
+    }
+
+    #[test]
+    fn a_broadcast_or_another_body_does_not_extend_a_run() {
+        let member = MemberIndex(1);
+        assert!(!Run::new(1, None, message(None, b"a")).extend(member, &message(Some(1), b"a")));
+        let mut run = Run::new(1, Some(member), message(Some(1), b"a"));
+        assert!(!run.extend(member, &message(Some(1), b"b")));
+        assert!(!run.extend(member, &message(None, b"a")));
+    }
+}

@@ -225,6 +225,9 @@ pub enum Frame {
     AskStanding,
     /// Answers an `AskStanding`.
     Standing(Standing),
+    /// Comes right before each `Segment` from before a relaunch, and proves that the relaunch's log extends that
+    /// segment's. It cannot go last in its packet, but the first release cannot run a relaunched chain anyway.
+    Kept(ConsistencyProof),
 }
 
 impl Frame {

@@ -14,5 +14,6 @@ mod padding;
 pub mod plot;
 mod real_forks;
 mod relaunch;
+mod relaunch_hazards;
 mod repeated;
 mod twins;
