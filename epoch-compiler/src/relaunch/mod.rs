@@ -14,7 +14,7 @@ use certify::{Epoch, Relaunch, Sequence};
 use crate::active::{LastSigned, last_signed, replace_lost_signer_record};
 use crate::chain::Chain;
 use crate::chain::relaunches::{MAX_SKIPPED, Terms, rules_of};
-use crate::{Error, Genesis, Options, Output, StakeFunction, Store, Warning};
+use crate::{ChainRules, Error, Genesis, Options, Output, StakeFunction, Store, Warning};
 use crate::{batches::BatchStore, io::Io, keyring, storage::Disk, timing::Clock};
 pub use dropped::Dropped;
 pub use terms::{RelaunchError, RelaunchTerms};
@@ -83,6 +83,11 @@ impl<'a, S: StakeFunction> RelaunchPlan<'a, S> {
     /// The relaunch. Operators must compare its id before they start their processes.
     pub fn relaunch(&self) -> &Relaunch {
         &self.relaunches[self.index]
+    }
+
+    /// The chain's rules from the relaunch on.
+    pub fn rules(&self) -> ChainRules {
+        rules_of(self.relaunch()).expect("the plan has derived or crossed these rules")
     }
 
     /// Whether the store has crossed this relaunch already, so that there is nothing to do.

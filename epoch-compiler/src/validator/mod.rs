@@ -12,7 +12,7 @@ mod step;
 
 use std::time::Duration;
 
-use certify::{Epoch, EpochCommittee, Members, Relaunch, Ruling, Sequence};
+use certify::{Epoch, EpochCommittee, Members, Relaunch, Ruling, Sequence, ValidatorId};
 use log_core::{Digest, Hashed, Head};
 
 use crate::fork::{ForkContext, Forks};
@@ -150,6 +150,12 @@ impl<S: StakeFunction> Validator<S> {
     /// The last certified checkpoint.
     pub fn sequence(&self) -> Sequence {
         self.chain.sequence()
+    }
+
+    /// The last checkpoint that `peer` says it has, which proves nothing. `None` until it has been heard from, and while
+    /// it is on a log that a recovery or a relaunch has undone.
+    pub fn claimed_by(&self, peer: &ValidatorId) -> Option<Sequence> {
+        self.net.peers.is_useful(peer).then(|| self.net.peers.claimed(peer))
     }
 
     /// The current epoch.
