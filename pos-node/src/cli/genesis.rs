@@ -5,7 +5,7 @@ use std::{collections::BTreeSet, num::NonZeroU64, path::PathBuf, time::Duration}
 use certify::{MemberKeys, ValidatorId};
 use clap::{Args, value_parser};
 use epoch_compiler::ledger::{Ledger, LedgerParams};
-use epoch_compiler::{ChainId, EpochLength, Genesis, Params, ProtocolChoice};
+use epoch_compiler::{ChainId, ChainRules, EpochLength, Genesis, Params, ProtocolChoice};
 use stake::{Mapping, Stake};
 
 use super::error::CommandError;
@@ -21,6 +21,9 @@ pub(super) struct ChainFlags {
     /// The chain's name
     #[arg(long, default_value = DEFAULT_NAME)]
     name: Option<String>,
+    /// The version of the chain's rules. Give 2, unless nodes of the first release must run the chain [default: 1]
+    #[arg(long, value_name = "VERSION")]
+    rules: Option<ChainRules>,
     /// The first protocol: tendermint or pbft, unless this binary has its own [default: the first]
     #[arg(long, value_name = "NAME")]
     protocol: Option<String>,
@@ -74,9 +77,9 @@ impl ChainFlags {
         params.eaac = self.delta_prime;
         params.key_erasure = self.key_erasure;
 
-        let mut rules = LedgerParams::default();
-        rules.unbonding_epochs = self.unbonding_epochs.unwrap_or(rules.unbonding_epochs);
-        let mut ledger = Ledger::new(rules);
+        let mut staking = LedgerParams::default();
+        staking.unbonding_epochs = self.unbonding_epochs.unwrap_or(staking.unbonding_epochs);
+        let mut ledger = Ledger::new(staking);
         let mut keys = BTreeSet::new();
         for (Card { id, signing }, stake) in validators {
             if !keys.insert(*id)
@@ -96,13 +99,16 @@ impl ChainFlags {
             .iter()
             .try_for_each(|(id, amount)| ledger.fund(*id, *amount))
             .map_err(|cause| CommandError::flag("account", cause))?;
-        let genesis = Genesis::new(params, S::first_state(ledger));
+        let genesis =
+            Genesis::new(params, S::first_state(ledger)).with_rules(self.rules.unwrap_or_default());
         let seated = genesis.first_epoch()?.committee().size();
         if seated < validators.len() {
             let mapping = genesis.params.protocol.mapping;
             let all = validators.len();
+            let rules =
+                if genesis.rules().version() > 1 { " and the least share for a seat" } else { "" };
             eprintln!(
-                "warning: under the {mapping} mapping, only {seated} of the {all} validators sit on the first committee"
+                "warning: under the {mapping} mapping{rules}, only {seated} of the {all} validators sit on the first committee"
             );
         }
         let text = serde_json::to_string_pretty(&genesis)
