@@ -98,12 +98,12 @@ paths:
       summary: Server-sent events of what becomes final
       description: >-
         An `entry` event holds an Entry. A `recovery` event holds a Recovery: discard every entry from its
-        `head.len` on, and the stream goes on from there. An `error` event ends the stream. To resume, at this
+        `head.len` on, and the stream goes on from there. A relaunch gives one too. An `error` event ends the stream. To resume, at this
         node or any other, send the last event's id.
       parameters:
         - { name: from, in: query, description: The first position. By default the end of the log, schema: { type: integer, minimum: 0 } }
-        - { name: recoveries, in: query, description: How many the client knows of. By default all so far, schema: { type: integer, minimum: 0 } }
-        - { name: Last-Event-ID, in: header, description: "`recoveries:from`. It overrides both", schema: { type: string, pattern: "^[0-9]+:[0-9]+$" } }
+        - { name: recoveries, in: query, description: How many of the status's `recoveries` the client knows of. By default all so far, schema: { type: integer, minimum: 0 } }
+        - { name: Last-Event-ID, in: header, description: "An event's id, which is `recoveries:from` until the chain is relaunched. It overrides both", schema: { type: string, pattern: "^[0-9]+:[0-9]+$" } }
       responses:
         "200": { description: The events, content: { text/event-stream: { schema: { type: string } } } }
         "410": { $ref: "#/components/responses/Pruned" }
@@ -111,7 +111,7 @@ paths:
   /v1/proofs/{position}:
     get:
       summary: The proof that an entry is final
-      description: Check it with `LightClient::verify_certified`, after following the transitions.
+      description: Check it with `LightClient::verify_certified`, after following the transitions and relaunches.
       parameters: [$ref: "#/components/parameters/position"]
       responses:
         "200":
@@ -151,7 +151,9 @@ paths:
   /v1/transitions:
     get:
       summary: How each epoch ended, for a light client
-      description: They are never pruned. Each is a `closing` or a `recovery`, as `certify::Transition` reads it.
+      description: >-
+        They are never pruned. Each is a `closing` or a `recovery`, as `certify::Transition` reads it. They stop at
+        an epoch that a relaunch has ended. Cross that relaunch, and ask again from the epoch that it opens.
       parameters: [$ref: "#/components/parameters/epoch"]
       responses:
         "200":
@@ -162,6 +164,28 @@ paths:
                 type: object
                 required: [transitions, next]
                 properties: { transitions: { type: array, items: { $ref: "#/components/schemas/Transition" } }, next: { type: integer } }
+        default: { $ref: "#/components/responses/Failure" }
+  /v1/relaunches:
+    get:
+      summary: The relaunches that this node has crossed
+      description: No committee signs a relaunch, so cross one only if someone whom you trust confirms its id.
+      responses:
+        "200":
+          description: As relaunches.json holds them, oldest first
+          content:
+            application/json:
+              schema:
+                type: object
+                required: [version, chain, relaunches]
+                properties:
+                  version: { const: 1 }
+                  chain: { $ref: "#/components/schemas/Digest" }
+                  relaunches:
+                    type: array
+                    items:
+                      type: object
+                      required: [id, relaunch]
+                      properties: { id: { $ref: "#/components/schemas/Digest" }, relaunch: { $ref: "#/components/schemas/Relaunch" } }
         default: { $ref: "#/components/responses/Failure" }
   /v1/status:
     get:
@@ -187,7 +211,13 @@ paths:
                   halted: { type: boolean, description: Whether the proof of a fork has halted it }
                   pending: { type: integer, description: Entries that wait to be finalized }
                   peers: { type: integer }
-                  recoveries: { type: array, items: { $ref: "#/components/schemas/Recovery" } }
+                  recoveries: { type: array, description: Every recovery and relaunch, items: { $ref: "#/components/schemas/Recovery" } }
+                  rules: { type: integer, description: The version of the chain's rules in this epoch }
+                  sitting_out: { type: [string, "null"], description: "Why it signs nothing in this epoch, if it is a member all the same" }
+                  stall: { oneOf: [$ref: "#/components/schemas/Stall", type: "null"] }
+                  joining: { type: boolean, description: Whether it has yet to catch up from its snapshot. Submissions wait until it has }
+                  relaunch: { description: The id of the last relaunch, oneOf: [$ref: "#/components/schemas/Digest", type: "null"] }
+                  excluded: { type: array, description: The validators that a relaunch has excluded, items: { $ref: "#/components/schemas/Digest" } }
         default: { $ref: "#/components/responses/Failure" }
   /v1/genesis:
     get:
@@ -264,7 +294,7 @@ paths:
         default: { $ref: "#/components/responses/Failure" }
   /health:
     get:
-      summary: Whether the node is open, not halted, and connected to a quorum
+      summary: Whether the node is open, past joining, not halted, connected to a quorum, and not stalled
       responses:
         "200": { description: It is, content: { application/json: { schema: { type: object, properties: { ok: { const: true } } } } } }
         default: { $ref: "#/components/responses/Failure" }
@@ -318,8 +348,47 @@ components:
       type: object
       required: [epoch, head]
       properties:
-        epoch: { type: integer, description: The epoch that forked and was undone }
+        epoch: { type: integer, description: "The epoch that forked and was undone, or that the relaunch ended" }
         head: { $ref: "#/components/schemas/Head" }
+        relaunch: { $ref: "#/components/schemas/Digest", description: "The id of the relaunch, if it is one" }
+    Stall:
+      type: object
+      description: There is work, and the log has stopped growing. It rests on what peers say, and proves nothing
+      required: [since, missing, missing_weight, tolerated_weight, total_weight, advice]
+      properties:
+        since: { type: integer, format: int64, description: "When the work began to wait, in seconds since 1970" }
+        missing:
+          type: array
+          description: The members that take no part, heaviest first
+          items:
+            type: object
+            required: [id, weight, reason, detail]
+            properties:
+              id: { $ref: "#/components/schemas/Digest" }
+              weight: { type: string }
+              reason:
+                type: string
+                examples: [unreachable, sitting-out, halted, other-epoch, other-relaunch, not-relaunched, not-acknowledging, no-vote]
+              detail: { type: string, description: The reason in words }
+        missing_weight: { type: string }
+        tolerated_weight: { type: string, description: The most that may be missing }
+        total_weight: { type: string }
+        advice: { type: string, description: What the operator should do }
+    Relaunch:
+      type: object
+      description: As `certify::Relaunch` reads it
+      required: [ended, ended_id, sequence, head, trail, epoch, excluded, keys, rules, succession]
+      properties:
+        ended: { type: integer, description: The epoch that the chain was in after the checkpoint }
+        ended_id: { $ref: "#/components/schemas/Digest" }
+        sequence: { type: integer, description: The last checkpoint that stays final }
+        head: { $ref: "#/components/schemas/Head" }
+        trail: { $ref: "#/components/schemas/Digest" }
+        epoch: { type: integer, description: The epoch that opens. Its id is the relaunch's }
+        excluded: { type: array, items: { $ref: "#/components/schemas/Digest" } }
+        keys: { type: object, description: New signing keys by validator, additionalProperties: { $ref: "#/components/schemas/Digest" } }
+        rules: { type: string, description: "The chain's rules from then on, encoded" }
+        succession: { $ref: "#/components/schemas/Succession" }
     Certificate:
       type: object
       required: [checkpoint, round, signers, signatures]

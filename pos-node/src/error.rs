@@ -5,7 +5,7 @@
 
 use std::{io, net::SocketAddr, path::PathBuf};
 
-use certify::ValidatorId;
+use certify::{EpochId, Sequence, ValidatorId};
 use epoch_compiler::GenesisError;
 
 /// Why a node or a [`DiskStore`](crate::DiskStore) cannot start, or cannot go on.
@@ -68,6 +68,20 @@ pub enum Error {
     /// The data folder can be read, but is damaged or of an unknown version.
     #[error("{0}")]
     Data(io::Error),
+    /// The node's log has gone past the checkpoint of a relaunch in `relaunches.json`, or is on another branch.
+    #[error(
+        "relaunches.json has relaunch {} at checkpoint {sequence}, and this node's log does not lead there. Run \
+         `relaunch --at {sequence}` with the flags that the other operators gave. If that gives another id, move data/ \
+         away, copy their relaunches.json into the folder again, and start. Keep signer.record",
+        id.0
+    )]
+    #[non_exhaustive]
+    OffRelaunch {
+        /// The relaunch.
+        id: EpochId,
+        /// Its checkpoint.
+        sequence: Sequence,
+    },
     /// The validator cannot open, or cannot go on.
     #[error(transparent)]
     Validator(epoch_compiler::Error),
@@ -98,6 +112,9 @@ impl From<epoch_compiler::Error> for Error {
         match error {
             epoch_compiler::Error::Store(cause) => Self::store(cause),
             epoch_compiler::Error::Genesis(cause) => Self::Genesis(cause),
+            epoch_compiler::Error::OffRelaunch { id, sequence } => {
+                Self::OffRelaunch { id, sequence }
+            }
             other => Self::Validator(other),
         }
     }

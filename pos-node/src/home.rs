@@ -8,7 +8,7 @@ use certify::{PublicKey, SecretKey, ValidatorId};
 use epoch_compiler::{Genesis, StakeFunction};
 
 use crate::keys::{Card, Role};
-use crate::{config::Config, error::Error, files, store::DiskStore};
+use crate::{config::Config, error::Error, files, relaunches, store::DiskStore};
 
 #[derive(Clone)]
 pub(crate) struct Home(pub PathBuf);
@@ -20,6 +20,10 @@ impl Home {
 
     pub fn genesis_path(&self) -> PathBuf {
         self.0.join("genesis.json")
+    }
+
+    pub fn relaunches_path(&self) -> PathBuf {
+        relaunches::path_beside(&self.genesis_path())
     }
 
     pub fn key_path(&self, role: Role) -> PathBuf {
@@ -83,7 +87,7 @@ pub(crate) fn read_genesis<S: StakeFunction>(path: &Path) -> Result<Genesis<S>, 
     let text = files::read_text(path)?;
     let genesis: Genesis<S> =
         serde_json::from_str(&text).map_err(|cause| match files::version_of_json(&text) {
-            Some(version @ 2..) => {
+            Some(version @ 3..) => {
                 Error::file(path, epoch_compiler::GenesisError::Version(version))
             }
             _ => Error::file(path, format!("is no genesis of this binary: {cause}")),

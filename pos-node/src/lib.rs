@@ -18,6 +18,7 @@ mod service;
 mod config;
 mod home;
 mod keys;
+mod relaunches;
 mod store;
 
 // What the parts share.
@@ -27,6 +28,7 @@ mod files;
 mod mailbox;
 mod metrics;
 mod node;
+mod stall;
 mod status;
 
 pub use error::Error;

@@ -1,14 +1,20 @@
 //! The node's Prometheus metrics. The network and the driver count, and `/metrics` renders the counts
 //! together with the latest [`Status`].
 
-use std::{ops::Deref, sync::Arc, time::Duration};
+use std::sync::{Arc, atomic::AtomicU64};
+use std::{ops::Deref, time::Duration};
 
-use epoch_compiler::Output;
+use epoch_compiler::{Output, Stall};
 use prometheus_client::metrics::histogram::{Histogram, exponential_buckets};
-use prometheus_client::metrics::{counter::Counter, gauge::ConstGauge};
+use prometheus_client::metrics::{
+    counter::Counter, family::Family, gauge::ConstGauge, gauge::Gauge,
+};
 use prometheus_client::{encoding::text, registry::Registry};
 
-use crate::status::Status;
+use crate::{stall, status::Status};
+
+/// Each missing member is a series of its own, so only this many of the heaviest are named.
+const MAX_NAMED_MEMBERS: usize = 100;
 
 /// Clones share the same counters.
 #[derive(Clone)]
@@ -86,7 +92,12 @@ impl Metrics {
             "The wait for the disk after each step",
             self.sync.0.clone(),
         );
+        if let Some(status) = status {
+            register_stall(&mut registry, status.stall.as_deref());
+        }
         let gauges = status.into_iter().flat_map(|status| {
+            let relaunches = status.relaunches().count() as u64;
+            let recoveries = status.recoveries.len() as u64 - relaunches;
             [
                 ("epoch", "The current epoch", status.epoch.number().0),
                 ("sequence", "The last certified checkpoint", status.sequence.0),
@@ -99,7 +110,19 @@ impl Metrics {
                     "Whether the proof of a fork has halted this node",
                     status.halted.into(),
                 ),
-                ("recoveries", "How often the log has gone back", status.recoveries.len() as u64),
+                (
+                    "sitting_out",
+                    "Whether this node is a member and signs nothing",
+                    status.sitting_out.is_some().into(),
+                ),
+                (
+                    "stalled",
+                    "Whether there is work and nothing is finalized",
+                    status.stall.is_some().into(),
+                ),
+                ("recoveries", "How often the log has gone back", recoveries),
+                ("relaunches", "How often the chain has been relaunched", relaunches),
+                ("rules", "The version of the chain's rules", status.rules.version().into()),
             ]
         });
         for (name, help, value) in gauges.chain([("peers", "Connected nodes", peers as u64)]) {
@@ -109,4 +132,21 @@ impl Metrics {
         text::encode(&mut rendered, &registry).expect("a string takes any text");
         rendered
     }
+}
+
+/// A weight may not fit 64 bits, so these gauges are floats.
+fn register_stall(registry: &mut Registry, stall: Option<&Stall>) {
+    let weight = stall.map_or(0.0, |stall| stall.missing_weight.0 as f64);
+    registry.register("missing_weight", "The weight that a stall lacks", ConstGauge::new(weight));
+    let members = Family::<[(&str, String); 2], Gauge<f64, AtomicU64>>::default();
+    for absentee in stall.iter().flat_map(|stall| &stall.missing).take(MAX_NAMED_MEMBERS) {
+        let labels =
+            [("id", absentee.id.to_string()), ("reason", stall::code(absentee.reason).into())];
+        members.get_or_create(&labels).set(absentee.weight.0 as f64);
+    }
+    registry.register(
+        "missing_member_weight",
+        "The weight of each member that a stall lacks",
+        members,
+    );
 }

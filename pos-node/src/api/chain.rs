@@ -1,14 +1,13 @@
-//! The routes that describe the chain and this node: status, health, metrics, the genesis, accounts,
-//! committees, the ends of epochs, and evidence.
+//! The routes that describe the chain: the genesis, accounts, committees, the ends of epochs,
+//! relaunches and evidence.
 
-use axum::http::header;
 use axum::response::IntoResponse;
 use certify::Epoch;
 use serde::Deserialize;
 use serde_json::{Value, json};
 
 use super::{Answer, Failure, Path, Query, State, json as encode, json_response};
-use crate::{keys::parse_id, node::Application};
+use crate::{keys::parse_id, node::Application, relaunches::RelaunchList};
 
 /// A page of a list ends with the item that takes it past this size.
 const BYTES_PER_PAGE: usize = 1 << 20;
@@ -23,48 +22,6 @@ impl FromEpoch {
     fn epoch(&self) -> Epoch {
         Epoch(self.from.map_or(1, u64::from))
     }
-}
-
-pub(super) async fn status(api: State) -> Answer {
-    let status = api.service.status()?;
-    let first = api.log.first_sequence(&status)?;
-    Ok(json_response(encode(&json!({
-        "chain": api.chain,
-        "id": api.id,
-        "epoch": status.epoch.number(),
-        "protocol": status.protocol.name(),
-        "protocol_version": status.protocol.version(),
-        "sequence": status.sequence,
-        "first_sequence": first,
-        "head": status.head,
-        "validating": status.validating,
-        "halted": status.halted,
-        "pending": status.pending,
-        "peers": api.network.connected().len(),
-        "recoveries": status.recoveries,
-    }))))
-}
-
-/// A node is healthy if it is able to finalize: it has opened, is not halted, and is connected to a
-/// quorum.
-pub(super) async fn health(api: State) -> Answer {
-    let status = api.service.status()?;
-    let connected = api.network.connected();
-    let committee = status.epoch.committee();
-    let reached = committee.members().filter(|(_, id, _)| **id == api.id || connected.contains(id));
-    if status.halted {
-        return Err(Failure::unavailable("the proof of a fork has halted this node"));
-    }
-    if reached.map(|(_, _, weight)| weight.0).sum::<u128>() < committee.thresholds().quorum().0 {
-        return Err(Failure::unavailable("the node is not connected to a quorum of the committee"));
-    }
-    Ok(json_response(encode(&json!({ "ok": true }))))
-}
-
-pub(super) async fn metrics(api: State) -> impl IntoResponse {
-    let text =
-        api.metrics.render(api.service.status().ok().as_ref(), api.network.connected().len());
-    ([(header::CONTENT_TYPE, "application/openmetrics-text; version=1.0.0; charset=utf-8")], text)
 }
 
 pub(super) async fn genesis(api: State) -> impl IntoResponse {
@@ -116,6 +73,11 @@ pub(super) async fn transitions(api: State, query: Query<FromEpoch>) -> Answer {
         Ok(encode(&json!({ "transitions": transitions, "next": epoch })))
     })
     .await
+}
+
+pub(super) async fn relaunches(api: State) -> Answer {
+    let chain = api.chain;
+    api.read(move |archive| Ok(encode(&RelaunchList::new(chain, archive.relaunches()?)))).await
 }
 
 /// A page never ends within an epoch, since a client can resume only at the start of one.

@@ -7,6 +7,7 @@
 mod chain;
 mod failure;
 mod log;
+mod node;
 mod server;
 mod stream;
 mod submit;
@@ -81,13 +82,14 @@ pub(crate) async fn open<S: Application>(
         .route("/v1/proofs/{position}", get(log::proof))
         .route("/v1/certificates/{sequence}", get(log::certificate))
         .route("/v1/transitions", get(chain::transitions))
-        .route("/v1/status", get(chain::status))
+        .route("/v1/relaunches", get(chain::relaunches))
+        .route("/v1/status", get(node::status))
         .route("/v1/genesis", get(chain::genesis))
         .route("/v1/committees/{epoch}", get(chain::committee))
         .route("/v1/accounts/{id}", get(chain::account::<S>))
         .route("/v1/evidence", get(chain::evidence))
-        .route("/health", get(chain::health))
-        .route("/metrics", get(chain::metrics))
+        .route("/health", get(node::health))
+        .route("/metrics", get(node::metrics))
         .route("/openapi.yaml", get(openapi))
         .fallback(async || Failure::not_found("there is no such route; see /openapi.yaml"))
         .method_not_allowed_fallback(async || {

@@ -1,7 +1,7 @@
 //! The route `/v1/stream`, which sends each entry as a server-sent event once it is final.
 //!
-//! An event's id is a [`Cursor`], which a client sends back to resume. The cursor counts recoveries
-//! too, since a position alone does not tell which branch of a fork the client has read.
+//! An event's id is a [`Cursor`], which a client sends back to resume. The cursor also tells which
+//! recoveries and relaunches the client knows of, since a position alone does not tell which branch it has read.
 
 use std::{io::Write, sync::Arc, time::Duration};
 
@@ -26,19 +26,20 @@ pub(super) struct StreamQuery {
     recoveries: Option<usize>,
 }
 
-/// How far a client has read. As text it is `RECOVERIES:NEXT`.
+/// How far a client has read. As text it is `GENERATION:NEXT`.
 #[derive(Clone, Copy)]
 struct Cursor {
-    /// How many recoveries the client has been told of.
-    recoveries: usize,
+    /// The generation of the last [`Rollback`](crate::Rollback) that the client has been told of. On a
+    /// chain that was never relaunched, that is the number of recoveries.
+    generation: u64,
     /// The position of the next entry that it wants.
     next: Position,
 }
 
 impl Cursor {
     fn parse(text: &str) -> Option<Self> {
-        let (recoveries, next) = text.split_once(':')?;
-        Some(Self { recoveries: recoveries.parse().ok()?, next: Position(next.parse().ok()?) })
+        let (generation, next) = text.split_once(':')?;
+        Some(Self { generation: generation.parse().ok()?, next: Position(next.parse().ok()?) })
     }
 }
 
@@ -52,17 +53,22 @@ struct Subscription {
 pub(super) async fn stream(api: State, query: Query<StreamQuery>, headers: HeaderMap) -> Answer {
     let status = api.service.status()?;
     let query = query?;
+    let behind = || Failure::unavailable("this node has not been through that many recoveries");
     let cursor = match headers.get("last-event-id") {
-        None => Cursor {
-            recoveries: query.recoveries.unwrap_or(status.recoveries.len()),
-            next: Position(query.from.unwrap_or(status.head.len)),
-        },
+        None => {
+            let count = query.recoveries.unwrap_or(status.recoveries.len());
+            let known = status.recoveries.get(..count).ok_or_else(behind)?;
+            Cursor {
+                generation: known.last().map_or(0, |last| last.generation),
+                next: Position(query.from.unwrap_or(status.head.len)),
+            }
+        }
         Some(id) => id.to_str().ok().and_then(Cursor::parse).ok_or_else(|| {
             Failure::bad_request("Last-Event-ID is not one that this stream gave")
         })?,
     };
-    if cursor.recoveries > status.recoveries.len() {
-        return Err(Failure::unavailable("this node has not been through that many recoveries"));
+    if cursor.generation > status.generation() {
+        return Err(behind());
     }
     // A pruned position must fail now, while the response can still have an error's status code.
     let located = api.log.read_at(&status, move |archive| {
@@ -89,31 +95,31 @@ pub(super) async fn stream(api: State, query: Query<StreamQuery>, headers: Heade
 
 /// Waits for the events after `cursor`, or for the heartbeat, and moves the cursor past them.
 async fn next_events(api: &Api, cursor: &mut Cursor) -> Result<Bytes, Failure> {
-    let Cursor { recoveries, next: from } = *cursor;
+    let Cursor { generation, next: from } = *cursor;
     loop {
         let news = api.service.status_when(move |status| {
-            status.recoveries.len() > recoveries || status.head.len > from.0
+            status.generation() > generation || status.head.len > from.0
         });
         let Ok(status) = tokio::time::timeout(HEARTBEAT, news).await else {
             return Ok(Bytes::from_static(b":\n\n"));
         };
         let status = status?;
-        if let Some(rollback) = status.recoveries.get(recoveries) {
+        if let Some(rollback) = status.recoveries.iter().find(|it| it.generation > generation) {
             let next = from.min(Position(rollback.head.len));
-            *cursor = Cursor { recoveries: recoveries + 1, next };
+            *cursor = Cursor { generation: rollback.generation, next };
             return Ok(event("recovery", Some(*cursor), rollback).into());
         }
         let read = api.log.read_at(&status, move |archive| {
             let mut text = Vec::new();
             let next = visit_page(archive, from, usize::MAX, |entry| {
-                let after = Cursor { recoveries, next: Position(entry.position.0 + 1) };
+                let after = Cursor { generation, next: Position(entry.position.0 + 1) };
                 text.extend(event("entry", Some(after), &entry));
             });
             next.map(|next| (text, next))
         });
         match read.await {
             // A recovery spoilt the read. The next round tells the client of that recovery.
-            Err(_) if api.service.status()?.recoveries.len() > recoveries => {}
+            Err(_) if api.service.status()?.generation() > generation => {}
             read => {
                 let (text, next) = read?;
                 cursor.next = next;
@@ -125,8 +131,8 @@ async fn next_events(api: &Api, cursor: &mut Cursor) -> Result<Bytes, Failure> {
 
 fn event(name: &str, id: Option<Cursor>, data: &impl serde::Serialize) -> Vec<u8> {
     let mut text = format!("event: {name}\n").into_bytes();
-    if let Some(Cursor { recoveries, next }) = id {
-        _ = writeln!(text, "id: {recoveries}:{next}");
+    if let Some(Cursor { generation, next }) = id {
+        _ = writeln!(text, "id: {generation}:{next}");
     }
     [text, b"data: ".into(), json(data), b"\n\n".into()].concat()
 }

@@ -28,7 +28,7 @@ impl CommandError {
 
     /// It is 2 where trying again cannot help, so that a supervisor knows not to restart the node.
     pub fn exit_code(&self) -> u8 {
-        use epoch_compiler::Error::{Damaged, NoKey, OtherChain, Version};
+        use epoch_compiler::Error::{Damaged, NoKey, OtherChain, UnknownRules, Version};
         match self {
             Self::Flag { .. }
             | Self::Node(
@@ -37,7 +37,10 @@ impl CommandError {
                 | Error::SignerRecord { .. }
                 | Error::Genesis(_)
                 | Error::Data(_)
-                | Error::Validator(Damaged(_) | NoKey(_) | OtherChain | Version { .. }),
+                | Error::OffRelaunch { .. }
+                | Error::Validator(
+                    Damaged(_) | NoKey(_) | OtherChain | UnknownRules(_) | Version { .. },
+                ),
             ) => 2,
             Self::OutcomeUnknown(_) => 3,
             _ => 1,

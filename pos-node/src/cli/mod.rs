@@ -10,6 +10,7 @@ mod genesis;
 mod keygen;
 mod load;
 mod local;
+mod relaunch;
 mod run;
 mod sign_from;
 mod wallet;
@@ -46,6 +47,8 @@ enum Command {
     Genesis(genesis::MakeGenesis),
     /// Tell a stopped node whose signer.record was lost or restored from which epoch it may sign
     SignFrom(sign_from::SignFrom),
+    /// Give a chain that has stopped for good a new start, at a stopped node
+    Relaunch(relaunch::Relaunch),
     /// Send some of an account's balance to another
     Transfer(wallet::Transfer),
     /// Put some of an account's balance behind a validator, from the next epoch on
@@ -54,7 +57,7 @@ enum Command {
     Unbond(wallet::Stake),
     /// Vote, as a validator, for the protocol that the chain should run
     Vote(wallet::Vote),
-    /// Check that a transaction is final, trusting only the genesis
+    /// Check that a transaction is final, trusting only the genesis and its relaunches
     Check(check::Check),
     /// Submit transactions, and report throughput and latency
     Load(load::Load),
@@ -79,6 +82,7 @@ fn main<S: Application>(node: &Node<S>) -> ExitCode {
         Command::Keygen(keygen) => keygen.run(),
         Command::Genesis(genesis) => genesis.run(node),
         Command::SignFrom(sign_from) => sign_from.run::<S>(),
+        Command::Relaunch(relaunch) => relaunch.run::<S>(),
         Command::Transfer(transfer) => transfer.run::<S>(),
         Command::Bond(stake) => stake.bond::<S>(),
         Command::Unbond(stake) => stake.unbond::<S>(),

@@ -36,6 +36,8 @@ struct WalletFlags {
 struct Status {
     chain: ChainId,
     id: ValidatorId,
+    #[serde(default)]
+    excluded: Vec<ValidatorId>,
 }
 
 #[derive(Deserialize)]
@@ -204,6 +206,10 @@ impl Stake {
         let validator = self.validator.unwrap_or(wallet.id);
         let amount = self.amount;
         require_at_least("balance", wallet.account.balance, amount)?;
+        if wallet.node.excluded.contains(&validator) {
+            let reason = format!("a relaunch has excluded {validator}, so it never gets a seat");
+            return Err(CommandError::Refused(reason));
+        }
         let mut actions = vec![Action::Bond { validator, amount }];
         match fetch_account(&wallet.client, &validator)?.filter(|account| account.keys.is_some()) {
             Some(account) if account.slashed => {

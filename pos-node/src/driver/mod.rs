@@ -6,19 +6,26 @@
 
 mod clients;
 mod clock;
+mod events;
+mod newcomer;
+mod options;
 mod start;
 
 use std::time::{Duration, Instant};
 
-use certify::{EpochCommittee, EpochId};
+use certify::{EpochCommittee, EpochId, ValidatorId};
 use crossbeam_channel::Select;
-use epoch_compiler::{Output, Packet, StakeFunction, Validator, Warning};
+use epoch_compiler::{Join, Output, Packet, StakeFunction, Validator};
 
-use crate::mailbox::{Inbox, Incoming, Request};
-use crate::{error::Error, metrics::Metrics, net::Network, status::Status, store::DiskStore};
+use crate::mailbox::{Inbox, Incoming, Request, Submission};
+use crate::{error::Error, metrics::Metrics, net::Network, status::Status};
 use clients::Clients;
 use clock::{Clock, Follow, Reading};
+use events::StallLog;
+use newcomer::{Newcomer, Observation, Progress, record::JoinRecord};
+pub(crate) use options::read_options;
 pub(crate) use start::Launch;
+use start::Opened;
 
 const MAX_REQUESTS_PER_STEP: usize = 1024;
 /// Checking transactions delays the votes that wait for the next step, so the driver stops taking
@@ -29,18 +36,34 @@ const MAX_GUEST_BYTES_PER_STEP: usize = 1 << 20;
 /// guests can take at most a quarter of the thread's time.
 const GUEST_PAUSE_FACTOR: u32 = 3;
 
-struct Driver<'a, S> {
+struct Driver<'a, 'b, S> {
     validator: Validator<S>,
-    store: &'a mut DiskStore,
+    launch: &'a mut Launch<'b, S>,
     /// The validator's time. The driver measures its own work by [`Instant`], which does not jump.
-    clock: Clock,
+    clock: &'a mut Clock,
     clients: Clients,
-    inbox: Inbox,
-    network: Network,
-    metrics: Metrics,
+    inbox: &'a Inbox,
+    network: &'a Network,
+    metrics: &'a Metrics,
     guests_paused_until: Instant,
     /// The epoch whose members the network was last given, and whether the next committee was among them.
     published_members: Option<(EpochId, bool)>,
+    stall_log: StallLog,
+    /// It is there until a node that started from a snapshot has caught up.
+    newcomer: Option<Newcomer>,
+    /// The submissions that wait for that, oldest first.
+    held: &'a mut Vec<Submission>,
+    /// The peers that have pruned what the newcomer needs, once that has stranded it.
+    stranded_by: Option<Vec<ValidatorId>>,
+    /// Whether the store has refused to drop the newcomer's snapshot.
+    keeps_snapshot: bool,
+}
+
+/// Why the driver has left a validator.
+enum Ending {
+    Stopped,
+    /// The validator's snapshot was too old for these peers, and has been dropped.
+    Stranded(Vec<ValidatorId>),
 }
 
 /// Runs the validator until it is told to stop, or fails.
@@ -57,30 +80,57 @@ pub(crate) fn run<S: StakeFunction>(
         Follow::Uptime
     };
     let mut clock: Clock = Clock::new(Reading::of_system, follow);
-    let Some(validator) = launch.open(&network, &inbox, &mut clock)? else { return Ok(()) };
-    let mut driver = Driver {
-        validator,
-        store: launch.store,
-        clock,
-        clients: Clients::default(),
-        inbox,
-        network,
-        metrics,
-        guests_paused_until: Instant::now(),
-        published_members: None,
-    };
-    driver.step(Vec::new())?;
-    (launch.on_started)();
-    let mut stopping = false;
-    while !stopping {
-        driver.wait();
-        stopping = driver.serve_requests()?;
-        driver.serve_guests()?;
+    let (mut senders, mut held) = (Vec::new(), Vec::new());
+    while let Some(Opened { validator, newcomer }) =
+        launch.open(&senders, &network, &inbox, &mut clock)?
+    {
+        let driver = Driver {
+            validator,
+            launch: &mut launch,
+            clock: &mut clock,
+            clients: Clients::default(),
+            inbox: &inbox,
+            network: &network,
+            metrics: &metrics,
+            guests_paused_until: Instant::now(),
+            published_members: None,
+            stall_log: StallLog::default(),
+            newcomer,
+            held: &mut held,
+            stranded_by: None,
+            keeps_snapshot: false,
+        };
+        match driver.serve()? {
+            Ending::Stopped => break,
+            // They are further on than the last sender was, so they have better snapshots.
+            Ending::Stranded(peers) => senders = peers,
+        }
     }
-    driver.store.flush().map_err(Error::store)
+    // The inbox closes first, so that the clients of held submissions hear that the node has stopped.
+    drop(inbox);
+    launch.store.flush().map_err(Error::store)
 }
 
-impl<S: StakeFunction> Driver<'_, S> {
+impl<S: StakeFunction> Driver<'_, '_, S> {
+    fn serve(mut self) -> Result<Ending, Error> {
+        self.step(Vec::new())?;
+        (self.launch.on_started)();
+        loop {
+            self.wait();
+            let stopping = self.serve_requests()?;
+            self.serve_guests()?;
+            if stopping {
+                return Ok(Ending::Stopped);
+            }
+            if let Some(peers) = self.stranded_by.take()
+                && !self.keeps_snapshot
+                && self.drop_snapshot()?
+            {
+                return Ok(Ending::Stranded(peers));
+            }
+        }
+    }
+
     /// Sleeps until there is a request, a packet that may be taken, or a timer that is due.
     fn wait(&mut self) {
         let mut timeout = self.clock.sleep_for(self.validator.deadline());
@@ -105,6 +155,9 @@ impl<S: StakeFunction> Driver<'_, S> {
         });
         for request in requests.take(MAX_REQUESTS_PER_STEP) {
             match request {
+                Request::Submit(submission) if self.newcomer.is_some() => {
+                    self.held.push(submission)
+                }
                 Request::Submit(submission) => self.clients.submit(submission, &mut self.validator),
                 Request::ReadState(read) => read(self.validator.state()),
                 Request::Barrier(reply) => _ = reply.send(()),
@@ -143,16 +196,21 @@ impl<S: StakeFunction> Driver<'_, S> {
     /// Returns how long the step took, without the wait for the disk.
     fn step(&mut self, packets: Vec<Packet>) -> Result<Duration, Error> {
         let started = Instant::now();
-        let unsynced = self.validator.step(self.clock.now(), packets, self.store)?;
+        let unsynced = self.validator.step(self.clock.now(), packets, self.launch.store)?;
         let work = started.elapsed();
         let mut output = unsynced.sync()?;
         self.metrics.record_step(work, started.elapsed() - work, &output);
         self.publish_members();
+        self.watch_newcomer(&output)?;
         // The status comes first, so that a client who is told of a position can read it at once.
         self.publish_status(&output)?;
         self.network.send(std::mem::take(&mut output.packets));
         self.clients.answer(&output);
-        log_events(&output);
+        events::log_output(&output);
+        self.inbox.status.borrow().iter().for_each(|status| self.stall_log.update(status));
+        if self.newcomer.is_none() {
+            self.held.drain(..).for_each(|held| self.clients.submit(held, &mut self.validator));
+        }
         Ok(work)
     }
 
@@ -167,46 +225,64 @@ impl<S: StakeFunction> Driver<'_, S> {
     }
 
     fn publish_status(&mut self, output: &Output) -> Result<(), Error> {
-        let epoch = self.validator.epoch();
-        let published = self.inbox.status.borrow().as_ref().map(|status| status.epoch.clone());
-        if output.entered.is_empty() && published.is_some_and(|it| it.id() == epoch.id()) {
-            let stopped_signing =
-                output.warnings.iter().any(|warning| matches!(warning, Warning::NotSigning { .. }));
-            // Every change is visible at once, but only a new checkpoint wakes those who wait.
-            self.inbox.status.send_if_modified(|status| {
-                status.as_mut().is_some_and(|status| {
-                    if stopped_signing {
-                        status.validating = false;
-                    }
-                    status.refresh(&self.validator)
-                })
-            });
-            return Ok(());
-        }
-        let start = output.entered.last().filter(|start| start.epoch.id() == epoch.id());
-        let validating = start.is_some_and(|start| start.validating);
-        self.inbox.status.send_replace(Some(Status::of(&self.validator, self.store, validating)?));
+        let epoch = self.validator.epoch().id();
+        let published = self.inbox.status.borrow().as_ref().map(|status| status.epoch.id());
+        let is_fresh = !output.entered.is_empty() || published != Some(epoch);
+        let fresh = is_fresh.then(|| Status::of(&self.validator, self.launch.store, output));
+        let (fresh, joining) = (fresh.transpose()?, self.newcomer.is_some());
+        // Every change is visible at once, but only a new checkpoint or epoch, or the end of joining,
+        // wakes those who wait.
+        self.inbox.status.send_if_modified(|status| {
+            *status = fresh.or(status.take());
+            status.as_mut().is_some_and(|status| {
+                let advanced = status.refresh(&self.validator, &self.launch.id, &output.warnings);
+                let was_joining = std::mem::replace(&mut status.joining, joining);
+                is_fresh || advanced || was_joining != joining
+            })
+        });
         Ok(())
     }
-}
 
-/// Logs what an operator should know of a step.
-fn log_events(output: &Output) {
-    if let Some(recovery) = &output.recovered {
-        let epoch = recovery.ruling.verdict.epoch;
-        let len = recovery.head.len;
-        tracing::warn!(%epoch, len, "the epoch forked and is undone; the log is back at this length");
+    /// Notes how far a node that started from a snapshot has come.
+    fn watch_newcomer(&mut self, output: &Output) -> Result<(), Error> {
+        let Some(newcomer) = &mut self.newcomer else { return Ok(()) };
+        let progress = newcomer.observe(&Observation {
+            now: self.clock.now(),
+            sequence: self.validator.sequence(),
+            committee: self.validator.epoch().committee(),
+            claimed_by: &|peer| self.validator.claimed_by(peer),
+            warnings: &output.warnings,
+        });
+        match progress {
+            Progress::Joining => {}
+            Progress::Stranded(peers) => self.stranded_by = Some(peers),
+            Progress::CaughtUp => {
+                JoinRecord::note_caught_up(self.launch.home)?;
+                self.newcomer = None;
+                self.stranded_by = None;
+                tracing::info!(sequence = %self.validator.sequence(), "caught up from the snapshot");
+            }
+        }
+        Ok(())
     }
-    for start in &output.entered {
-        let epoch = start.epoch.number();
-        let members = start.epoch.committee().size();
-        tracing::info!(%epoch, members, protocol = start.protocol.name(), validating = start.validating, "entered");
+
+    /// Empties the store of a stranded newcomer, and returns whether it could. If so, the validator
+    /// must not be stepped again.
+    fn drop_snapshot(&mut self) -> Result<bool, Error> {
+        // Clients must not read a log that is being removed.
+        let status = self.inbox.status.send_replace(None);
+        if Join::begin_again(self.launch.genesis, self.launch.store)?.is_some() {
+            tracing::warn!(
+                "the snapshot is older than what the peers keep, so the node asks for another"
+            );
+            return Ok(true);
+        }
+        self.inbox.status.send_replace(status);
+        self.keeps_snapshot = true;
+        tracing::warn!(
+            "the snapshot is older than what the peers keep, but the node holds transactions or the proof of a fork, \
+             so it does not ask for another by itself. Stop it, move data/ away, and start it"
+        );
+        Ok(false)
     }
-    for accusation in &output.accusations {
-        let accused = accusation.evidence.accused().into_iter();
-        let guilty: Vec<_> =
-            accused.filter_map(|member| accusation.epoch.committee().id(member)).collect();
-        tracing::warn!(epoch = %accusation.epoch.number(), ?guilty, "holding a proof of guilt");
-    }
-    output.warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
 }

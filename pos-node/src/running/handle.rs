@@ -109,8 +109,8 @@ impl<S: Application> Handle<S> {
 
     /// Reads up to `limit` entries of the final log, starting at `from`.
     ///
-    /// A page also ends at 10,000 entries or about 1 MiB, so read on until one is empty. On a chain
-    /// that recovers from forks, watch [`Status::recoveries`] for entries that have been undone.
+    /// A page also ends at 10,000 entries or about 1 MiB, so read on until one is empty. Watch
+    /// [`Status::recoveries`] for entries that a recovery from a fork or a relaunch has undone.
     pub fn entries(&self, from: Position, limit: usize) -> Pending<Vec<LogEntry>> {
         let shared = self.shared.clone();
         let read = self.shared.runtime.spawn(async move {
@@ -144,9 +144,10 @@ impl<S: Application> Handle<S> {
         Pending::new(self.shared.service.read_state(read))
     }
 
-    /// Waits until the node takes requests. Only a node that starts from a snapshot needs this.
+    /// Waits until the node takes requests. Only a node that starts from a snapshot needs this: it is
+    /// ready once it has caught up with its peers.
     pub fn ready(&self) -> Pending<Status> {
-        Pending::new(self.shared.service.status_when(|_| true))
+        Pending::new(self.shared.service.status_when(|status| !status.joining))
     }
 
     /// Waits until the node has stopped, whether it was told to or has failed.

@@ -7,7 +7,7 @@ use epoch_compiler::Refusal;
 #[derive(Debug, thiserror::Error)]
 #[non_exhaustive]
 pub enum RequestError {
-    /// The node is still fetching its first snapshot. Wait for [`ready`](crate::Handle::ready).
+    /// The node is still fetching a snapshot to start from. Wait for [`ready`](crate::Handle::ready).
     #[error("the node is starting")]
     Starting,
     /// The node has stopped, and [`stop`](crate::RunningNode::stop) tells why. A transaction that

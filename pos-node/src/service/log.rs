@@ -55,14 +55,14 @@ impl EntryRef<'_> {
     }
 }
 
-fn serialize_kind<S: Serializer>(kind: &Kind, out: S) -> Result<S::Ok, S::Error> {
+pub(crate) fn serialize_kind<S: Serializer>(kind: &Kind, out: S) -> Result<S::Ok, S::Error> {
     out.serialize_str(if *kind == Kind::Client { "client" } else { "system" })
 }
 
 pub(crate) struct LogReader {
     store: Reader,
     service: Service,
-    /// Whether the chain recovers from forks, which is the only way that the log can shrink.
+    /// Whether the chain recovers from forks, which is the only way that the log can shrink while the node runs.
     may_roll_back: bool,
     turns: Arc<Semaphore>,
 }
@@ -95,7 +95,7 @@ impl LogReader {
         // The store shows a step's writes before the status does. If that step was a recovery, the
         // read may have mixed two branches of the fork.
         if self.may_roll_back
-            && self.service.status_after_step().await?.recoveries.len() != status.recoveries.len()
+            && self.service.status_after_step().await?.generation() != status.generation()
         {
             return Err(RequestError::RolledBack.into());
         }

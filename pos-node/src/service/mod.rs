@@ -11,14 +11,14 @@ use std::any::Any;
 use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
 
 use bytes::Bytes;
-use tokio::sync::oneshot;
+use tokio::sync::{oneshot, watch};
 
 use crate::budget::{Budget, Lease};
 use crate::mailbox::{Mailbox, Outcome, Request, Submission, Until};
 use crate::{metrics::Metrics, status::Status};
 pub use error::RequestError;
 pub use log::LogEntry;
-pub(crate) use log::{LogReader, visit_page};
+pub(crate) use log::{LogReader, serialize_kind, visit_page};
 
 /// The memory that all waiting clients together may take.
 const MAX_WAITING_BYTES: usize = 32 << 20;
@@ -118,15 +118,22 @@ impl Service {
         let sent = self.status().and_then(|_| {
             self.mailbox.requests.send(request(reply)?).map_err(|_| RequestError::Stopped)
         });
-        Answer(sent.map(|()| answer))
+        Answer { reply: sent.map(|()| answer), status: self.mailbox.status.clone() }
     }
 }
 
-/// Where the driver's answer will arrive, or why the request was not sent.
-struct Answer<T>(Result<oneshot::Receiver<T>, RequestError>);
+struct Answer<T> {
+    /// Where the driver's answer will arrive, or why the request was not sent.
+    reply: Result<oneshot::Receiver<T>, RequestError>,
+    status: watch::Receiver<Option<Status>>,
+}
 
 impl<T> Answer<T> {
     async fn receive(self) -> Result<T, RequestError> {
-        self.0?.await.map_err(|_| RequestError::Stopped)
+        // The driver drops requests when it stops, and when it goes back to fetching a snapshot.
+        self.reply?.await.map_err(|_| {
+            let is_starting = self.status.has_changed().is_ok() && self.status.borrow().is_none();
+            if is_starting { RequestError::Starting } else { RequestError::Stopped }
+        })
     }
 }

@@ -79,14 +79,7 @@ fn a_transaction_can_be_submitted_read_streamed_and_proven() {
 
     let largest = vec![7; Batch::MAX_PAYLOAD];
     assert_eq!(api.log(3..api.finalize(&largest) + 1)[0]["data"], hex::encode(largest));
-    let metrics = api
-        .agent
-        .get(format!("{}/metrics", api.url))
-        .call()
-        .unwrap()
-        .into_body()
-        .read_to_string()
-        .unwrap();
+    let metrics = api.metrics();
     assert!(
         metrics.contains("\npos_log_entries 4\n")
             && metrics.contains("\npos_refused_transactions_total 1\n"),

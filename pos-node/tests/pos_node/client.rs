@@ -1,5 +1,6 @@
 //! A client of one node's API.
 
+use std::collections::{BTreeMap, BTreeSet};
 use std::net::SocketAddr;
 
 use serde_json::Value;
@@ -60,6 +61,37 @@ impl Api {
     #[track_caller]
     pub fn len(&self) -> u64 {
         self.status()["head"]["len"].as_u64().unwrap()
+    }
+
+    /// The ids of the current committee.
+    #[track_caller]
+    pub fn members(&self) -> BTreeSet<String> {
+        let committee = self.get(&format!("/v1/committees/{}", self.epoch()));
+        let members = committee["members"].as_array().unwrap().iter();
+        members.map(|member| member["id"].as_str().unwrap().into()).collect()
+    }
+
+    /// The id of each member that a stall lacks, with the reason.
+    #[track_caller]
+    pub fn missing(&self) -> BTreeMap<String, String> {
+        let (status, text) = (self.status(), |value: &Value| value.as_str().unwrap().to_owned());
+        let missing = status["stall"]["missing"].as_array().into_iter().flatten();
+        missing.map(|member| (text(&member["id"]), text(&member["reason"]))).collect()
+    }
+
+    /// Waits until `/health` answers 503 with these words, and returns the whole reason.
+    #[track_caller]
+    pub fn unhealthy_for(&self, words: &str) -> String {
+        wait_for(words, || {
+            let (status, answer) = self.request("/health", None)?;
+            let reason = answer["error"].as_str()?;
+            (status == 503 && reason.contains(words)).then(|| reason.into())
+        })
+    }
+
+    pub fn metrics(&self) -> String {
+        let response = self.agent.get(format!("{}/metrics", self.url)).call().unwrap();
+        response.into_body().read_to_string().unwrap()
     }
 
     /// Returns the position.

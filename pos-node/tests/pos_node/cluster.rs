@@ -133,14 +133,32 @@ impl Node {
     }
 
     pub fn bootstrap_from(&self, contact: &str) {
+        self.bootstrap_from_all(&[contact]);
+    }
+
+    pub fn bootstrap_from_all(&self, contacts: &[&str]) {
+        let contacts: String = contacts.iter().map(|contact| format!("{contact:?},")).collect();
         let text = fs::read_to_string(self.home.join("config.toml")).unwrap();
         let others: String =
             text.split_inclusive('\n').filter(|line| !line.starts_with("    \"")).collect();
         fs::write(
             self.home.join("config.toml"),
-            others.replace("bootstrap = [", &format!("bootstrap = [{contact:?}")),
+            others.replace("bootstrap = [", &format!("bootstrap = [{contacts}")),
         )
         .unwrap();
+    }
+
+    /// Copies the whole folder of a stopped node, with its signer's record.
+    pub fn back_up(&self) -> PathBuf {
+        let backup = self.home.with_extension("backup");
+        assert!(
+            Command::new("cp").arg("-Rp").args([&self.home, &backup]).status().unwrap().success()
+        );
+        backup
+    }
+
+    pub fn restore(&self, backup: PathBuf) {
+        fs::remove_dir_all(&self.home).and_then(|()| fs::rename(backup, &self.home)).unwrap();
     }
 
     /// Its resident memory.
@@ -181,6 +199,15 @@ impl Drop for Node {
             );
         }
     }
+}
+
+pub fn sorted_ids<'a>(nodes: impl IntoIterator<Item = &'a Node>) -> BTreeSet<String> {
+    nodes.into_iter().map(|node| node.id.clone()).collect()
+}
+
+/// What [`Api::missing`] gives if these nodes are all missing for one reason.
+pub fn missing_for(nodes: &[Node], reason: &str) -> BTreeMap<String, String> {
+    nodes.iter().map(|node| (node.id.clone(), reason.into())).collect()
 }
 
 pub struct Cluster {

@@ -101,7 +101,9 @@ fn a_folder_that_cannot_be_run_says_why() {
         ("config.toml", "# guests = 32", "gests = 32", "gests"),
         ("config.toml", "version = 1", "version = 2\nnew-key = 1", "version 2 is unknown"),
         ("config.toml", "bootstrap = [", "bootstrap = [\"127.0.0.1:1\"", "ID@HOST:PORT"),
-        ("genesis.json", "\"version\": 1", "\"version\": 2, \"new\": 1", "version 2 is unknown"),
+        ("genesis.json", "\"version\": 1", "\"version\": 3, \"new\": 1", "version 3 is unknown"),
+        ("genesis.json", "\"version\": 1", "\"version\": 3", "version 3 is unknown"),
+        ("genesis.json", "\"version\": 1", "\"version\": 2", "needs rules of that version"),
         ("genesis.json", "\"chain\"", "\"other\"", "another chain"),
         ("identity.key", "key-1", "key-2", "version 2 is unknown"),
         ("identity.key", "identity", "signing", "holds no identity key"),
@@ -172,4 +174,18 @@ fn the_flags_of_a_chain_reach_its_genesis() {
     assert_eq!(params.epoch_length, EpochLength::AtLeast(Duration::from_secs(3600)));
     assert_eq!((params.eaac, params.key_erasure), (Some(Duration::from_secs(3)), true));
     assert_eq!(state.evidence_epochs(), 9);
+}
+
+#[test]
+fn a_genesis_has_version_1_unless_the_rules_are_chosen() {
+    let genesis = |flags: &str| {
+        let cluster = Cluster::init(&format!("--validators 1 {flags}"));
+        let text = fs::read(cluster.nodes[0].home.join("genesis.json")).unwrap();
+        let genesis: Value = serde_json::from_slice(&text).unwrap();
+        (genesis["version"].as_u64().unwrap(), genesis.get("rules").is_some())
+    };
+    assert_eq!(["", "--rules 1", "--rules 2"].map(genesis), [(1, false), (1, false), (2, true)]);
+    let dir = TempDir::new().unwrap();
+    let init = format!("init --dir {} --rules 2 --eaac --delta-prime 1s", dir.path().display());
+    fails(&init, 2, "at least 20Δ");
 }

@@ -15,9 +15,9 @@ fn proof(nodes: &[Node]) -> Frame {
 
 #[test]
 fn the_stream_announces_a_recovery_and_the_guilty_are_listed() {
-    let cluster = Cluster::running("--validators 4 --epoch-length 1h --eaac --delta-prime 2s");
-    let nodes = &cluster.nodes;
-    let (api, mut stream) = (&nodes[0].api, events(&nodes[0].api, "?from=0", None));
+    let mut cluster = Cluster::running("--validators 4 --epoch-length 1h --eaac --delta-prime 2s");
+    let nodes = &mut cluster.nodes;
+    let (api, mut stream) = (&nodes[0].api.clone(), events(&nodes[0].api, "?from=0", None));
     api.finalize("undone");
     assert_eq!(stream.next().unwrap().2["epoch"], 1);
 
@@ -48,6 +48,17 @@ fn the_stream_announces_a_recovery_and_the_guilty_are_listed() {
         format!("check --genesis {} --api {} --position 0 --id {id}", genesis.display(), api.url);
     fails(&check, 3, "until epoch 4 is shown to have ended");
     fails(&nodes[0].words("vote --protocol pbft --mapping tickets"), 2, "cannot use tickets");
+
+    // A relaunch comes after the recovery for the stream's readers, and no recovery can go back past it.
+    nodes[0].terminate();
+    succeeds(&nodes[0].words("relaunch --discard"));
+    nodes[0].start();
+    let rollbacks = api.status()["recoveries"].take();
+    assert_eq!((&rollbacks[0], &rollbacks[1]["epoch"]), (&recovery.2, &json!(3)));
+    assert_eq!(events(api, "", Some("0:1")).next().unwrap(), recovery);
+    let relaunch = ("recovery".to_owned(), "5:1".to_owned(), rollbacks[1].clone());
+    assert_eq!(events(api, "", Some("1:1")).next().unwrap(), relaunch);
+    succeeds(&check);
 }
 
 #[test]

@@ -11,5 +11,8 @@ mod forge;
 mod forks;
 mod formats;
 mod guest;
+mod joining;
 mod library;
+mod relaunch;
+mod stalls;
 mod survival;

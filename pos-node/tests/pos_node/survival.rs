@@ -11,16 +11,6 @@ fn wait_for_entries(node: &Node, count: u64) {
     wait_until("the log to grow", || node.api.len() >= target);
 }
 
-fn members(node: &Node) -> Vec<String> {
-    let committee = node.api.get(&format!("/v1/committees/{}", node.api.epoch()));
-    committee["members"]
-        .as_array()
-        .unwrap()
-        .iter()
-        .map(|member| member["id"].as_str().unwrap().into())
-        .collect()
-}
-
 #[test]
 fn a_chain_under_load_survives_kills_a_newcomer_and_a_departure() {
     for flags in ["--protocol tendermint", "--protocol pbft --key-erasure"] {
@@ -49,7 +39,7 @@ fn a_chain_under_load_survives_kills_a_newcomer_and_a_departure() {
             succeeds(&nodes[4].words("bond --amount 1000000"));
             succeeds(&nodes[3].words("unbond --amount 1000000"));
             wait_until("the new committee", || {
-                let members = members(&nodes[0]);
+                let members = nodes[0].api.members();
                 members.contains(&nodes[4].id) && !members.contains(&nodes[3].id)
             });
             wait_until("it to validate", || nodes[4].api.status()["validating"] == true);
