@@ -51,6 +51,9 @@ pub(crate) struct Situation<'a, S> {
     pub epoch: Option<&'a ActiveEpoch>,
     /// Whether batches are waiting that the chain owes a decision on.
     pub has_work: bool,
+    /// Whether this process is a member, and any batch is waiting. One that sits the epoch out cannot tell whether a
+    /// peer's batch is owed a decision, so such a batch shows a stall only if too much weight is missing.
+    pub may_have_work: bool,
 }
 
 impl RollCall {
@@ -111,7 +114,7 @@ impl RollCall {
         let is_halted = situation.activity == Activity::Halted;
         let is_owed = situation.has_work || is_halted;
         self.waiting = match self.waiting {
-            _ if !is_owed && now < self.epoch_due => None,
+            _ if !is_owed && !situation.may_have_work && now < self.epoch_due => None,
             Some((last, since)) if last == sequence => Some((last, since)),
             _ => Some((sequence, now)),
         };

@@ -47,12 +47,14 @@ impl<S: StakeFunction> Validator<S> {
     }
 
     pub(super) fn call_roll(&mut self, io: &mut Io) {
+        let is_member = self.chain.epoch.committee().member(&self.net.peers.primary()).is_some();
         let situation = Situation {
             chain: &self.chain,
             peers: &self.net.peers,
             activity: self.activity(),
             epoch: if let Role::Validating(epoch) = self.state.role() { Some(epoch) } else { None },
             has_work: self.batches.is_owed_a_decision() || self.chain.drafts().len() > 0,
+            may_have_work: is_member && self.batches.pending() > 0,
         };
         self.roll_call.tick(&situation, io);
     }

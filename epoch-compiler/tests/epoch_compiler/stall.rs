@@ -67,6 +67,21 @@ fn members_that_sit_an_epoch_out_are_named_by_everyone_once_it_is_overdue() {
 }
 
 #[test]
+fn a_member_that_sits_out_sees_the_stall_in_a_peers_work_before_the_epoch_is_overdue() {
+    let mut net = Network::new(endless(genesis(&[1; 4])), 4);
+    net.finalize(0, "first");
+    for who in [2, 3] {
+        net[who].lose_data();
+        net.restart(who);
+    }
+    net.run_for(DELTA * 32);
+    assert_eq!(missing(&net, 3), None);
+    net.submit(0, "work");
+    net.run_for(DELTA * 32);
+    assert_eq!(missing(&net, 3).unwrap(), [(2, Absence::SittingOut), (3, Absence::SittingOut)]);
+}
+
+#[test]
 fn members_of_the_first_release_that_sit_out_are_named_by_what_they_fail_to_acknowledge() {
     let mut net = Network::new(endless(genesis(&[1; 4])), 4);
     net.drop_frames(|sent| sent.from >= 2 && !matches!(sent.frame, Frame::Probe));
