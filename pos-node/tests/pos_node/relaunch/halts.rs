@@ -119,17 +119,26 @@ fn fork(nodes: &mut [Node]) -> u64 {
     left
 }
 
+fn last_common_checkpoint(left: &Node, right: &Node) -> Value {
+    let checkpoint = |node: &Node, sequence: u64| {
+        let mut answer = node.api.try_get(&format!("/v1/certificates/{sequence}"))?;
+        Some(answer["certificate"]["checkpoint"].take())
+    };
+    let common = |sequence| {
+        checkpoint(left, sequence).filter(|it| Some(it) == checkpoint(right, sequence).as_ref())
+    };
+    (1..).map_while(common).last().unwrap()
+}
+
 #[test]
 fn a_fork_without_recovery_is_settled_at_the_last_checkpoint_that_both_branches_have() {
     let mut cluster = Cluster::running(&format!("--validators 4 {BRISK}"));
     let nodes = &mut cluster.nodes;
-    let before = nodes.iter().map(|node| node.api.finalize("before")).max().unwrap();
-    let at = nodes[0].api.get(&format!("/v1/log/{before}"))["sequence"].clone();
-    let head =
-        nodes[0].api.get(&format!("/v1/certificates/{at}"))["certificate"]["checkpoint"]["head"]
-            .clone();
-    let log = nodes[0].api.log(0..head["len"].as_u64().unwrap());
+    nodes.iter().for_each(|node| _ = node.api.finalize("before"));
     let left = fork(nodes);
+    let common = last_common_checkpoint(&nodes[0], &nodes[3]);
+    let (at, head) = (&common["sequence"], common["head"].clone());
+    let log = nodes[0].api.log(0..head["len"].as_u64().unwrap());
     nodes[0].api.unhealthy_for("the way out is `relaunch`");
     let (_, cursor, _) = events(&nodes[0].api, &format!("?from={left}"), None).next().unwrap();
     let proof = nodes[0].api.get("/v1/evidence")["evidence"][0]["proof"].clone();
