@@ -11,6 +11,7 @@ use std::time::{Duration, Instant};
 use rustix::process::{Pid, Signal, kill_process};
 use serde_json::Value;
 use tempfile::TempDir;
+use tokio::net::TcpSocket;
 
 pub use crate::client::{Api, bulk};
 
@@ -65,6 +66,17 @@ pub fn fails(words: &str, expected: i32, cause: &str) {
 fn claim(address: SocketAddr) -> bool {
     static CLAIMED: std::sync::Mutex<BTreeSet<SocketAddr>> = std::sync::Mutex::new(BTreeSet::new());
     CLAIMED.lock().unwrap().insert(address)
+}
+
+/// Keeps the system from giving this port to another socket while its node is down. The socket never listens, so
+/// Linux lets the node bind the same port. Other systems do not, and get no reservation.
+fn reserve(address: SocketAddr) -> std::io::Result<TcpSocket> {
+    let socket = TcpSocket::new_v4()?;
+    if cfg!(target_os = "linux") {
+        socket.set_reuseaddr(true)?;
+        socket.bind(address)?;
+    }
+    Ok(socket)
 }
 
 pub fn free_address() -> SocketAddr {
@@ -213,6 +225,7 @@ pub fn missing_for(nodes: &[Node], reason: &str) -> BTreeMap<String, String> {
 pub struct Cluster {
     pub nodes: Vec<Node>,
     pub dir: TempDir,
+    _ports: Vec<TcpSocket>,
 }
 
 impl Cluster {
@@ -239,8 +252,11 @@ impl Cluster {
             }
         };
         let nodes: Vec<_> = listed.iter().map(node).collect();
-        let fresh = nodes.iter().all(|node| claim(node.listens()) && claim(node.api.address()));
-        if fresh { Self { nodes, dir } } else { Self::init_with(binary, flags) }
+        let addresses = nodes.iter().flat_map(|node| [node.listens(), node.api.address()]);
+        match addresses.map(|address| reserve(address).ok().filter(|_| claim(address))).collect() {
+            Some(_ports) => Self { nodes, dir, _ports },
+            None => Self::init_with(binary, flags),
+        }
     }
 
     /// Starts the first `count` nodes, and waits until they are well.
