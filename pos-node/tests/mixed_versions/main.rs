@@ -7,11 +7,13 @@
 //! ```
 
 #[path = "../pos_node/client.rs"]
+#[expect(dead_code, reason = "the other test target uses the rest")]
 mod client;
 #[path = "../pos_node/cluster.rs"]
 #[expect(dead_code, reason = "the other test target uses the rest")]
 mod cluster;
 #[path = "../pos_node/forge.rs"]
+#[expect(dead_code, reason = "the other test target uses the rest")]
 mod forge;
 #[path = "../pos_node/guest.rs"]
 mod guest;

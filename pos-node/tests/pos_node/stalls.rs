@@ -12,9 +12,10 @@ fn a_folder_restored_within_the_epoch_sits_out_and_is_named_in_a_stall_until_tha
     restored.terminate();
     let backup = restored.back_up();
     restored.start();
-    // With one member down, the two others must both take messages that the backup lacks.
+    // With one member down, the two others must both take messages that the backup lacks. One decision is not enough:
+    // if they have seen no acknowledgement yet, they send all again, and the node ends up with a whole journal.
     absent.terminate();
-    restored.api.finalize("after it");
+    (0..4).for_each(|number| _ = restored.api.finalize(format!("{number} after it")));
     restored.terminate();
     restored.restore(backup);
     restored.start();
