@@ -3,6 +3,7 @@
 
 use std::{fmt, num::NonZeroU64, str::FromStr, time::Duration};
 
+use epoch_compiler::ChainRules;
 use log_core::Batch;
 use serde::{Deserialize, Deserializer, Serialize, de::Error};
 use stake::{Mapping, Stake};
@@ -24,6 +25,9 @@ pub struct Scenario {
     pub(crate) version: u32,
     /// It fixes the keys, the churn, and in the simulator everything else.
     pub seed: u64,
+    /// The version of the chain's [rules](ChainRules): 1 or 2.
+    #[serde(skip_serializing_if = "is_first_version")]
+    pub rules: u32,
     /// A name in the [`Catalog`](crate::Catalog).
     pub protocol: Option<String>,
     /// Another, for which every validator votes in the first epoch.
@@ -75,6 +79,7 @@ impl Default for Scenario {
         Self {
             version: crate::scenario_file::VERSION,
             seed: 0,
+            rules: 1,
             protocol: None,
             switch_to: None,
             validators: None,
@@ -105,8 +110,13 @@ impl Scenario {
         self.eaac.then(|| self.delta_prime.unwrap_or(default))
     }
 
+    pub(crate) fn chain_rules(&self) -> Result<ChainRules, InputError> {
+        self.rules.to_string().parse().map_err(|cause| InputError::setting("rules", cause))
+    }
+
     #[doc(hidden)]
     pub fn check(&self) -> Result<(), InputError> {
+        self.chain_rules()?;
         let refuse = |flag, reason: String| Err(InputError::setting(flag, reason));
         if self.validators.is_some_and(|count| !(1..=MAX_VALIDATORS).contains(&count)) {
             return refuse("validators", format!("must be from 1 to {MAX_VALIDATORS}"));
@@ -151,6 +161,10 @@ impl Scenario {
             _ => Ok(()),
         }
     }
+}
+
+fn is_first_version(rules: &u32) -> bool {
+    *rules == 1
 }
 
 pub(crate) fn check_duration(

@@ -6,7 +6,7 @@ use std::io::{BufRead, BufReader};
 use std::{fs::File, path::Path};
 
 use certify::{CertifiedLog, Epoch, Evidence, ExtendError, RulingOutcome, ValidatorId};
-use epoch_compiler::{Genesis, ledger::Ledger};
+use epoch_compiler::{ChainRules, Genesis, ledger::Ledger};
 use log_core::{Digest, Head, leaf_hash};
 use serde::{Serialize, de::DeserializeOwned};
 
@@ -66,21 +66,22 @@ fn open(folder: &Path, name: &str) -> Result<BufReader<File>, String> {
     File::open(folder.join(name)).map(BufReader::new).map_err(at(name))
 }
 
-fn read<T: DeserializeOwned>(folder: &Path, name: &str) -> Result<T, String> {
-    parse(&std::io::read_to_string(open(folder, name)?).map_err(at(name))?).map_err(at(name))
+fn read<T: DeserializeOwned>(folder: &Path, name: &str, latest: u32) -> Result<T, String> {
+    let text = std::io::read_to_string(open(folder, name)?).map_err(at(name))?;
+    parse(&text, latest).map_err(at(name))
 }
 
-fn parse<T: DeserializeOwned>(text: &str) -> Result<T, String> {
+fn parse<T: DeserializeOwned>(text: &str, latest: u32) -> Result<T, String> {
     if let Ok(stated) = serde_json::from_str::<Versioned>(text) {
-        stated.check(VERSION).map_err(|cause| cause.to_string())?;
+        stated.check(latest).map_err(|cause| cause.to_string())?;
     }
     serde_json::from_str(text).map_err(|cause| cause.to_string())
 }
 
 impl Verification {
     fn check(&mut self, folder: &Path) -> Result<(), String> {
-        let (genesis, file): (Genesis<Ledger>, EvidenceFile) =
-            (read(folder, GENESIS)?, read(folder, EVIDENCE)?);
+        let genesis: Genesis<Ledger> = read(folder, GENESIS, ChainRules::V2.version())?;
+        let file: EvidenceFile = read(folder, EVIDENCE, VERSION)?;
         let mut log = CertifiedLog::new(genesis.first_epoch().map_err(at(GENESIS))?);
         if log.epoch().id().0 != file.chain.0 {
             return Err(format!("{GENESIS}: its digest is not the chain that {EVIDENCE} names"));
@@ -93,7 +94,7 @@ impl Verification {
         });
         for (line, number) in open(folder, CERTIFICATES)?.lines().zip(1u64..) {
             let place = format!("{CERTIFICATES} line {number}");
-            let line: Line = parse(&line.map_err(at(&place))?).map_err(at(&place))?;
+            let line: Line = parse(&line.map_err(at(&place))?, VERSION).map_err(at(&place))?;
             self.take(line, &place, &mut log, &mut entries)?;
             self.head = log.head();
         }

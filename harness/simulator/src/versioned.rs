@@ -10,10 +10,10 @@ pub(crate) struct Versioned {
 }
 
 impl Versioned {
-    /// Refuses any version but the `known` one. Whether a file may state none is up to its format.
-    pub fn check(self, known: u32) -> Result<(), UnknownVersion> {
+    /// Refuses any version but those from 1 to `latest`. Whether a file may state none is up to its format.
+    pub fn check(self, latest: u32) -> Result<(), UnknownVersion> {
         match self.version {
-            Some(version) if version != known => Err(UnknownVersion(version)),
+            Some(version) if !(1..=latest).contains(&version) => Err(UnknownVersion(version)),
             _ => Ok(()),
         }
     }

@@ -5,6 +5,7 @@ use std::{path::PathBuf, time::Duration};
 
 use clap::Args;
 
+use epoch_compiler::ChainRules;
 use stake::Mapping;
 
 use super::values::{ChurnFlag, HintFlags};
@@ -18,6 +19,9 @@ pub(super) struct ChainFlags {
     /// Have every validator vote for this protocol in the first epoch, so that the chain changes to it
     #[arg(long, value_name = "NAME")]
     switch_to: Option<String>,
+    /// The version of the chain's rules [default: 1]
+    #[arg(long, value_name = "1|2")]
+    rules: Option<ChainRules>,
     /// This many validators with equal stakes [default: seven uneven ones]
     #[arg(long, value_name = "N", conflicts_with_all = ["stake", "stake_column", "decimal_mark"])]
     validators: Option<usize>,
@@ -104,6 +108,18 @@ impl ChainFlags {
             // The share that is tolerated may be another.
             (scenario.switch_to, scenario.faults.faulty) = (None, None);
         }
+        if self.rules == Some(ChainRules::V2) {
+            // Chaos has Δ′ = Δ. Version 2 needs 20Δ, and epochs must last over 4Δ′.
+            let fits = |delta_prime: &Duration| match scenario.epoch_length {
+                Some(EpochLength::Exactly(length)) => length > *delta_prime * 4,
+                _ => true,
+            };
+            scenario.delta_prime = scenario.delta_prime.map(|delta| delta * 20).filter(fits);
+            scenario.eaac = scenario.delta_prime.is_some();
+        } else if self.delta_prime.is_some() {
+            // Version 2 may refuse that Δ′.
+            scenario.rules = 1;
+        }
         if let Some(delta) = self.delta {
             scenario.faults.delay = scenario.faults.delay.map(|delay| delay.min(delta));
         }
@@ -127,6 +143,7 @@ impl ChainFlags {
             (scenario.epochs, scenario.duration) = (self.epochs, self.duration);
         }
         scenario.protocol = self.protocol.clone().or(scenario.protocol.take());
+        scenario.rules = self.rules.map_or(scenario.rules, |rules| rules.version());
         scenario.mapping = self.mapping.or(scenario.mapping);
         scenario.switch_to = self.switch_to.clone().or(scenario.switch_to.take());
         scenario.churn = self.churn.map_or(scenario.churn, ChurnFlag::churn);

@@ -30,17 +30,17 @@ fn a_scenario_of_version_1_still_runs() {
 
 #[test]
 fn an_export_of_a_later_version_is_refused_for_that_and_not_for_its_fields() {
-    for name in ["genesis.json", "certificates.jsonl", "evidence.json"] {
+    for (name, version) in [("genesis.json", 3), ("certificates.jsonl", 2), ("evidence.json", 2)] {
         let folder = tempfile::tempdir().unwrap();
         for file in fs::read_dir(v1("run")).unwrap().map(Result::unwrap) {
             fs::copy(file.path(), folder.path().join(file.file_name())).unwrap();
         }
         let text = fs::read_to_string(v1("run").join(name)).unwrap().replace("\": ", "\":");
-        let later = text.replacen("\"version\":1", "\"new\":0,\"version\":2", 1);
+        let later = text.replacen("\"version\":1", &format!("\"new\":0,\"version\":{version}"), 1);
         fs::write(folder.path().join(name), later).unwrap();
         let failure = harness::verify(folder.path()).unwrap().failures.remove(0);
         assert!(
-            failure.starts_with(name) && failure.ends_with("version 2 is unknown"),
+            failure.starts_with(name) && failure.ends_with(&format!("version {version} is unknown")),
             "{failure}"
         );
     }

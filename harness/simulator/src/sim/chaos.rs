@@ -15,7 +15,7 @@ use crate::{faults::share_under, world::Lineup};
 
 impl Scenario {
     /// A small scenario in which `seed` picks the size, the stakes, the mapping, the churn, the length of
-    /// epochs, the faults and their rates, the attack, and any switch to another protocol.
+    /// epochs, the faults and their rates, the attack, any switch to another protocol, and the version of the rules.
     /// `protocol` is by default the catalog's first.
     pub fn chaos(catalog: &Catalog, protocol: Option<&str>, seed: u64) -> Result<Self, InputError> {
         let listing = catalog.find("protocol", protocol)?;
@@ -75,6 +75,10 @@ impl Scenario {
             ..Self::default()
         };
         scenario.delta_prime = scenario.eaac.then_some(DEFAULT_DELTA);
+        // Version 2 refuses so short a Δ′.
+        if !scenario.eaac {
+            scenario.rules = random::rng(seed, "version", 0).random_range(1..=2);
+        }
         let tolerated = Lineup::new(catalog, &scenario)?.tolerated();
         scenario.faults.faulty = attack.map(|_| share_under(tolerated));
         Ok(scenario)

@@ -10,7 +10,7 @@ use std::{cmp::Reverse, collections::BTreeMap, time::Duration};
 
 use certify::{EpochCommittee, MemberKeys, SecretKey, ValidatorId};
 use epoch_compiler::ledger::{Ledger, LedgerParams};
-use epoch_compiler::{ChainId, Genesis, GenesisError, Identity, Options, Params, ProtocolChoice};
+use epoch_compiler::{ChainId, ChainRules, Genesis, GenesisError, Identity, Options, Params, ProtocolChoice};
 use log_core::{Digest, Hasher};
 use protocol_kit::internal::{ShortDuration, random};
 use rand::{RngExt, seq::SliceRandom};
@@ -120,7 +120,7 @@ impl World {
         if let EpochLength::Exactly(length) = setting.epoch_length {
             params.epoch_length = epoch_compiler::EpochLength::Exactly(length);
         }
-        let genesis = Genesis::new(params, ledger);
+        let genesis = Genesis::new(params, ledger).with_rules(scenario.chain_rules()?);
         let first_epoch = first_epoch(&genesis, &protocols[0])?;
         protocols[1..].iter().try_for_each(|next| self::first_epoch(&genesis, next).map(drop))?;
         Ok(Self {
@@ -192,6 +192,9 @@ impl World {
             (committee.size(), self.actors.len(), ShortDuration(self.delta()));
         let mut text =
             format!("{protocol}, a committee of {size} among {processes} processes, Δ = {delta}");
+        if self.genesis.rules() != ChainRules::V1 {
+            text += &format!(", rules {}", self.genesis.rules().version());
+        }
         if committee.mapping() != Mapping::Weighted {
             text += &format!(
                 ", {} {}",
