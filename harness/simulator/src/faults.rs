@@ -52,6 +52,14 @@ pub struct Faults {
     /// for good, so [`Claim::NoLastingFork`](crate::Claim::NoLastingFork) is checked and a recovery is not.
     #[serde(skip_serializing_if = "std::ops::Not::not")]
     pub break_delta_prime: bool,
+    /// How many more faulty members there are, each with the least stake that gets a seat. They try to use up the memory,
+    /// time and disk of the correct, beside any `attack`. Their stake counts towards `faulty`.
+    #[serde(skip_serializing_if = "is_zero")]
+    pub dust: usize,
+}
+
+fn is_zero(count: &usize) -> bool {
+    *count == 0
 }
 
 /// A share that counts as within `tolerated`, and is as large as three decimals allow.

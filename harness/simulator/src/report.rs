@@ -93,8 +93,12 @@ pub struct Simulated {
     pub traffic: Traffic,
     /// The most that any of them received, for each byte of the transactions that became final.
     pub received_per_payload_byte: Option<f64>,
-    /// The most bytes that a correct process had in its queues, at any of its checkpoints.
+    /// The most bytes that a correct process had in its queues, at any of its checkpoints, or with dust after any step.
     pub peak_buffered: usize,
+    /// With dust, the most bytes that one correct process wrote to its store. Nearly all of them are due to the dust,
+    /// unless the load is heavy.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub most_written: Option<u64>,
     /// The correct processes that were halted by a fork when the run ended.
     pub halted: usize,
     /// A digest of every packet and its arrival. Equal runs have equal ones.
@@ -272,6 +276,14 @@ impl Simulated {
             ShortDuration(time),
             traffic.packets
         )?;
+        if let Some(written) = self.most_written {
+            let [peak, written] =
+                [self.peak_buffered as f64, written as f64].map(|it| it / 1048576.0);
+            writeln!(
+                f,
+                "dust          a process buffered at most {peak:.1} MiB, and wrote {written:.1} MiB"
+            )?;
+        }
         let rate = |bytes| bytes as f64 * 8e-6 / time.as_secs_f64().max(1e-9);
         writeln!(
             f,

@@ -61,6 +61,10 @@ pub(super) struct SimFlags {
     /// but must not go on as two
     #[arg(long)]
     break_delta_prime: bool,
+    /// Add this many faulty members with the least stake that gets a seat, which try to use up the memory, time and
+    /// disk of the others
+    #[arg(long, value_name = "N")]
+    dust: Option<usize>,
     /// Print every packet, step and crash on standard error
     #[arg(long)]
     trace: bool,
@@ -108,6 +112,9 @@ impl SimFlags {
                 self.chain.make_way(self.attack.as_deref() == Some(FORK), &mut scenario);
                 if self.attack.is_some() {
                     (scenario.faults.faulty, scenario.window) = (None, None);
+                }
+                if self.dust.is_some_and(|dust| dust > 0) {
+                    (scenario.mapping, scenario.faults.faulty) = (None, None);
                 }
             }
             self.chain.apply(stakes.as_ref(), &mut scenario);
@@ -170,6 +177,7 @@ impl SimFlags {
         faults.faulty = self.faulty.or(faults.faulty);
         faults.attack = self.attack.clone().or(faults.attack.take());
         faults.break_delta_prime |= self.break_delta_prime;
+        faults.dust = self.dust.unwrap_or(faults.dust);
         faults.sleep |= !self.chaos && self.file.is_none();
         if self.crashes && faults.crashes == 0.0 {
             faults.crashes = CRASHES;

@@ -40,7 +40,8 @@ fn an_export_of_a_later_version_is_refused_for_that_and_not_for_its_fields() {
         fs::write(folder.path().join(name), later).unwrap();
         let failure = harness::verify(folder.path()).unwrap().failures.remove(0);
         assert!(
-            failure.starts_with(name) && failure.ends_with(&format!("version {version} is unknown")),
+            failure.starts_with(name)
+                && failure.ends_with(&format!("version {version} is unknown")),
             "{failure}"
         );
     }

@@ -37,6 +37,8 @@ pub enum Claim {
     LogProperty(String),
     /// Under EAAC, even if Δ′ is broken, no two correct processes go on with conflicting logs once they can talk.
     NoLastingFork,
+    /// While [dust](crate::Faults::dust) attacks, no correct process has more than 256 MiB in its queues.
+    BoundedMemory,
 }
 
 impl fmt::Display for Claim {
@@ -54,6 +56,7 @@ impl fmt::Display for Claim {
             Self::Accountability => "every fork names more than a third of the weight",
             Self::Recovery => "every fork ends in one recovery that costs only the guilty",
             Self::NoLastingFork => "no two correct processes go on with conflicting logs",
+            Self::BoundedMemory => "no correct process buffers more than 256 MiB",
             Self::LogProperty(name) => return write!(f, "log property {name:?}"),
         })
     }
@@ -82,7 +85,8 @@ impl Claim {
         };
         let rest =
             vec![Self::FullyCertified, Self::FinalOnce, Self::Progress, Self::NoFalseAccusation];
-        [vec![Self::NoRollBack], consistency, rest].concat()
+        let memory = Vec::from_iter((!world.dust.is_empty()).then_some(Self::BoundedMemory));
+        [vec![Self::NoRollBack], consistency, rest, memory].concat()
     }
 
     #[doc(hidden)]

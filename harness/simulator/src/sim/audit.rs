@@ -3,10 +3,10 @@
 use std::collections::BTreeMap;
 use std::{sync::Arc, time::Duration};
 
-use certify::{Checkpoint, Epoch, Sequence, Vote};
-use epoch_compiler::wire::{Envelope, Frame};
+use certify::{Checkpoint, Epoch, Sequence, Verdict, Vote};
+use epoch_compiler::wire::{Envelope, Frame, Notice};
 use epoch_compiler::{Finalized, Output, Packet};
-use log_core::Log;
+use log_core::{Digest, Log};
 use protocol_kit::internal::ShortDuration;
 
 use super::Property;
@@ -28,6 +28,8 @@ pub(crate) struct Audit<'a> {
     pub woke: Vec<Duration>,
     votes: BTreeMap<(usize, Epoch, Sequence), Checkpoint>,
     messages: BTreeMap<(usize, Epoch, u64), Envelope>,
+    /// The digest of the verdict that each process has assented to, by the epoch that forked.
+    assents: BTreeMap<(Epoch, usize), Digest>,
     pub traffic: Traffic,
 }
 
@@ -49,6 +51,7 @@ impl<'a> Audit<'a> {
             woke: vec![Duration::ZERO; world.actors.len()],
             votes: BTreeMap::new(),
             messages: BTreeMap::new(),
+            assents: BTreeMap::new(),
             traffic: Traffic::default(),
         }
     }
@@ -65,6 +68,11 @@ impl<'a> Audit<'a> {
             let least =
                 start.pace.map(|pace| pace.liveness_bound.saturating_add(self.world.delta()));
             self.least_lengths.extend(least.map(|least| (start.epoch.number(), least)));
+        }
+        if let Some(recovery) = &output.recovered
+            && let Err(failure) = self.check_assents(&recovery.ruling.verdict)
+        {
+            observer.fail(failure);
         }
         output
             .finalized
@@ -129,6 +137,21 @@ impl<'a> Audit<'a> {
         }
     }
 
+    /// While Δ′ holds, the broadcast leaves every correct member with the same verdict. A majority can rule although it
+    /// has not, so the ruling alone would hide that.
+    fn check_assents(&self, verdict: &Verdict) -> Result<(), Failure> {
+        let (epoch, digest) = (verdict.epoch, verdict.digest());
+        let mut assents = self.assents.range((epoch, 0)..=(epoch, usize::MAX));
+        match assents.find(|(_, assented)| **assented != digest) {
+            Some(((_, process), _)) if !self.world.breaks_delta_prime => {
+                let name = &self.world.actors[*process].name;
+                let detail = format!("{name} assented to another verdict on epoch {epoch}");
+                Err(Claim::Recovery.failed(detail))
+            }
+            _ => Ok(()),
+        }
+    }
+
     /// A correct process never sends a packet that is too large to be read, two votes at one checkpoint, or two
     /// messages under one number.
     fn inspect(&mut self, process: usize, packet: &Packet) -> Result<(), Failure> {
@@ -144,6 +167,9 @@ impl<'a> Audit<'a> {
         for frame in frames {
             let Frame::Message { epoch, number, envelope, .. } = frame else {
                 self.traffic.compiler_messages += 1;
+                if let Frame::Notice(Notice::Assent(epoch, _, verdict, _)) = frame {
+                    self.assents.insert((epoch, process), verdict);
+                }
                 if let Frame::Vote(Vote { checkpoint, .. })
                 | Frame::Confirm(Vote { checkpoint, .. }) = frame
                 {

@@ -12,6 +12,8 @@ pub(super) struct Disk {
     rng: Rng,
     /// The chance that power fails at each write and each sync.
     pub failure_chance: f64,
+    /// The bytes of all values that were ever put.
+    pub written: u64,
 }
 
 /// A write, with what it takes to undo it.
@@ -22,7 +24,8 @@ enum Write {
 
 impl Disk {
     pub fn new(rng: Rng) -> Self {
-        Self { store: MemoryStore::default(), unsynced: Vec::new(), rng, failure_chance: 0.0 }
+        let (store, unsynced) = Default::default();
+        Self { store, unsynced, rng, failure_chance: 0.0, written: 0 }
     }
 
     /// Keeps some prefix of the unsynced writes, and may tear the last of them.
@@ -76,6 +79,7 @@ impl Records for Disk {
 impl Store for Disk {
     fn put(&mut self, key: Key, value: Arc<[u8]>) -> Result<(), StoreError> {
         self.unsynced.push(Write::Put(key, self.store.get(&key)?));
+        self.written += value.len() as u64;
         self.store.put(key, value)?;
         self.risk()
     }

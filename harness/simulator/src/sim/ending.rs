@@ -4,7 +4,8 @@ use std::time::Duration;
 
 use protocol_kit::internal::ShortDuration;
 
-use super::{Due, Run, fork::TIME_TO_COMPARE, node::Node};
+use super::fork::{TIME_TO_COMPARE, most_hops};
+use super::{Due, Run, node::Node};
 use crate::Claim;
 
 /// With short epochs no bound is promised, and a run has stalled after this many times 2Δ + 2ℓ.
@@ -84,15 +85,16 @@ impl Run<'_> {
     fn time_to_settle(&self) -> Duration {
         let delta_prime = self.world.genesis.params.eaac.unwrap_or_default();
         if self.world.breaks_delta_prime {
-            // A broadcast has at most a round of 2Δ′ a member. The rest is for finding the fork, for the assents,
+            // A broadcast has hops of 2Δ′. The rest is for finding the fork, for the assents,
             // and for a halt that is then lifted to count as a lasting conflict.
-            let members = self.world.first_epoch.committee().size() as u32;
+            let hops = most_hops(self.world.first_epoch.committee().size(), self.world);
             return delta_prime
-                .saturating_mul(2 * members + 4)
+                .saturating_mul(2 * hops + 4)
                 .saturating_add(self.grace(delta_prime) * 2);
         }
-        // Two epochs may be halted in turn, each for a round of 2Δ′ a member and a few more.
-        let recoveries = delta_prime.saturating_mul(4 * self.world.actors.len() as u32 + 20);
+        // Two epochs may be halted in turn, each for a broadcast's hops of 2Δ′ and a few more.
+        let hops = most_hops(self.world.actors.len(), self.world);
+        let recoveries = delta_prime.saturating_mul(4 * hops + 20);
         recoveries.saturating_add(self.observer.bound())
     }
 

@@ -33,11 +33,12 @@ impl Run<'_> {
             Due::Decoy if self.unloaded.is_none() => self.submit_decoy(),
             Due::Start(node) if self.nodes[node].validator.is_none() => self.start(node),
             Due::Doze(node) => self.doze(node),
+            Due::Dust(wave) => self.send_wave(wave),
             _ => {}
         }
     }
 
-    fn is_faulty(&self, node: usize) -> bool {
+    pub(super) fn is_faulty(&self, node: usize) -> bool {
         self.world.actors[self.nodes[node].actor].faulty
     }
 
@@ -159,6 +160,7 @@ impl Run<'_> {
         if let Some((tamper, validator)) = node.tamper.as_mut().zip(node.validator.as_ref()) {
             tamper.speak(&mut output, &View { world: self.world, actor: node.actor, validator });
         }
+        self.divert_to_dust(number, &mut output);
         if self.is_faulty(number) {
             self.censor_twin(number, &mut output);
         } else {
@@ -180,17 +182,19 @@ impl Run<'_> {
         self.observer.observe(node.actor, self.now, output);
         self.audit.observe(node.actor, (self.now, self.weather.gst), output, &mut self.observer);
         let Some(validator) = &mut node.validator else { return };
-        if !output.finalized.is_empty() {
+        if self.dust.is_some() || !output.finalized.is_empty() {
             self.peak_buffered = self.peak_buffered.max(validator.buffered());
         }
         if moves_stake {
             self.treasurer.serve(self.world, &output.entered, validator);
         }
+        self.check_buffered(number);
         for start in &output.entered {
             if let Some(pace) = start.pace.filter(|_| start.epoch.number().0 > self.loaded) {
                 self.loaded = start.epoch.number().0;
                 self.load_epoch(pace.length);
                 self.plan_split(&start.epoch, pace.length);
+                self.plan_waves(start.epoch.number(), pace.length);
             }
         }
     }
@@ -237,13 +241,24 @@ impl Run<'_> {
     /// Has a faulty validator's packet arrive at a correct process at a time of the attacker's choice.
     pub(super) fn inject(&mut self, arrival: Duration, packet: Packet) {
         let world = self.world;
-        let [from, to] = [packet.from, packet.to].map(|id| self.hosts[world.places[&id]][0]);
-        self.trace(from, || trace::packet(world, &packet, Some(arrival)));
+        if self.tracing {
+            let what = trace::packet(world, &packet, Some(arrival));
+            self.observer.tell(Event::Trace(trace::line(
+                self.now,
+                &world.name(&packet.from),
+                what,
+            )));
+        }
+        let to = self.hosts[world.places[&packet.to]][0];
         self.schedule_arrival(arrival, to, packet);
     }
 
     fn schedule_arrival(&mut self, arrival: Duration, node: usize, packet: Packet) {
-        self.fingerprint.number(arrival.as_nanos() as u64).number(node as u64).bytes(&packet.bytes);
+        // The dust sends gigabytes, which would take long to hash.
+        let is_dust = self.dust.is_some() && self.world.is_dust(&packet.from);
+        let hashed =
+            &packet.bytes[..packet.bytes.len().min(if is_dust { 256 } else { usize::MAX })];
+        self.fingerprint.number(arrival.as_nanos() as u64).number(node as u64).bytes(hashed);
         self.agenda.add(arrival, Due::Packet(node, packet));
     }
 

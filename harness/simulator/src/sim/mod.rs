@@ -1,13 +1,14 @@
 //! Runs a scenario in virtual time, in one thread.
 //!
 //! `run` sets up a `node` for each process and drives the event loop. `events` handles each event, `load` schedules
-//! the clients, and `ending` decides when to stop. Faulty validators come from `attacks` and `fork`. The outputs of
-//! correct ones go to the checkers in `check`, and to `audit`.
+//! the clients, and `ending` decides when to stop. Faulty validators come from `attacks`, `fork` and `dust`. The
+//! outputs of correct ones go to the checkers in `check`, and to `audit`.
 
 pub(crate) mod attacks;
 pub(crate) mod audit;
 mod chaos;
 mod disk;
+mod dust;
 mod ending;
 mod events;
 mod fork;
@@ -133,7 +134,7 @@ impl Simulator {
         let mut observer = Observer::new(&world, self.out.as_deref(), events)?;
         observer.record_on(timeline);
         observer.note(world.describe());
-        if faulty > 0.0 && world.actors.iter().all(|actor| !actor.faulty) {
+        if faulty > 0.0 && world.actors[..world.dust.start].iter().all(|actor| !actor.faulty) {
             observer.note("no validator is small enough to be faulty within that share".into());
         }
         Run::new(self, scenario, &world, (&lineup.registry, &attack), observer).finish()

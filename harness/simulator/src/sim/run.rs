@@ -11,6 +11,7 @@ use protocol_kit::internal::random::{self, Rng};
 use protocol_kit::internal::{Agenda, ShortDuration, Weather, panic_message};
 use rand::RngExt;
 
+use super::dust::{Dust, Wave};
 use super::fork::{ForkAttack, Splits};
 use super::node::{Clock, Node};
 use super::{Simulator, attacks::Attack, audit::Audit, disk::Disk, wires::Uplinks};
@@ -29,6 +30,7 @@ pub(super) enum Due {
     Start(usize),
     /// A follower falls asleep, or wakes.
     Doze(usize),
+    Dust(Wave),
     /// Nothing happens. The event only moves virtual time forward.
     Nothing,
 }
@@ -44,7 +46,7 @@ pub(super) struct Run<'a> {
     pub weather: Weather,
     pub uplinks: Uplinks,
     pub nodes: Vec<Node>,
-    /// The nodes of each actor: none if it is silent, two if it runs as twins, and otherwise one.
+    /// The nodes of each actor: none if it is silent or dust, two if it runs as twins, and otherwise one.
     pub hosts: Vec<Vec<usize>>,
     /// The side of each actor, which decides which twin of a faulty validator it hears.
     pub sides: Vec<bool>,
@@ -61,6 +63,8 @@ pub(super) struct Run<'a> {
     /// The state of the `fork` attack, or `None` under any other.
     pub fork: Option<ForkAttack>,
     pub splits: Splits,
+    /// `None` if there is no dust.
+    pub dust: Option<Dust>,
     /// When a fork was last keeping the chain from going on.
     pub last_halted: Duration,
     pub fingerprint: Hasher,
@@ -82,7 +86,11 @@ impl<'a> Run<'a> {
             faults.gst.unwrap_or(if faults.is_stormy() { Duration::MAX } else { Duration::ZERO });
         let (mut nodes, mut hosts) = (Vec::new(), Vec::new());
         for (place, actor) in world.actors.iter().enumerate() {
-            let copies = if actor.faulty { attack.copies } else { 1 };
+            let copies = match actor.faulty {
+                true if world.dust.contains(&place) => 0,
+                true => attack.copies,
+                false => 1,
+            };
             hosts.push((nodes.len()..nodes.len() + copies).collect());
             for copy in 0..copies {
                 let rng_for = |purpose| random::rng(seed, purpose, nodes.len() as u64);
@@ -133,6 +141,7 @@ impl<'a> Run<'a> {
             fingerprint: Hasher::new("run"),
             fork,
             splits: Splits::new(world),
+            dust: (!world.dust.is_empty()).then(|| Dust::new(seed)),
             last_halted: Duration::ZERO,
             crashes: 0,
             peak_buffered: 0,
@@ -174,6 +183,10 @@ impl<'a> Run<'a> {
                 .checked_div(payload)
                 .map(|ratio| ratio as f64 / 1000.0),
             peak_buffered: self.peak_buffered,
+            most_written: self
+                .dust
+                .as_ref()
+                .and(correct().map(|(_, node)| node.disk.written).max()),
             halted: self.halted().count(),
             fingerprint: self.fingerprint.finish(),
         };

@@ -118,8 +118,10 @@ impl World {
     fn shift(&self, stakes: &mut [u128], from: usize, to: usize, amount: u128) {
         let faulty: u128 =
             stakes.iter().zip(&self.actors).filter(|(_, a)| a.faulty).map(|(s, _)| s).sum();
-        let allowed = allowance(Stake(stakes.iter().sum()), self.faulty, self.tolerated);
-        if self.actors[from].faulty || !self.actors[to].faulty || faulty + amount <= allowed.0 {
+        let Stake(dust) = self.dust_stake;
+        let total = Stake(stakes.iter().sum::<u128>() + dust);
+        let allowed = allowance(total, self.faulty, self.tolerated).0.saturating_sub(dust);
+        if self.actors[from].faulty || !self.actors[to].faulty || faulty + amount <= allowed {
             stakes[from] -= amount;
             stakes[to] += amount;
         }

@@ -4,21 +4,25 @@
 
 mod churn;
 pub(crate) mod client;
+mod dust;
 mod lineup;
 
-use std::{cmp::Reverse, collections::BTreeMap, time::Duration};
+use std::{cmp::Reverse, collections::BTreeMap, ops::Range, time::Duration};
 
 use certify::{EpochCommittee, MemberKeys, SecretKey, ValidatorId};
 use epoch_compiler::ledger::{Ledger, LedgerParams};
-use epoch_compiler::{ChainId, ChainRules, Genesis, GenesisError, Identity, Options, Params, ProtocolChoice};
+use epoch_compiler::{
+    ChainId, ChainRules, Genesis, GenesisError, Identity, Options, Params, ProtocolChoice,
+};
 use log_core::{Digest, Hasher};
 use protocol_kit::internal::{ShortDuration, random};
 use rand::{RngExt, seq::SliceRandom};
 use stake::{MapError, Mapping, Resilience, Stake, Thresholds, Weight};
 use stake_file::internal::short;
 
-use crate::{Churn, EpochLength, InputError, Scenario};
+use crate::{Churn, EpochLength, InputError, Scenario, faults::share_under};
 pub use churn::Treasurer;
+use dust::{Stakes, overflow};
 pub use lineup::Lineup;
 
 /// How many extra validators wait to join the committee under `drift` churn.
@@ -38,7 +42,7 @@ pub struct Actor {
     pub(crate) full_name: String,
     pub(crate) identity: Identity,
     pub(crate) faulty: bool,
-    /// Whether it may ever hold stake.
+    /// Whether it may ever hold stake, other than as dust.
     pub(crate) staker: bool,
 }
 
@@ -59,6 +63,8 @@ pub struct Setting {
 pub struct World {
     pub actors: Vec<Actor>,
     pub places: BTreeMap<ValidatorId, usize>,
+    /// The places of the dust, which come last in `actors`. The dust is faulty, and its stake never moves.
+    pub(crate) dust: Range<usize>,
     pub genesis: Genesis<Ledger>,
     pub(crate) chain: ChainId,
     pub tx_size: usize,
@@ -71,6 +77,8 @@ pub struct World {
     /// The key of the account that owns every bond, so that one transaction can change a whole committee.
     treasury: SecretKey,
     stakes: Vec<Stake>,
+    /// The stake of all the dust.
+    dust_stake: Stake,
     churn: Churn,
     seed: u64,
     faulty: f64,
@@ -83,14 +91,20 @@ impl World {
         lineup: &Lineup,
         setting: &Setting,
     ) -> Result<Self, InputError> {
-        let stakes = lineup.stakes.clone();
-        let overflow = || InputError::setting("stake", "the total is over 2^128 - 1");
-        let total = stakes
-            .iter()
-            .try_fold(Stake(0), |sum, stake| sum.checked_add(*stake))
-            .ok_or_else(overflow)?;
+        let Stakes { validators: stakes, grain, dust: dust_stake, total } =
+            Stakes::new(scenario, lineup)?;
         let allowed = allowance(total, setting.faulty, lineup.tolerated());
+        // Where no share is asked for, the dust may have as much as is tolerated.
+        let tolerated = allowance(total, share_under(lineup.tolerated()), lineup.tolerated());
+        if dust_stake > scenario.faults.faulty.map_or(tolerated, |_| allowed) {
+            let percent = dust_stake.0 as f64 / total.0 as f64 * 100.0;
+            let reason =
+                format!("those seats take {percent:.2}% of the stake, more than may be faulty");
+            return Err(InputError::setting("dust", reason));
+        }
+        let allowed = Stake(allowed.0.saturating_sub(dust_stake.0));
         let actors = cast(scenario, &stakes, allowed, setting.forks_expected);
+        let dust = actors.len() - scenario.faults.dust..actors.len();
         let treasury = key(scenario.seed, "treasury", 0);
 
         let (mut ledger, owner) =
@@ -104,11 +118,12 @@ impl World {
         }
         ledger.fund(owner, Stake(reserve)).map_err(|_| overflow())?;
         for (place, Actor { identity, .. }) in
-            actors.iter().enumerate().filter(|(_, actor)| actor.staker)
+            actors.iter().enumerate().filter(|(place, actor)| actor.staker || dust.contains(place))
         {
             ledger.register(identity.id, MemberKeys::new(identity.signing_key.public()));
             stakes
                 .get(place)
+                .or(dust.contains(&place).then_some(&grain))
                 .map_or(Ok(()), |stake| ledger.bond(owner, identity.id, *stake))
                 .map_err(|_| overflow())?;
         }
@@ -130,6 +145,8 @@ impl World {
                 .map(|(place, actor)| (actor.identity.id, place))
                 .collect(),
             actors,
+            dust,
+            dust_stake,
             chain: genesis.id()?,
             genesis,
             first_epoch,
@@ -163,12 +180,19 @@ impl World {
         self.places.get(id).is_some_and(|place| self.actors[*place].faulty)
     }
 
-    /// Whether the faulty members of the first committee make a quorum with each half of the correct.
+    pub(crate) fn is_dust(&self, id: &ValidatorId) -> bool {
+        self.places.get(id).is_some_and(|place| self.dust.contains(place))
+    }
+
+    /// Whether the faulty members of the first committee make a quorum with each half of the correct. The dust does not
+    /// count, since it votes on neither side.
     pub(crate) fn can_fork(&self) -> bool {
         let committee = self.first_epoch.committee();
         let correct = committee.members().filter(|(_, id, _)| !self.is_faulty(id));
         let correct: Vec<_> = correct.map(|(.., weight)| weight.0).collect();
-        let faulty = committee.thresholds().total().0 - correct.iter().sum::<u128>();
+        let twins =
+            committee.members().filter(|(_, id, _)| self.is_faulty(id) && !self.is_dust(id));
+        let faulty: u128 = twins.map(|(.., weight)| weight.0).sum();
         faulty + halves(&correct).1 >= committee.thresholds().quorum().0
     }
 
@@ -189,7 +213,7 @@ impl World {
         let (protocol, committee) =
             (self.genesis.params.protocol.name(), self.first_epoch.committee());
         let (size, processes, delta) =
-            (committee.size(), self.actors.len(), ShortDuration(self.delta()));
+            (committee.size(), self.dust.start, ShortDuration(self.delta()));
         let mut text =
             format!("{protocol}, a committee of {size} among {processes} processes, Δ = {delta}");
         if self.genesis.rules() != ChainRules::V1 {
@@ -204,10 +228,15 @@ impl World {
         }
         let faulty: Vec<_> =
             self.stakes.iter().zip(&self.actors).filter(|(_, actor)| actor.faulty).collect();
+        let dust = self.dust_stake.0 as f64;
+        let total = self.stakes.iter().map(|stake| stake.0 as f64).sum::<f64>() + dust;
         if !faulty.is_empty() {
-            let total = self.stakes.iter().map(|stake| stake.0 as f64).sum::<f64>();
             let share = faulty.iter().map(|(stake, _)| stake.0 as f64).sum::<f64>() / total;
             text += &format!(", {} faulty with {:.1}% of the stake", faulty.len(), share * 100.0);
+        }
+        if !self.dust.is_empty() {
+            let percent = dust / total * 100.0;
+            text += &format!(", {} dust members with {percent:.4}% of the stake", self.dust.len());
         }
         text
     }
@@ -279,7 +308,8 @@ fn pick_faulty(stakes: &[Stake], allowed: Stake, rng: &mut random::Rng) -> (Vec<
     (faulty, allowed.0 - left.0 + halves(&correct).1)
 }
 
-/// Creates every process: the first validators, then those that take over from them, then the followers.
+/// Creates every process: the first validators, then those that take over from them, then the followers, and then
+/// the dust.
 fn cast(scenario: &Scenario, stakes: &[Stake], allowed: Stake, to_fork: bool) -> Vec<Actor> {
     let size = stakes.len();
     let stakers = match scenario.churn {
@@ -291,14 +321,17 @@ fn cast(scenario: &Scenario, stakes: &[Stake], allowed: Stake, to_fork: bool) ->
         }
         _ => size,
     };
+    let first_dust = stakers + scenario.followers;
     let actor = |place: usize| {
         let id = ValidatorId::of(&account_key(scenario.seed, place).public());
         let listed = scenario.names.get(place).map(|name| short(name));
         let unlisted = || {
             if place < stakers {
                 format!("v{}", place + 1)
-            } else {
+            } else if place < first_dust {
                 format!("f{}", place - stakers + 1)
+            } else {
+                format!("d{}", place - first_dust + 1)
             }
         };
         let identity = Identity::new(id, key(scenario.seed, "signing key", place));
@@ -307,11 +340,11 @@ fn cast(scenario: &Scenario, stakes: &[Stake], allowed: Stake, to_fork: bool) ->
             name: full_name.chars().take(MAX_NAME_CHARS).collect(),
             full_name,
             identity,
-            faulty: false,
+            faulty: place >= first_dust,
             staker: place < stakers,
         }
     };
-    let mut actors: Vec<_> = (0..stakers + scenario.followers).map(actor).collect();
+    let mut actors: Vec<_> = (0..first_dust + scenario.faults.dust).map(actor).collect();
 
     let mut rng = random::rng(scenario.seed, "faulty validators", 0);
     let groups = if scenario.churn == Churn::Replace { stakers / size } else { 1 };
@@ -322,7 +355,7 @@ fn cast(scenario: &Scenario, stakes: &[Stake], allowed: Stake, to_fork: bool) ->
         group.iter_mut().zip(faulty).for_each(|(actor, faulty)| actor.faulty = faulty);
     }
     if scenario.churn == Churn::Drift && stakers > size {
-        actors[stakers - 1].faulty = actors.iter().any(|actor| actor.faulty);
+        actors[stakers - 1].faulty = actors[..size].iter().any(|actor| actor.faulty);
     }
     actors
 }

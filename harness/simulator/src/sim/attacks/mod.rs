@@ -15,12 +15,15 @@ mod tests;
 mod withhold;
 mod wrapper;
 
-use certify::ValidatorId;
+use std::collections::BTreeMap;
+
+use certify::{Certificate, Checkpoint, EpochCommittee, Round, Signature, ValidatorId};
 use epoch_compiler::wire::{Frame, Header};
 use epoch_compiler::{Identity, Output, Packet, Registry, Validator, ledger::Ledger};
 use log_core::Batch;
 use protocol_kit::internal::random::Rng;
 use rand::RngExt;
+use stake::MemberIndex;
 
 use crate::{
     InputError,
@@ -71,6 +74,22 @@ impl View<'_> {
 fn junk(anchor: u64, rng: &mut Rng) -> Batch {
     let transaction = [[0xfe; 8], rng.random()].concat();
     Batch::of_transactions(anchor, [transaction]).expect("sixteen bytes fit")
+}
+
+/// A certificate with just these signatures, whether or not they are valid or needed.
+pub(super) fn certificate(
+    (checkpoint, round): (Checkpoint, Round),
+    signatures: &BTreeMap<MemberIndex, Signature>,
+    epoch: &EpochCommittee,
+) -> Certificate {
+    let mut bitmap = vec![0_u8; epoch.committee().size().div_ceil(8)];
+    for member in signatures.keys() {
+        bitmap[member.index() / 8] |= 1 << (member.index() % 8);
+    }
+    // `certify` only builds valid certificates with the fewest signers, so this goes through the encoding.
+    let fields = (checkpoint, round, bitmap, signatures.values().collect::<Vec<_>>());
+    let encoded = postcard::to_stdvec(&fields).expect("plain data encodes");
+    postcard::from_bytes(&encoded).expect("these are the fields of a certificate")
 }
 
 pub(super) fn frames(packet: &Packet) -> impl Iterator<Item = Frame> {

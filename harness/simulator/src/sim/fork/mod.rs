@@ -8,6 +8,7 @@ mod mirror;
 mod outage;
 mod proofs;
 mod round_ends;
+mod rounds;
 mod script;
 mod splits;
 mod tactic;
@@ -27,6 +28,8 @@ use crate::world::{World, halves};
 use mirror::Mirror;
 use outage::Outage;
 use proofs::Proofs;
+use round_ends::RoundEnds;
+pub(super) use rounds::most_hops;
 use script::{Effect, Scene, Script};
 use splits::Split;
 pub(super) use splits::{Splits, TIME_TO_COMPARE};
@@ -54,6 +57,9 @@ impl ForkAttack {
         let tactic = Tactic::pick(seed, world.genesis.params.eaac.is_some());
         let mut scripts = tactic.scripts();
         observer.note(format!("tactic: {tactic}"));
+        if !world.dust.is_empty() && world.genesis.params.eaac.is_some() {
+            scripts.push(Box::new(RoundEnds::by_dust()));
+        }
         if world.breaks_delta_prime {
             let outage = Outage::pick(seed);
             scripts.extend(outage.scripts());

@@ -7,7 +7,7 @@ use protocol_kit::internal::random;
 
 use super::script::{Effect, Scene, Script};
 use super::splits::{Shape, Split};
-use super::{assents::assented, disclosure::Disclosure, tactic::in_turn};
+use super::{assents::assented, disclosure::Disclosure, most_hops, tactic::in_turn};
 
 /// The most by which a split outlasts Δ′, in multiples of Δ′. That is the length of the evidence window when epochs
 /// are as short as they can be.
@@ -73,9 +73,9 @@ impl Script for Pending {
                 random::pick(scene.rng, [Duration::ZERO, soon])
             }
             Some(Outage::InBroadcast) if halts => {
-                // The broadcast has rounds of 2Δ′, and more of them than half of the members.
-                let members = scene.world.first_epoch.committee().size() as u32;
-                let broadcast = scene.delta_prime() * members;
+                // A hop is 2Δ′, and a broadcast has about half of the most hops, or more.
+                let hops = most_hops(scene.world.first_epoch.committee().size(), scene.world);
+                let broadcast = scene.delta_prime() * hops;
                 random::up_to(scene.rng, broadcast)
             }
             Some(Outage::AtFirstAssent) if assented(output).is_some() => Duration::ZERO,

@@ -7,7 +7,7 @@ use epoch_compiler::Output;
 use epoch_compiler::wire::{Frame, Notice, Testimony};
 
 use super::script::Signer;
-use crate::sim::attacks::frames;
+use crate::sim::attacks::{self, frames};
 
 /// Twins share their certificates, so the faulty can prove a fork long before the correct can.
 #[derive(Default)]
@@ -109,14 +109,7 @@ pub(super) fn also_against(signer: Signer, fork: &Fork, epoch: &EpochCommittee) 
             certificate.signatures().map(|(member, signature)| (member, *signature)).collect();
         let vote = checkpoint.sign(round, epoch, &signer.identity.signing_key);
         signatures.insert(signer.member, vote.signature);
-        let mut bitmap = vec![0_u8; epoch.committee().size().div_ceil(8)];
-        for member in signatures.keys() {
-            bitmap[member.index() / 8] |= 1 << (member.index() % 8);
-        }
-        // `certify` only builds certificates with the fewest signers, so this goes through the encoding.
-        let fields = (checkpoint, round, bitmap, signatures.into_values().collect::<Vec<_>>());
-        let encoded = postcard::to_stdvec(&fields).expect("plain data encodes");
-        postcard::from_bytes(&encoded).expect("these are the fields of a certificate")
+        attacks::certificate((*checkpoint, round), &signatures, epoch)
     });
     Fork { certificates, witness: fork.witness.clone() }
 }

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use certify::EpochCommittee;
+use certify::{EpochCommittee, ValidatorId};
 use epoch_compiler::wire::{Frame, Header};
 use epoch_compiler::{Identity, Output, Packet, Validator, ledger::Ledger};
 use protocol_kit::internal::random::{self, Rng};
@@ -100,7 +100,7 @@ impl<'a> Scene<'a> {
         random::pick(self.rng, [early, early, deadline, deadline + Duration::from_nanos(1)])
     }
 
-    /// Has a faulty member of `epoch` give `frames` to each of these correct processes.
+    /// Has a faulty member of `epoch` that is not dust give `frames` to each of these correct processes.
     pub fn deliver(
         &mut self,
         epoch: &EpochCommittee,
@@ -109,7 +109,18 @@ impl<'a> Scene<'a> {
         frames: &[Frame],
     ) {
         let mut ids = epoch.committee().members().map(|(_, id, _)| *id);
-        let Some(from) = ids.find(|id| self.world.is_faulty(id)) else { return };
+        if let Some(from) = ids.find(|id| self.world.is_faulty(id) && !self.world.is_dust(id)) {
+            self.deliver_from(from, at, to, frames);
+        }
+    }
+
+    pub fn deliver_from(
+        &mut self,
+        from: ValidatorId,
+        at: Duration,
+        to: &[usize],
+        frames: &[Frame],
+    ) {
         let bytes = encode(self.world, frames);
         for process in to {
             let to = self.world.actors[*process].identity.id;
