@@ -56,6 +56,10 @@ pub struct Faults {
     /// time and disk of the correct, beside any `attack`. Their stake counts towards `faulty`.
     #[serde(skip_serializing_if = "is_zero")]
     pub dust: usize,
+    /// Whether the chain halts for good and is relaunched without the faulty. With the `fork` attack, which then must have
+    /// no EAAC, the fork halts it. With no attack the faulty, half of the stake by default, behave at first and then leave.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub relaunch: bool,
 }
 
 fn is_zero(count: &usize) -> bool {
@@ -99,6 +103,7 @@ impl Faults {
         can_fork: impl Fn(f64) -> bool,
     ) -> f64 {
         self.faulty.unwrap_or_else(|| match self.attack.as_deref() {
+            None if self.relaunch => 0.5,
             None => 0.0,
             Some(FORK) => {
                 let percentages = forking_percentages(lineup.first_resilience());

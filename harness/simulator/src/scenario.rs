@@ -130,6 +130,14 @@ impl Scenario {
         if self.faults.break_delta_prime && !(self.eaac && self.faults.is_fork_attack()) {
             return refuse("break-delta-prime", "needs --eaac and --attack fork".into());
         }
+        let halts = self.faults.attack.is_none() || (self.faults.is_fork_attack() && !self.eaac);
+        if self.faults.relaunch && !halts {
+            return refuse("relaunch", "needs no --attack, or --attack fork without --eaac".into());
+        }
+        if self.faults.relaunch && self.churn == Churn::Replace {
+            let reason = "cannot be used with --churn replace, where each committee has new faulty";
+            return refuse("relaunch", reason.into());
+        }
         if self.stakes.len() > MAX_VALIDATORS {
             let reason = format!(
                 "{} validators are over the limit of {MAX_VALIDATORS}; use --top",

@@ -10,7 +10,7 @@ use stake_file::internal::is_scenario;
 
 use super::flags::{ChainFlags, OutputFlags};
 use super::{Recording, read_stakes, tell};
-use crate::{Catalog, Failure, InputError, Scenario, Simulator};
+use crate::{Catalog, Churn, Failure, InputError, Scenario, Simulator};
 
 /// What `--crashes` sets [`Faults::crashes`](crate::Faults::crashes) to.
 const CRASHES: f64 = 0.002;
@@ -65,6 +65,10 @@ pub(super) struct SimFlags {
     /// disk of the others
     #[arg(long, value_name = "N")]
     dust: Option<usize>,
+    /// Halt the chain for good, and relaunch it without the faulty; they fork it with --attack fork, and otherwise
+    /// leave [default --faulty: 0.5]
+    #[arg(long)]
+    relaunch: bool,
     /// Print every packet, step and crash on standard error
     #[arg(long)]
     trace: bool,
@@ -112,6 +116,12 @@ impl SimFlags {
                 self.chain.make_way(self.attack.as_deref() == Some(FORK), &mut scenario);
                 if self.attack.is_some() {
                     (scenario.faults.faulty, scenario.window) = (None, None);
+                }
+                if self.relaunch {
+                    (scenario.faults.attack, scenario.faults.faulty) = (None, None);
+                    if scenario.churn == Churn::Replace {
+                        scenario.churn = Churn::Drift;
+                    }
                 }
                 if self.dust.is_some_and(|dust| dust > 0) {
                     (scenario.mapping, scenario.faults.faulty) = (None, None);
@@ -178,6 +188,7 @@ impl SimFlags {
         faults.attack = self.attack.clone().or(faults.attack.take());
         faults.break_delta_prime |= self.break_delta_prime;
         faults.dust = self.dust.unwrap_or(faults.dust);
+        faults.relaunch |= self.relaunch;
         faults.sleep |= !self.chaos && self.file.is_none();
         if self.crashes && faults.crashes == 0.0 {
             faults.crashes = CRASHES;

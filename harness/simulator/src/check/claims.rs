@@ -39,6 +39,9 @@ pub enum Claim {
     NoLastingFork,
     /// While [dust](crate::Faults::dust) attacks, no correct process has more than 256 MiB in its queues.
     BoundedMemory,
+    /// Every operator derives the same [relaunch](crate::Faults::relaunch). It keeps the log up to its checkpoint, the
+    /// excluded get no seat, no correct validator is slashed, and the proof of an earlier fork halts nobody.
+    Relaunch,
 }
 
 impl fmt::Display for Claim {
@@ -57,6 +60,7 @@ impl fmt::Display for Claim {
             Self::Recovery => "every fork ends in one recovery that costs only the guilty",
             Self::NoLastingFork => "no two correct processes go on with conflicting logs",
             Self::BoundedMemory => "no correct process buffers more than 256 MiB",
+            Self::Relaunch => "one relaunch keeps the log, and costs only the excluded",
             Self::LogProperty(name) => return write!(f, "log property {name:?}"),
         })
     }
@@ -86,7 +90,8 @@ impl Claim {
         let rest =
             vec![Self::FullyCertified, Self::FinalOnce, Self::Progress, Self::NoFalseAccusation];
         let memory = Vec::from_iter((!world.dust.is_empty()).then_some(Self::BoundedMemory));
-        [vec![Self::NoRollBack], consistency, rest, memory].concat()
+        let relaunch = Vec::from_iter(world.relaunches.then_some(Self::Relaunch));
+        [vec![Self::NoRollBack], consistency, rest, memory, relaunch].concat()
     }
 
     #[doc(hidden)]

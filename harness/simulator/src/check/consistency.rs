@@ -1,7 +1,7 @@
 //! Checks every output against a log that it verifies for itself, from the genesis.
 
 use certify::{
-    CertifiedLog, Checkpoint, EpochCommittee, Ruling, RulingOutcome, Sequence, Succession,
+    CertifiedLog, Checkpoint, EpochCommittee, Relaunch, Ruling, RulingOutcome, Sequence, Succession,
 };
 use epoch_compiler::Finalized;
 use log_core::{Batch, Digest, Hasher};
@@ -11,11 +11,15 @@ use super::{Claim, Failure};
 /// Tracks each process's log against the *main* log, which holds, at each checkpoint, whatever a correct process
 /// output first.
 pub(crate) struct Consistency {
+    first: EpochCommittee,
     log: CertifiedLog,
     /// The epochs that have closed in it, and the current one.
     epochs: Vec<EpochCommittee>,
     checkpoints: Vec<(Checkpoint, Added)>,
     recoveries: Vec<Digest>,
+    relaunch: Option<Relaunch>,
+    /// The first checkpoint at which a correct process has left the main log.
+    diverged_at: Option<Sequence>,
     processes: Vec<Process>,
 }
 
@@ -98,9 +102,12 @@ impl Consistency {
         Self {
             processes: (0..processes).map(process).collect(),
             log,
-            epochs: vec![first],
+            epochs: vec![first.clone()],
+            first,
             checkpoints: Vec::new(),
             recoveries: Vec::new(),
+            relaunch: None,
+            diverged_at: None,
         }
     }
 
@@ -144,6 +151,44 @@ impl Consistency {
             .map(|(checkpoint, _)| checkpoint)
     }
 
+    /// Whether the main log has just this checkpoint, with these entries.
+    pub fn holds(&self, finalized: &Finalized) -> bool {
+        let checkpoint = finalized.segment.certificate.checkpoint();
+        let known = self.checkpoints.get(checkpoint.sequence.0 as usize - 1);
+        known.is_some_and(|(first, added)| first == checkpoint && added.is_in(finalized))
+    }
+
+    /// The last checkpoint of the main log that no correct process has contradicted.
+    pub fn last_common(&self) -> Sequence {
+        self.diverged_at.map_or(self.sequence(), |first| Sequence(first.0 - 1))
+    }
+
+    pub fn relaunch(&self) -> Option<&Relaunch> {
+        self.relaunch.as_ref()
+    }
+
+    /// Takes the main log back to `relaunch` and across it, with every process that has got that far. `kept` is the main
+    /// log up to its checkpoint.
+    pub fn cross(&mut self, relaunch: &Relaunch, kept: &[Finalized]) -> Result<(), Failure> {
+        let mut log = CertifiedLog::new(self.first.clone());
+        let crossed = kept.iter().try_for_each(|Finalized { segment, succession, .. }| {
+            log.extend(segment.ids(), &segment.certificate, succession.as_ref())
+        });
+        let crossed = crossed.and_then(|()| log.relaunch(relaunch));
+        crossed.map_err(|cause| Claim::Relaunch.failed(format!("it is off the log: {cause}")))?;
+        self.checkpoints.truncate(kept.len());
+        self.epochs.retain(|epoch| epoch.number() < relaunch.ended);
+        self.epochs.push(log.epoch().clone());
+        for process in self.processes.iter_mut().filter(|it| it.reached >= relaunch.sequence) {
+            process.reached = relaunch.sequence;
+            process.astray = false;
+            process.branch = process.branch.as_ref().map(|_| log.clone());
+        }
+        self.log = log;
+        self.relaunch = Some(relaunch.clone());
+        Ok(())
+    }
+
     /// Checks one output of the process `name`.
     pub fn output(
         &mut self,
@@ -177,6 +222,11 @@ impl Consistency {
         let process = &mut self.processes[process];
         process.reached = checkpoint.sequence;
         process.branch.as_mut().map_or(Ok(()), extend)?;
+        if let Some((branch, relaunch)) = process.branch.as_mut().zip(self.relaunch.as_ref())
+            && relaunch.sequence == checkpoint.sequence
+        {
+            branch.relaunch(relaunch).map_err(|cause| uncertified(&cause))?;
+        }
         if process.astray {
             return Ok(OutputKind::Astray);
         }
@@ -191,11 +241,13 @@ impl Consistency {
                 let epoch = self.log.epoch_at(checkpoint.epoch).unwrap_or(self.log.epoch());
                 certificate.verify(epoch).map(|()| OutputKind::Again).map_err(|cause| uncertified(&cause))
             }
-            (Some(_), Some((_, epoch))) => {
+            (Some(_), Some((_, epoch))) if self.relaunch.is_none() => {
                 process.astray = true;
+                let first = self.diverged_at.get_or_insert(checkpoint.sequence);
+                *first = checkpoint.sequence.min(*first);
                 Ok(OutputKind::Fork(epoch))
             }
-            (Some((first, _)), None) => Err(Claim::NoDivergence
+            (Some((first, _)), _) => Err(Claim::NoDivergence
                 .failed(format!("{name} output other entries as {checkpoint:?} than another process did as {first:?}"))),
         }
     }

@@ -15,7 +15,7 @@ pub(super) const FORGET_EVERY: u64 = 64;
 pub(crate) struct Transactions {
     /// One for each process.
     origins: Vec<Origin>,
-    /// Whether a recovery may roll the log back. If so, no transaction can be forgotten.
+    /// Whether a recovery or a relaunch may roll the log back. If so, no transaction can be forgotten.
     retractable: bool,
     size: usize,
     /// The window W of the duplicate filter, in entries.
@@ -73,7 +73,7 @@ impl Transactions {
         let (overall, this_epoch) = Default::default();
         Self {
             origins: origins.collect(),
-            retractable: world.forks_expected,
+            retractable: world.may_go_back(),
             size: world.tx_size,
             window: world.genesis.params.window.get(),
             growth: Growth::default(),
@@ -163,7 +163,7 @@ impl Transactions {
         waiting.chain(self.origins.iter().filter_map(|origin| origin.output)).min().unwrap_or(0)
     }
 
-    /// Notes that a recovery has taken a segment out of the log.
+    /// Notes that a recovery or a relaunch has taken a segment out of the log.
     pub fn retract(&mut self, segment: &Segment) {
         self.growth.pop();
         for entry in segment.entries() {

@@ -19,8 +19,8 @@ pub(crate) struct Audit<'a> {
     /// Whether epochs are long enough for the liveness bound to be promised.
     full_epochs: bool,
     log: Log,
-    /// The recoveries that `log` has followed.
-    recoveries: usize,
+    /// How often `log` has followed the main log back.
+    went_back: usize,
     /// When each epoch first opened, and its ℓ + Δ.
     opened: Vec<Duration>,
     least_lengths: BTreeMap<Epoch, Duration>,
@@ -36,7 +36,7 @@ pub(crate) struct Audit<'a> {
 impl<'a> Audit<'a> {
     pub fn new(world: &'a World, properties: &'a [Arc<Property>], observer: &mut Observer) -> Self {
         let full_epochs = world.genesis.params.epoch_length == epoch_compiler::EpochLength::Full
-            && !world.forks_expected;
+            && !world.may_go_back();
         let timed = [Claim::FinalInTime, Claim::EpochLength].into_iter().filter(|_| full_epochs);
         let named = properties.iter().map(|property| Claim::LogProperty(property.name.clone()));
         observer.checked.extend(timed.chain([Claim::NoDoubleSigning]).chain(named));
@@ -45,7 +45,7 @@ impl<'a> Audit<'a> {
             properties,
             full_epochs,
             log: Log::new(),
-            recoveries: 0,
+            went_back: 0,
             opened: vec![Duration::ZERO],
             least_lengths: BTreeMap::new(),
             woke: vec![Duration::ZERO; world.actors.len()],
@@ -106,9 +106,9 @@ impl<'a> Audit<'a> {
             );
             observer.fail(Claim::FinalInTime.failed(detail));
         }
-        if observer.consistency.recoveries() > self.recoveries {
-            self.recoveries = observer.consistency.recoveries();
-            self.log = self.log.prefix(observer.recovered_len).unwrap_or_default();
+        if let Some(len) = observer.went_back_to[self.went_back..].last() {
+            self.went_back = observer.went_back_to.len();
+            self.log = self.log.prefix(*len).unwrap_or_default();
         }
         if finalized.start.0 != self.log.len()
             || observer.has_failed()

@@ -21,12 +21,10 @@ impl Run<'_> {
         if self.weather.gst == Duration::MAX
             && (self.unloaded.is_some() || (stopped && !self.is_halted()))
         {
-            self.weather.gst = self.now;
-            let down = self.nodes.iter().enumerate().filter(|(_, node)| node.validator.is_none());
-            down.for_each(|(number, _)| self.agenda.add(self.now, Due::Start(number)));
+            self.end_storm();
         }
         self.watch_branches();
-        if self.observer.accountability.has_forked()
+        if self.observer.has_open_fork()
             && let Some(over) = self.watch_forks()
         {
             return over;
@@ -50,6 +48,13 @@ impl Run<'_> {
         self.now > since + self.world.delta() * 2 && self.observer.has_drained(least)
     }
 
+    /// Makes this moment GST, and starts the processes that are down.
+    pub(super) fn end_storm(&mut self) {
+        self.weather.gst = self.now;
+        let down = self.nodes.iter().enumerate().filter(|(_, node)| node.validator.is_none());
+        down.for_each(|(number, _)| self.agenda.add(self.now, Due::Start(number)));
+    }
+
     /// While a fork keeps the chain from going on, returns whether the run is over. Returns `None` if every fork has
     /// been dealt with.
     fn watch_forks(&mut self) -> Option<bool> {
@@ -58,6 +63,9 @@ impl Run<'_> {
         let astray = self.observer.behind(certify::Sequence(0)).next();
         let failure = match (outstanding, eaac) {
             (Some(failure), _) => failure,
+            (None, None) if self.revival.is_some() => {
+                Claim::Accountability.failed("a correct process that holds a proof has not halted")
+            }
             (None, None) => return Some(true),
             (None, Some(_)) if self.is_halted() || astray.is_some() => {
                 Claim::Recovery.failed("a correct process never resumed")

@@ -194,6 +194,7 @@ impl Run<'_> {
                 self.loaded = start.epoch.number().0;
                 self.load_epoch(pace.length);
                 self.plan_split(&start.epoch, pace.length);
+                self.plan_trouble(pace.length);
                 self.plan_waves(start.epoch.number(), pace.length);
             }
         }

@@ -57,9 +57,7 @@ impl Run<'_> {
             Some(duration) => self.now >= duration,
             None => {
                 let epochs = self.scenario.epochs.map_or(DEFAULT_EPOCHS, |epochs| epochs.get());
-                let since_recovery =
-                    self.observer.closed_at_recovery.map_or(0, |closed| closed + 1);
-                self.observer.closed_epochs() >= epochs.max(since_recovery)
+                self.observer.closed_epochs() >= epochs.max(self.observer.least_epochs)
                     && self.now >= self.splits.end()
                     && Some(self.now) >= self.scenario.faults.gst
             }

@@ -1,7 +1,8 @@
 //! Runs a scenario in virtual time, in one thread.
 //!
 //! `run` sets up a `node` for each process and drives the event loop. `events` handles each event, `load` schedules
-//! the clients, and `ending` decides when to stop. Faulty validators come from `attacks`, `fork` and `dust`. The
+//! the clients, `relaunch` ends a halt, and `ending` decides when to stop.
+//! Faulty validators come from `attacks`, `fork` and `dust`. The
 //! outputs of correct ones go to the checkers in `check`, and to `audit`.
 
 pub(crate) mod attacks;
@@ -15,6 +16,7 @@ mod fork;
 mod load;
 mod node;
 pub mod properties;
+mod relaunch;
 mod run;
 mod sweep;
 mod trace;
@@ -29,6 +31,7 @@ use protocol_kit::internal::LONGEST_WIDE_AREA_DELAY;
 use crate::timeline::Timeline;
 use crate::world::{Lineup, Setting, World};
 use crate::{Catalog, EpochLength, Event, InputError, Rate, Report, Scenario, check::Observer};
+use attacks::Attack;
 use run::{Due, Run};
 pub use sweep::Sweep;
 
@@ -116,7 +119,14 @@ impl Simulator {
             ));
         }
         let lineup = &Lineup::new(&self.catalog, scenario)?;
-        let attack = attacks::find(lineup, faults.attack.as_deref().unwrap_or("silent"))?;
+        if faults.relaunch && self.out.is_some() {
+            let reason = "cannot be used with --relaunch, since no file can prove a relaunch";
+            return Err(InputError::setting("out", reason));
+        }
+        let attack = match faults.attack.as_deref() {
+            None if faults.relaunch => Attack::named("leave"),
+            name => attacks::find(lineup, name.unwrap_or("silent"))?,
+        };
         let epoch_length = scenario.epoch_length.unwrap_or(EpochLength::Full);
         let eaac = scenario.eaac(delta * 600);
         let world_with = |faulty| {

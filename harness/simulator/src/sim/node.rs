@@ -3,8 +3,10 @@
 
 use std::{sync::Arc, time::Duration};
 
-use certify::SignatureCache;
-use epoch_compiler::{Error, Output, Packet, Registry, Unsynced, Validator, ledger::Ledger};
+use certify::{Relaunch, SignatureCache};
+use epoch_compiler::{
+    Error, Options, Output, Packet, Registry, Unsynced, Validator, ledger::Ledger,
+};
 
 use super::{attacks::Tamper, disk::Disk};
 use crate::world::{World, client::Client};
@@ -28,20 +30,28 @@ pub(super) struct Node {
     pub immediate_steps: u32,
     /// Under key erasure, whether the disk has taken over its key.
     pub keys_stored: bool,
+    /// The relaunches that it was told of, because its store lacked the log to derive them.
+    pub told: Vec<Relaunch>,
 }
 
 impl Node {
+    pub fn options(&self, world: &World) -> Options {
+        let mut options = world.options(self.actor);
+        options.relaunches = self.told.clone();
+        if self.keys_stored {
+            options.stored = options.identities.drain(..).map(|identity| identity.id).collect();
+        }
+        options
+    }
+
     pub fn open(
         &mut self,
         world: &World,
         signature_cache: &Arc<dyn SignatureCache>,
         now: Duration,
     ) -> Result<(), Error> {
-        let mut options = world.options(self.actor);
+        let mut options = self.options(world);
         options.signature_cache = Some(signature_cache.clone());
-        if self.keys_stored {
-            options.stored = options.identities.drain(..).map(|identity| identity.id).collect();
-        }
         let now = self.clock.reading(now);
         self.validator =
             Some(Validator::open(&world.genesis, &self.registry, options, &mut self.disk, now)?);
@@ -68,7 +78,7 @@ pub(super) struct Clock {
 }
 
 impl Clock {
-    fn reading(&self, now: Duration) -> Duration {
+    pub fn reading(&self, now: Duration) -> Duration {
         now.min(self.gst) * self.percent / 100 + now.saturating_sub(self.gst)
     }
 

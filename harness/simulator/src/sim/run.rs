@@ -14,6 +14,7 @@ use rand::RngExt;
 use super::dust::{Dust, Wave};
 use super::fork::{ForkAttack, Splits};
 use super::node::{Clock, Node};
+use super::relaunch::Revival;
 use super::{Simulator, attacks::Attack, audit::Audit, disk::Disk, wires::Uplinks};
 use crate::check::{Observer, signature_cache::VerifiedSignatures};
 use crate::world::{Treasurer, World, client::Client};
@@ -65,7 +66,9 @@ pub(super) struct Run<'a> {
     pub splits: Splits,
     /// `None` if there is no dust.
     pub dust: Option<Dust>,
-    /// When a fork was last keeping the chain from going on.
+    /// `None` unless the chain is to halt and be relaunched.
+    pub revival: Option<Revival>,
+    /// When a halt was last keeping the chain from going on.
     pub last_halted: Duration,
     pub fingerprint: Hasher,
     pub crashes: u64,
@@ -114,6 +117,7 @@ impl<'a> Run<'a> {
                     alarm: Duration::MAX,
                     immediate_steps: 0,
                     keys_stored: false,
+                    told: Vec::new(),
                 });
             }
         }
@@ -142,6 +146,7 @@ impl<'a> Run<'a> {
             fork,
             splits: Splits::new(world),
             dust: (!world.dust.is_empty()).then(|| Dust::new(seed)),
+            revival: faults.relaunch.then(|| Revival::new(seed)),
             last_halted: Duration::ZERO,
             crashes: 0,
             peak_buffered: 0,
@@ -157,6 +162,7 @@ impl<'a> Run<'a> {
             )));
         }
         self.conclude_fork_attack();
+        self.conclude_relaunch();
         self.observer.record_end(self.now, self.weather.gst);
         let correct = || {
             self.uplinks
@@ -204,6 +210,7 @@ impl<'a> Run<'a> {
             }
         }
         self.scenario.faults.gst.into_iter().for_each(|gst| self.agenda.add(gst, Due::Nothing));
+        self.pick_laggard();
         self.start_load();
         loop {
             let Some((now, due)) = self.agenda.pop() else {
@@ -215,7 +222,7 @@ impl<'a> Run<'a> {
                 self.step(node);
             }
             self.advance_fork_attack();
-            if self.watch() || self.observer.has_failed() {
+            if (!self.advance_relaunch() && self.watch()) || self.observer.has_failed() {
                 break;
             }
         }

@@ -114,8 +114,12 @@ impl World {
         next
     }
 
-    /// Moves stake, unless that would give faulty validators too much.
+    /// Moves stake, unless that would give faulty validators too much. Where the chain is to be relaunched they get none,
+    /// since a faulty validator that had no stake at the relaunch is not excluded, and could halt the chain again.
     fn shift(&self, stakes: &mut [u128], from: usize, to: usize, amount: u128) {
+        if self.relaunches && self.actors[to].faulty {
+            return;
+        }
         let faulty: u128 =
             stakes.iter().zip(&self.actors).filter(|(_, a)| a.faulty).map(|(s, _)| s).sum();
         let Stake(dust) = self.dust_stake;

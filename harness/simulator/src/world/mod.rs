@@ -71,6 +71,8 @@ pub struct World {
     pub(crate) forks_expected: bool,
     /// Whether the network is split for longer than Δ′, so that no recovery is promised.
     pub(crate) breaks_delta_prime: bool,
+    /// Whether the chain is meant to halt and be relaunched.
+    pub(crate) relaunches: bool,
     pub(crate) first_epoch: EpochCommittee,
     /// The first protocol, and any that the chain switches to.
     pub(crate) protocols: Vec<ProtocolChoice>,
@@ -103,7 +105,8 @@ impl World {
             return Err(InputError::setting("dust", reason));
         }
         let allowed = Stake(allowed.0.saturating_sub(dust_stake.0));
-        let actors = cast(scenario, &stakes, allowed, setting.forks_expected);
+        let to_halt = setting.forks_expected || scenario.faults.relaunch;
+        let actors = cast(scenario, &stakes, allowed, to_halt);
         let dust = actors.len() - scenario.faults.dust..actors.len();
         let treasury = key(scenario.seed, "treasury", 0);
 
@@ -157,6 +160,7 @@ impl World {
             tx_size: scenario.tx_size,
             forks_expected: setting.forks_expected,
             breaks_delta_prime: scenario.faults.break_delta_prime,
+            relaunches: scenario.faults.relaunch,
             churn: scenario.churn,
             seed: scenario.seed,
             faulty: setting.faulty,
@@ -178,6 +182,11 @@ impl World {
 
     pub(crate) fn is_faulty(&self, id: &ValidatorId) -> bool {
         self.places.get(id).is_some_and(|place| self.actors[*place].faulty)
+    }
+
+    /// Whether a recovery or a relaunch may take the log back.
+    pub(crate) fn may_go_back(&self) -> bool {
+        self.forks_expected || self.relaunches
     }
 
     pub(crate) fn is_dust(&self, id: &ValidatorId) -> bool {
@@ -310,7 +319,7 @@ fn pick_faulty(stakes: &[Stake], allowed: Stake, rng: &mut random::Rng) -> (Vec<
 
 /// Creates every process: the first validators, then those that take over from them, then the followers, and then
 /// the dust.
-fn cast(scenario: &Scenario, stakes: &[Stake], allowed: Stake, to_fork: bool) -> Vec<Actor> {
+fn cast(scenario: &Scenario, stakes: &[Stake], allowed: Stake, to_halt: bool) -> Vec<Actor> {
     let size = stakes.len();
     let stakers = match scenario.churn {
         Churn::Drift if size >= 4 => size + SPARES,
@@ -350,7 +359,7 @@ fn cast(scenario: &Scenario, stakes: &[Stake], allowed: Stake, to_fork: bool) ->
     let groups = if scenario.churn == Churn::Replace { stakers / size } else { 1 };
     for group in actors.chunks_mut(size).take(groups) {
         let picks =
-            (0..if to_fork { 32 } else { 1 }).map(|_| pick_faulty(stakes, allowed, &mut rng));
+            (0..if to_halt { 32 } else { 1 }).map(|_| pick_faulty(stakes, allowed, &mut rng));
         let (faulty, _) = picks.max_by_key(|(_, strength)| *strength).unwrap_or_default();
         group.iter_mut().zip(faulty).for_each(|(actor, faulty)| actor.faulty = faulty);
     }

@@ -3,6 +3,7 @@
 mod epochs;
 mod progress;
 mod recording;
+mod relaunch;
 mod summary;
 mod warnings;
 
@@ -10,7 +11,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::{path::Path, sync::Arc, time::Duration};
 
 use certify::{Epoch, Ruling, Sequence};
-use epoch_compiler::{Finalized, Output, Segment};
+use epoch_compiler::{Finalized, Output};
 use log_core::Digest;
 use protocol_kit::internal::ShortDuration;
 
@@ -35,12 +36,12 @@ pub struct Observer<'a> {
     branches: Option<Branches>,
     /// Whether a fork has stopped the chain for good, as it may when Δ′ is broken.
     progress_waived: bool,
-    /// The segments of the main log, kept if a recovery may have to retract some of them.
-    segments: Vec<Segment>,
-    /// How many epochs had closed at the last recovery.
-    pub(crate) closed_at_recovery: Option<u64>,
-    /// The length of the log that the last recovery went back to.
-    pub(crate) recovered_len: u64,
+    /// The main log, kept if a recovery or a relaunch may have to retract some of it.
+    history: Vec<Finalized>,
+    /// The load goes on until this many epochs have closed, to show that the chain works after it has gone back.
+    pub(crate) least_epochs: u64,
+    /// The length that the main log had each time that it went back.
+    pub(crate) went_back_to: Vec<u64>,
     pub(crate) checked: Vec<Claim>,
     failures: Vec<Failure>,
     notes: BTreeSet<String>,
@@ -79,9 +80,9 @@ impl<'a> Observer<'a> {
             accountability: Accountability::default(),
             branches: world.forks_expected.then(|| Branches::new(world.actors.len())),
             progress_waived: false,
-            segments: Vec::new(),
-            closed_at_recovery: None,
-            recovered_len: 0,
+            history: Vec::new(),
+            least_epochs: 0,
+            went_back_to: Vec::new(),
             failures: Vec::new(),
             notes: BTreeSet::new(),
             oldest: Vec::new(),
@@ -152,6 +153,7 @@ impl<'a> Observer<'a> {
             self.liveness_bound = self.liveness_bound.max(pace.liveness_bound);
             self.epoch_length = self.epoch_length.max(pace.length);
         }
+        output.entered.iter().for_each(|start| self.check_excluded(&start.epoch));
         output.recovered.iter().for_each(|recovery| self.recover(process, at, &recovery.ruling));
         output.finalized.iter().for_each(|finalized| self.finalize(process, at, finalized));
         for accusation in &output.accusations {
@@ -209,23 +211,27 @@ impl<'a> Observer<'a> {
         );
         let judged = self.accountability.recover(ruling, epochs, at, self.world);
         judged.unwrap_or_else(|failure| self.fail(failure));
-        self.recovered_len = self.consistency.log().head().len;
         let restart = ruling.verdict.restart.iter().map(|restart| restart.protocol);
         self.protocols
             .extend(restart.map(|protocol| (self.consistency.log().epoch().number(), protocol)));
         self.record_recovery(ruling.verdict.epoch, at);
-        self.oldest.truncate(sequence.0 as usize);
-        self.segments
-            .drain(sequence.0 as usize..)
-            .for_each(|segment| self.transactions.retract(&segment));
         self.export.iter_mut().for_each(|export| export.recover(sequence, ruling));
-        (self.opened, self.closed_at_recovery) =
-            ((at, self.transactions.finalized), Some(self.closed_epochs()));
+        self.go_back(at, 1);
         self.note(format!(
             "epoch {} is undone at {}, and the guilty are slashed",
             ruling.verdict.epoch,
             ShortDuration(at)
         ));
+    }
+
+    /// Retracts what the main log has just lost, and asks for `more_epochs` to close.
+    fn go_back(&mut self, at: Duration, more_epochs: u64) {
+        let kept = self.consistency.sequence().0 as usize;
+        self.went_back_to.push(self.consistency.log().head().len);
+        self.oldest.truncate(kept);
+        self.history.drain(kept..).for_each(|undone| self.transactions.retract(&undone.segment));
+        self.opened = (at, self.transactions.finalized);
+        self.least_epochs = self.closed_epochs() + more_epochs;
     }
 
     /// Fails the run once the logs of `running` processes have been in conflict for longer than `grace`.
@@ -250,7 +256,7 @@ impl<'a> Observer<'a> {
     /// Takes in a segment that no process had output before.
     fn append(&mut self, process: usize, at: Duration, finalized: &Finalized) {
         self.measure(process, at, finalized);
-        self.segments.extend(self.world.forks_expected.then(|| finalized.segment.clone()));
+        self.history.extend(self.world.may_go_back().then(|| finalized.clone()));
         let oldest =
             self.transactions.append(&finalized.segment, at).map_err(|failure| self.fail(failure));
         self.oldest.push(oldest.ok().flatten());

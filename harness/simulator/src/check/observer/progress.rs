@@ -16,7 +16,7 @@ impl Observer<'_> {
             .map(|(_, _, weight)| weight.0)
             .sum();
         let halted = self.progress_waived
-            || (self.accountability.has_forked() && self.world.genesis.params.eaac.is_none());
+            || (self.has_open_fork() && self.world.genesis.params.eaac.is_none());
         !self.world.forks_expected || (!halted && faulty <= committee.thresholds().faulty().0)
     }
 

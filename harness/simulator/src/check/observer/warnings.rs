@@ -12,6 +12,12 @@ impl Observer<'_> {
         match warning {
             Warning::NotSigning { cause: Damage::Conflict(_), .. } if self.world.forks_expected => {
             }
+            Warning::Halted(_) if self.consistency.relaunch().is_some() => {
+                self.fail(Claim::Relaunch.failed(format!("{name}: {warning}")))
+            }
+            // A process that is told of a relaunch signs nothing while it catches up with it.
+            Warning::NotSigning { cause: Damage::Withheld(until), .. }
+                if self.consistency.relaunch().is_some_and(|it| it.epoch == *until) => {}
             Warning::Halted(_) if !self.world.forks_expected => {
                 self.fail(Claim::NoDivergence.failed(format!("{name}: {warning}")))
             }

@@ -124,7 +124,8 @@ pub(crate) struct Attack {
 }
 
 impl Attack {
-    const fn named(name: &'static str) -> Self {
+    /// Faulty validators that behave as the correct do, unless other fields are changed.
+    pub const fn named(name: &'static str) -> Self {
         Self { name, copies: 1, registry: None, tamper: None, decoys: 0, splits: false }
     }
 

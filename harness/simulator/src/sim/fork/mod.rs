@@ -34,6 +34,7 @@ use script::{Effect, Scene, Script};
 use splits::Split;
 pub(super) use splits::{Splits, TIME_TO_COMPARE};
 use tactic::Tactic;
+pub(super) use tactic::in_turn;
 
 /// A split lasts at least this many Δ if it may, so that each side gets past the other's leaders.
 const MIN_SPLIT: u32 = 300;

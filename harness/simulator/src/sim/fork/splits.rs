@@ -108,7 +108,7 @@ impl Splits {
     }
 
     /// Ends the present splits, and calls off those that are planned.
-    pub(super) fn heal_all(&mut self, now: Duration) {
+    pub fn heal_all(&mut self, now: Duration) {
         self.splits.iter_mut().for_each(|split| cut_short(&mut split.time, now));
     }
 

@@ -29,7 +29,7 @@ pub(super) enum Tactic {
 const DEADLINES: [u32; 5] = [2, 4, 6, 2, 4];
 
 /// The one of `choices` whose turn it is.
-pub(super) fn in_turn<T: Copy, const N: usize>(turn: u64, choices: [T; N]) -> T {
+pub(in crate::sim) fn in_turn<T: Copy, const N: usize>(turn: u64, choices: [T; N]) -> T {
     choices[(turn % N as u64) as usize]
 }
 
