@@ -3,12 +3,15 @@
 mod broken;
 mod browser;
 mod command;
+mod dust;
 mod flood;
 mod forks;
 mod formats;
 mod names;
 mod public_data;
+mod relaunch;
 mod report;
+mod rules;
 mod simulation;
 mod stake_command;
 mod tactics;

@@ -137,6 +137,21 @@ fn testimony_at_the_end_of_a_round_is_taken_and_relayed() {
 }
 
 #[test]
+fn under_version_2_late_testimony_is_forwarded_by_listeners_and_relayed_by_relayers() {
+    let runs = scenarios(ROUND_ENDS, 3).map(|mut scenario| {
+        scenario.rules = 2;
+        scenario.validators = Some(10);
+        scenario.epochs = 1.try_into().ok();
+        Run::of(&scenario)
+    });
+    let runs: Vec<_> = runs.collect();
+    assert!(runs.iter().all(|run| run.report.forks.recoveries > 0));
+    for note in ["a correct listener forwards testimony", "a correct member relays testimony"] {
+        assert!(runs.iter().any(|run| run.noted(note)), "{note}");
+    }
+}
+
+#[test]
 fn a_late_proof_is_kept_until_each_deadline_and_ends_in_a_restart_or_a_dismissal() {
     let mut outcomes = BTreeSet::new();
     for (variant, deadline) in (0..).zip([2, 4, 6, 2, 4, 2, 4, 6, 2]) {

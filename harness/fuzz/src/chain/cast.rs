@@ -4,7 +4,9 @@ use std::{num::NonZeroU64, sync::LazyLock, time::Duration};
 
 use certify::{MemberKeys, SecretKey, ValidatorId};
 use epoch_compiler::ledger::{Ledger, LedgerParams};
-use epoch_compiler::{EpochLength, Genesis, Identity, Options, Params, ProtocolChoice, Registry};
+use epoch_compiler::{
+    ChainRules, EpochLength, Genesis, Identity, Options, Params, ProtocolChoice, Registry,
+};
 use inner_pbft::Pbft;
 use inner_tendermint::Tendermint;
 use stake::Stake;
@@ -58,7 +60,8 @@ pub fn registry() -> Registry {
     Registry::new().with::<Pbft>().with::<Tendermint>()
 }
 
-/// Each reference protocol, plain and with both EAAC and key erasure.
+/// Each reference protocol, plain and with both EAAC and key erasure. The last has key erasure under version 2 of the
+/// rules, whose key changes have another form.
 pub fn geneses() -> Vec<Genesis<Ledger>> {
     let mut ledger = Ledger::new(LedgerParams::default());
     ledger.fund(id(GUEST), Stake(1000)).expect("the supply is small");
@@ -73,7 +76,11 @@ pub fn geneses() -> Vec<Genesis<Ledger>> {
         (params.eaac, params.key_erasure) = (accountable.then_some(DELTA * 2), accountable);
         Genesis::new(params, ledger.clone())
     };
-    protocols().iter().flat_map(|it| [genesis(it, false), genesis(it, true)]).collect()
+    let protocols = protocols();
+    let mut second_version = genesis(&protocols[0], false).with_rules(ChainRules::V2);
+    second_version.params.key_erasure = true;
+    let first_version = protocols.iter().flat_map(|it| [genesis(it, false), genesis(it, true)]);
+    first_version.chain([second_version]).collect()
 }
 
 pub fn protocols() -> [ProtocolChoice; 2] {

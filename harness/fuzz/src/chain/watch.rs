@@ -109,7 +109,9 @@ impl Watch {
     fn warning(&self, warning: &Warning) {
         let Premises { minority, intact, .. } = self.premises;
         let excused = match warning {
-            Warning::NotSigning { cause: Damage::Conflict(_), .. } => !minority || !intact,
+            Warning::NotSigning { cause: Damage::Conflict(_) | Damage::Outdated, .. } => {
+                !minority || !intact
+            }
             Warning::NotSigning { .. } | Warning::CannotServe(_) | Warning::UnreadableBatch => {
                 !intact
             }

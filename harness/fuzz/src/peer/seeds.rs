@@ -7,7 +7,9 @@ use certify::{
     Verdict, Vote,
 };
 use epoch_compiler::ledger::{Action, Transaction};
-use epoch_compiler::wire::{self, Ending, Frame, MovedOn, Notice, Testimony, Trails};
+use epoch_compiler::wire::{
+    self, Activity, Ending, Frame, MovedOn, Notice, Standing, Testimony, Trails,
+};
 use epoch_compiler::{Identity, Packet};
 use inner_pbft::{Pbft, message as pbft};
 use inner_tendermint::message as tendermint;
@@ -142,6 +144,12 @@ fn requests(scene: Scene) -> Vec<Vec<Frame>> {
     let marks = vec![(Sequence(1), OTHER), (step.sequence, OTHER)];
     let trails = Trails { epoch: step.epoch, id: EpochId(OTHER), marks, replies: u8::MAX };
     groups.push(vec![Frame::Trails(trails), Frame::AskTransition { epoch: Epoch(1), len: 1 }]);
+    let (epoch, id) = (step.epoch, rehearsal.epochs[&step.epoch].id());
+    let standings = [Activity::Validating, Activity::Following, Activity::Halted].map(|activity| {
+        let relaunch = (activity == Activity::Halted).then_some(EpochId(OTHER));
+        Frame::Standing(Standing { epoch, id, relaunch, activity, taken: 99, acknowledged: 99 })
+    });
+    groups.push([Frame::AskStanding].into_iter().chain(standings).collect());
     groups
 }
 
