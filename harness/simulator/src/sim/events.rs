@@ -241,6 +241,11 @@ impl Run<'_> {
 
     /// Has a faulty validator's packet arrive at a correct process at a time of the attacker's choice.
     pub(super) fn inject(&mut self, arrival: Duration, packet: Packet) {
+        self.inject_at(self.hosts[self.world.places[&packet.to]][0], arrival, packet);
+    }
+
+    /// The same for any node, which may be a twin.
+    pub(super) fn inject_at(&mut self, node: usize, arrival: Duration, packet: Packet) {
         let world = self.world;
         if self.tracing {
             let what = trace::packet(world, &packet, Some(arrival));
@@ -250,8 +255,7 @@ impl Run<'_> {
                 what,
             )));
         }
-        let to = self.hosts[world.places[&packet.to]][0];
-        self.schedule_arrival(arrival, to, packet);
+        self.schedule_arrival(arrival, node, packet);
     }
 
     fn schedule_arrival(&mut self, arrival: Duration, node: usize, packet: Packet) {

@@ -29,8 +29,15 @@ use tricks::{Target, Trick, Volley};
 const MAX_BUFFERED: usize = 256 << 20;
 /// The volleys of this many members arrive together. The groups of a wave are spread over one Δ.
 const GROUP: usize = 16;
+/// This many full batches fit in a packet.
+const MAX_BATCHES_PER_PACKET: usize = 8;
 /// After a volley or a fetch, a member reads what it is sent for this many Δ. A fetch is repeated sooner than that.
 const LISTENING: u32 = 20;
+/// Outside those times it reads at most one packet in this many Δ, to acknowledge it.
+const DOZING: u32 = 8;
+/// One member in this many leaves correct processes without acknowledgements. The others acknowledge late, which saves
+/// most of the time that a long run would spend on repeats.
+const NEVER_ACKNOWLEDGES: usize = 5;
 
 /// The volleys of one group of members.
 pub(super) struct Wave {
@@ -64,6 +71,7 @@ struct Link {
     /// The last of the process's messages that the member has acknowledged.
     acknowledged: u64,
     listens_until: Duration,
+    dozes_until: Duration,
     supply: Supply,
 }
 
@@ -79,21 +87,33 @@ impl Dust {
         }
     }
 
-    /// Reads a packet that `node` has sent to `member`, if that member is listening. Returns the frames of its answer.
+    /// Reads a packet that `node` has sent to `member`, if that member is listening or is due to acknowledge. Returns the
+    /// frames of its answer.
     fn hear(
         &mut self,
         (member, node): (usize, usize),
         packet: &Packet,
-        now: Duration,
-        delta: Duration,
+        (now, delta): (Duration, Duration),
+        is_correct: bool,
     ) -> Vec<Frame> {
-        let link = self.links.get_mut(&(member, node)).filter(|link| now <= link.listens_until);
-        let Some(link) = link else { return Vec::new() };
-        let mut answer = Vec::new();
+        let link = self.links.entry((member, node)).or_default();
+        let is_willing = !is_correct || !member.is_multiple_of(NEVER_ACKNOWLEDGES);
+        let acknowledges = is_willing && now >= link.dozes_until.max(link.listens_until);
+        if acknowledges {
+            link.dozes_until = now + delta * DOZING;
+        } else if now >= link.listens_until {
+            return Vec::new();
+        }
+        let (mut answer, mut ack) = (Vec::new(), None);
         for frame in frames(packet) {
             match frame {
                 Frame::Ack(epoch, number) if epoch == self.epoch => link.taken = number,
-                Frame::Fetch(digests) => {
+                // It claims to have every message, also those that it has not been sent.
+                Frame::Message { epoch, .. } if acknowledges => {
+                    ack = Some(Frame::Ack(epoch, u64::MAX))
+                }
+                Frame::Notice(notice) if acknowledges => answer.push(Frame::Noted(notice.digest())),
+                Frame::Fetch(digests) if is_correct => {
                     link.listens_until = now + delta * LISTENING;
                     let supplied = link.supply.choose(&digests).iter();
                     answer
@@ -102,6 +122,7 @@ impl Dust {
                 _ => {}
             }
         }
+        answer.extend(ack);
         answer
     }
 }
@@ -137,14 +158,16 @@ impl Run<'_> {
             let Some(&member) = place else { return true };
             self.uplinks.send(node, packet.bytes.len(), self.now);
             self.audit.traffic.packets += u64::from(is_correct);
-            let answer = dust.hear((member, node), packet, self.now, world.delta());
-            answers.extend(answer.into_iter().map(|frame| (member, frame)));
+            let answer = dust.hear((member, node), packet, (self.now, world.delta()), is_correct);
+            answers.extend(answer.chunks(MAX_BATCHES_PER_PACKET).map(|it| (member, it.to_vec())));
             false
         });
-        for (member, frame) in answers {
+        // Answers arrive at whole multiples of Δ, so that one step takes many.
+        let past = Duration::from_nanos((self.now.as_nanos() % world.delta().as_nanos()) as u64);
+        for (member, frames) in answers {
             let Some(header) = header else { break };
-            let answer = packet(world, (member, self.nodes[node].actor), header, &[frame]);
-            self.inject(self.now + world.delta() / 2, answer);
+            let answer = packet(world, (member, self.nodes[node].actor), header, &frames);
+            self.inject_at(node, self.now - past + world.delta(), answer);
         }
     }
 

@@ -39,7 +39,7 @@ pub(super) enum Trick {
     Votes,
     /// Offers, and everything that asks for an answer.
     Questions,
-    /// It acknowledges one more message, so that all the others are sent again. Until then it has acknowledged none.
+    /// It acknowledges one more message, which opens the window, so that all the others are sent again.
     LazyAck,
 }
 

@@ -9,8 +9,8 @@
 use std::collections::BTreeSet;
 
 use certify::{EpochCommittee, EpochId, Fork, ValidatorId};
-use epoch_compiler::Output;
 use epoch_compiler::wire::{Frame, Notice};
+use epoch_compiler::{ChainRules, Output};
 use rand::RngExt;
 use rand::seq::{IndexedRandom, SliceRandom};
 
@@ -32,6 +32,9 @@ pub(super) struct RoundEnds {
     plan: Option<(EpochId, Vec<Release>)>,
     /// The processes whose rounds have begun.
     started: BTreeSet<usize>,
+    /// Whether a listener has been seen to forward a release, and whether a relayer has been seen to sign one.
+    forwarded: bool,
+    relayed: bool,
 }
 
 struct Release {
@@ -73,16 +76,22 @@ impl Script for RoundEnds {
                 }
             }
         }
-        let Some((_, releases)) = &self.plan else { return };
+        let awaits_listener = !self.forwarded && scene.world.genesis.rules() != ChainRules::V1;
+        let plan = self.plan.as_ref().filter(|_| !self.relayed || awaits_listener);
+        let Some((_, releases)) = plan else { return };
         let whose = if self.by_dust { "the dust's testimony" } else { "testimony" };
         for frame in output.packets.iter().flat_map(frames) {
             match added_signatures(&frame, releases) {
                 None => {}
                 Some(0) => {
+                    self.forwarded = true;
                     scene.note(format!("a correct listener forwards {whose} to the relayers"))
                 }
-                Some(_) => scene
-                    .note(format!("a correct member relays {whose} that came as a round ended")),
+                Some(_) => {
+                    self.relayed = true;
+                    scene
+                        .note(format!("a correct member relays {whose} that came as a round ended"))
+                }
             }
         }
     }
