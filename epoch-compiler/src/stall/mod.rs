@@ -36,6 +36,8 @@ pub(crate) struct RollCall {
     is_audited: bool,
     /// The last checkpoint, and since when work has waited behind it.
     waiting: Option<(Sequence, Duration)>,
+    /// The last checkpoint, and since when the draft after it has waited for votes.
+    voting: Option<(Sequence, Duration)>,
     /// By when this epoch should have ended.
     epoch_due: Duration,
     liveness_bound: Duration,
@@ -64,6 +66,7 @@ impl RollCall {
             audits: 0,
             is_audited: false,
             waiting: None,
+            voting: None,
             epoch_due: Duration::MAX,
             liveness_bound: Duration::MAX,
             stall: None,
@@ -118,6 +121,9 @@ impl RollCall {
             Some((last, since)) if last == sequence => Some((last, since)),
             _ => Some((sequence, now)),
         };
+        let has_draft = situation.epoch.is_some_and(|it| it.voters(situation.chain).is_some());
+        let voting = self.voting.filter(|(last, _)| *last == sequence);
+        self.voting = has_draft.then(|| voting.unwrap_or((sequence, now)));
         self.stall = None;
         let after = |since, deltas| Clock { now: since, ..io.clock }.after(deltas);
         let deadlines = self.waiting.map(|(_, since)| {
@@ -157,7 +163,11 @@ impl RollCall {
         let Situation { chain, peers, epoch, .. } = *situation;
         let heard_since = since.max(clock.now.saturating_sub(clock.delta.saturating_mul(SILENCE)));
         let (committee, mut missing) = (chain.epoch.committee(), Vec::new());
-        let voters = epoch.and_then(|epoch| epoch.voters(chain));
+        // A draft that has only just been made, as when a slow round ends, lacks even the votes of the correct.
+        let patience = clock.delta.saturating_mul(BEFORE_REPORTING);
+        let is_overdue =
+            self.voting.is_some_and(|(_, at)| clock.now >= at.saturating_add(patience));
+        let voters = epoch.filter(|_| is_overdue).and_then(|epoch| epoch.voters(chain));
         for (member, id, weight) in committee.members() {
             let reason = if !peers.members().contains(id) {
                 absence_of(situation.activity)
