@@ -62,8 +62,8 @@ pub struct Faults {
     pub relaunch: bool,
 }
 
-fn is_zero(count: &usize) -> bool {
-    *count == 0
+pub(crate) fn is_zero<T: Default + PartialEq>(count: &T) -> bool {
+    *count == T::default()
 }
 
 /// A share that counts as within `tolerated`, and is as large as three decimals allow.

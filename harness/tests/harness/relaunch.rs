@@ -29,7 +29,12 @@ fn a_relaunch_revives_a_forked_chain_and_the_old_proof_halts_nobody() {
 }
 
 #[test]
-fn a_run_that_never_halts_says_that_it_shows_nothing() {
+fn a_chain_that_a_quarter_has_left_reports_no_halt_and_the_run_says_that_it_shows_nothing() {
+    let sweep = |faulty| {
+        let words = format!("sim --relaunch --validators 4 --faulty {faulty} --seeds 0..3 --json");
+        harness(&words, &[]).json()["relaunched_runs"].as_u64()
+    };
+    assert_eq!([sweep(0.25), sweep(0.5)], [None, Some(3)]);
     let ran = harness("sim --relaunch --validators 4 --faulty 0.25 --epochs 2", &[]);
     assert!(ran.stderr.contains("shows nothing about relaunches"), "{}", ran.stderr);
     assert!(ran.code == Some(0) && !ran.stdout.contains("one relaunch"), "{}", ran.stdout);

@@ -6,7 +6,7 @@ use std::{collections::BTreeMap, fmt};
 use parking_lot::Mutex;
 use serde::Serialize;
 
-use crate::{Failure, InputError, Report, Scenario, Simulator};
+use crate::{Claim, Failure, InputError, Report, Scenario, Simulator, faults::is_zero};
 
 /// The outcome of many runs. It serializes as `--json` prints it.
 #[derive(Clone, Debug, Default, PartialEq, Serialize)]
@@ -35,6 +35,9 @@ pub struct Sweep {
     pub unforked_runs: u64,
     /// How many runs ended with a correct process halted.
     pub halted_runs: u64,
+    /// How many runs had a relaunch.
+    #[serde(skip_serializing_if = "is_zero")]
+    pub relaunched_runs: u64,
 }
 
 impl Simulator {
@@ -69,7 +72,7 @@ impl Simulator {
 
 impl Sweep {
     fn add(&mut self, seed: u64, scenario: &Scenario, report: Report) {
-        let Report { ok, failures, forks, simulated, .. } = report;
+        let Report { ok, failures, forks, simulated, checked, .. } = report;
         self.runs += 1;
         if !ok {
             self.ok = false;
@@ -87,6 +90,7 @@ impl Sweep {
         if simulated.is_some_and(|simulated| simulated.halted > 0) {
             self.halted_runs += 1;
         }
+        self.relaunched_runs += u64::from(checked.contains(&Claim::Relaunch));
         self.forks += forks.forks;
         self.correct_accused += forks.correct_accused;
         self.recoveries += forks.recoveries;
@@ -103,6 +107,9 @@ impl fmt::Display for Sweep {
                 "\n{forked_runs} forked: {forks} forks, each naming at least {:.1}% of the weight, and {recoveries} recoveries",
                 guilty_share * 100.0
             )?;
+        }
+        if self.relaunched_runs > 0 {
+            write!(f, "\n{} were relaunched", self.relaunched_runs)?;
         }
         if self.halted_runs > 0 {
             write!(f, "\n{} ended halted", self.halted_runs)?;
