@@ -377,13 +377,14 @@ components:
     Relaunch:
       type: object
       description: As `certify::Relaunch` reads it
-      required: [ended, ended_id, sequence, head, trail, epoch, excluded, keys, rules, succession]
+      required: [ended, ended_id, sequence, head, trail, recoveries, epoch, excluded, keys, rules, succession]
       properties:
         ended: { type: integer, description: The epoch that the chain was in after the checkpoint }
         ended_id: { $ref: "#/components/schemas/Digest" }
         sequence: { type: integer, description: The last checkpoint that stays final }
         head: { $ref: "#/components/schemas/Head" }
         trail: { $ref: "#/components/schemas/Digest" }
+        recoveries: { type: array, description: The forked epochs that the log has been restarted from, items: { type: integer } }
         epoch: { type: integer, description: The epoch that opens. Its id is the relaunch's }
         excluded: { type: array, items: { $ref: "#/components/schemas/Digest" } }
         keys: { type: object, description: New signing keys by validator, additionalProperties: { $ref: "#/components/schemas/Digest" } }

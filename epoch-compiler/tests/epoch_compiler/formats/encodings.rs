@@ -252,7 +252,8 @@ fn the_frames_that_the_first_release_lacks_keep_their_bytes() {
         taken: 300,
         acknowledged: 9,
     };
-    let cases: [(_, &[&[u8]]); 5] = [
+    let cases: [(_, &[&[u8]]); 6] = [
+        (Frame::Kept(ConsistencyProof { path: path.clone() }), &[&[28, 1, 32], &[7; 32]]),
         (Frame::AskStanding, &[&[26]]),
         (
             Frame::Standing(standing),

@@ -23,7 +23,9 @@ struct Export<'a> {
     rulings: &'a [Ruling],
     vote: Option<Checkpoint>,
     unreached: Option<Epoch>,
+    unknown_vote: bool,
     uncertified: Vec<Entry<'a>>,
+    relaunches: &'a [Relaunch],
 }
 
 #[derive(Serialize)]
@@ -74,7 +76,9 @@ pub(super) fn save(
         rulings: &dropped.rulings,
         vote: dropped.vote,
         unreached: dropped.unreached,
+        unknown_vote: dropped.unknown_vote,
         uncertified: entries(&dropped.uncertified),
+        relaunches: &dropped.relaunches,
     };
     let text = serde_json::to_string_pretty(&export).expect("plain data encodes") + "\n";
     let mut names = (1u64..).map(|number| home.0.join(format!("dropped-{number}.json")));

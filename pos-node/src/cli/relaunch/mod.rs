@@ -137,8 +137,8 @@ impl Relaunch {
             }
             RelaunchError::WouldDrop(_) => (
                 "discard",
-                ". If another node has a later checkpoint that can stay, relaunch there. Otherwise give this flag, \
-                 which saves what is dropped to a file"
+                ". If another node has a later checkpoint that can stay, relaunch there. If you mean to drop this, give this \
+                 flag, which saves what is dropped to a file"
                     .into(),
             ),
             _ => return CommandError::Refused(error.to_string()),
