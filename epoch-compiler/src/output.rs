@@ -261,7 +261,7 @@ pub enum Warning {
     /// Over a tenth of the stake has no weight in the committee, because it has no seat or was lost in rounding. The
     /// thresholds are shares of the seated stake only.
     #[error(
-        "the committee of epoch {epoch} stands for only {seated} of the {total} staked, so a third of the smaller amount can stall or fork the chain"
+        "the committee of epoch {epoch} stands for only {seated} of the {total} staked, so it takes a share of only the smaller amount to stall or fork the chain"
     )]
     StakeLeftOut {
         /// The epoch.

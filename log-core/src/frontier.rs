@@ -126,12 +126,16 @@ impl Frontier {
     }
 
     /// The root of one of the [subtrees](crate::ConsistencyProof::subtrees) of the log that is this one followed by
-    /// `ids`. `None` unless the range can be a subtree, and its last entry is one of `ids`.
+    /// `ids`. `None` unless the range can be a subtree, and either its last entry is one of `ids` or it is
+    /// one of the largest perfect subtrees that make up this log.
     pub fn subtree_root(&self, ids: &[Digest], subtree: Range<u64>) -> Option<Digest> {
         let width = subtree.end.checked_sub(subtree.start)?.checked_next_power_of_two()?;
         let ends_in_ids = subtree.end > self.len && subtree.end - self.len <= ids.len() as u64;
         let is_subtree = !subtree.is_empty() && subtree.start.is_multiple_of(width);
-        (ends_in_ids && is_subtree).then(|| self.root(ids, subtree))
+        let is_peak = subtree.end - subtree.start == width
+            && self.len & width != 0
+            && subtree.end == self.len & !(width - 1);
+        ((ends_in_ids || is_peak) && is_subtree).then(|| self.root(ids, subtree))
     }
 
     /// The root of a subtree of the log that is this one followed by `ids`. A subtree that ends before `ids` must be

@@ -230,3 +230,21 @@ fn frontiers_give_the_subtrees_of_a_consistency_proof_as_the_whole_tree_does() {
         assert_eq!(frontier.subtree_root(&ids[..4], start..end), None, "{start}..{end}");
     }
 }
+
+#[test]
+fn the_frontier_at_the_earlier_log_is_enough_to_prove_consistency() {
+    let ids: Vec<_> = (0..40u8).map(|number| log_core::leaf_hash(&[number])).collect();
+    let tree: log_core::Tree = ids.iter().copied().collect();
+    for earlier in 1..=ids.len() {
+        let mut frontier = log_core::Frontier::new();
+        frontier.extend(ids[..earlier].iter().copied());
+        let subtrees = log_core::ConsistencyProof::subtrees(earlier as u64, 40).unwrap();
+        let roots = subtrees.into_iter().map(|it| frontier.subtree_root(&ids[earlier..], it));
+        assert_eq!(
+            roots.collect::<Option<_>>(),
+            tree.prove_consistency(earlier as u64).map(|it| it.path)
+        );
+        // A part of a peak is not kept.
+        assert_eq!(frontier.subtree_root(&[], 0..1).is_some(), earlier == 1);
+    }
+}
