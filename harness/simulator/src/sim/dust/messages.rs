@@ -55,7 +55,7 @@ impl Language {
     }
 
     /// The padding is what takes the most memory for its bytes once it is decoded: an empty entry of a history takes 4
-    /// bytes, and an empty group of a quorum 34.
+    /// bytes, and an empty group of a quorum 35.
     fn far_ahead(self, size: usize, batches: usize) -> Arc<[u8]> {
         let block = Block(vec![Batch::default(); batches]);
         let padding = size.saturating_sub(FRAMING + batches);
@@ -66,7 +66,7 @@ impl Language {
                     value.0[..8].copy_from_slice(&(number as u64).to_be_bytes());
                     (Some(value), Vec::new())
                 };
-                let quorum = Quorum((0..padding / 34).map(group).collect());
+                let quorum = Quorum((0..padding / 35).map(group).collect());
                 let body = tendermint::Body::Lock(block, quorum);
                 encode(&tendermint::Message::Round { height: FAR, round: 1, body })
             }
