@@ -3,18 +3,16 @@
 //! A [`Collector`](crate::Collector) makes a [`Certificate`] from votes, and anyone who knows the epoch's committee can
 //! verify it.
 
-use alloc::{vec, vec::Vec};
+use alloc::vec::Vec;
 
 use serde::{Deserialize, Serialize};
 use stake::{MemberIndex, Weight};
 
+use crate::quorum::{self, Signers};
 use crate::{Checkpoint, Epoch, EpochCommittee, Round, Signature, Signed};
+use crate::{batch::MAX_SIGNATURES, checkpoint::CheckpointStatement};
 
-/// How many signatures `verify_all` checks at once. That many take about two megabytes, and checking more at once is
-/// hardly faster.
-const SIGNATURES_PER_BATCH: usize = 4096;
-
-/// Why a certificate does not certify its checkpoint.
+/// Why a certificate proves nothing.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 #[non_exhaustive]
 pub enum CertificateError {
@@ -52,26 +50,19 @@ pub enum CertificateError {
 pub struct Certificate {
     checkpoint: Checkpoint,
     round: Round,
-    /// A bitmap of the members that signed. Member `i` is bit `i % 8` of byte `i / 8`, counted from the least
-    /// significant.
-    #[serde(with = "log_core::bytes")]
-    signers: Vec<u8>,
+    signers: Signers,
     /// One signature for each signer, in the order of their member indices.
     signatures: Vec<Signature>,
 }
 
 impl Certificate {
-    /// Packs signatures of distinct members of a committee of `size`.
-    pub(crate) fn pack(
-        (checkpoint, round): (Checkpoint, Round),
-        size: usize,
-        mut signed: Vec<(MemberIndex, Signature)>,
+    /// The same certificate without the epoch's id, which a verifier knows.
+    pub(crate) fn from_generic(
+        round: Round,
+        generic: quorum::Certificate<CheckpointStatement>,
     ) -> Self {
-        signed.sort_unstable_by_key(|(member, _)| *member);
-        let mut signers = vec![0; size.div_ceil(8)];
-        signed.iter().for_each(|(member, _)| signers[member.index() / 8] |= 1 << (member.0 % 8));
-        let signatures = signed.into_iter().map(|(_, signature)| signature).collect();
-        Self { checkpoint, round, signers, signatures }
+        let checkpoint = generic.statement().checkpoint;
+        Self { checkpoint, round, signers: generic.signers, signatures: generic.signatures }
     }
 
     /// The checkpoint that is certified.
@@ -86,12 +77,7 @@ impl Certificate {
 
     /// Each signer with its signature, in order.
     pub fn signatures(&self) -> impl Iterator<Item = (MemberIndex, &Signature)> {
-        // Bytes of zeros are skipped whole, so that a huge empty bitmap costs little more than decoding it did.
-        let bytes = self.signers.iter().enumerate().filter(|(_, byte)| **byte != 0);
-        let signers = bytes.flat_map(|(place, byte)| {
-            (0..8).filter(move |bit| byte >> bit & 1 == 1).map(move |bit| place * 8 + bit)
-        });
-        signers.map(|index| MemberIndex(index as u32)).zip(&self.signatures)
+        self.signers.iter().zip(&self.signatures)
     }
 
     /// Checks that a quorum of this epoch's committee made the checkpoint final.
@@ -117,7 +103,7 @@ impl Certificate {
         let (round, mut rest) = (epoch.final_round(), certificates.into_iter().enumerate());
         loop {
             let (mut batch, mut signatures, mut refusal) = (Vec::new(), 0, Ok(()));
-            while signatures < SIGNATURES_PER_BATCH
+            while signatures < MAX_SIGNATURES
                 && refusal.is_ok()
                 && let Some((place, certificate)) = rest.next()
             {
@@ -152,19 +138,6 @@ impl Certificate {
         if expected != found {
             return Err(CertificateError::WrongEpoch { expected, found });
         }
-        let committee = epoch.committee();
-        let count: usize = self.signers.iter().map(|byte| byte.count_ones() as usize).sum();
-        let mut tally = committee.tally();
-        if self.signers.len() != committee.size().div_ceil(8)
-            || count != self.signatures.len()
-            || !self.signatures().all(|(signer, _)| tally.add(committee, signer))
-        {
-            return Err(CertificateError::Malformed);
-        }
-        let (signed, quorum) = (tally.weight(), committee.thresholds().quorum());
-        if signed < quorum {
-            return Err(CertificateError::NoQuorum { signed, quorum });
-        }
-        Ok(())
+        self.signers.check(epoch.committee(), self.signatures.len() as u64)
     }
 }

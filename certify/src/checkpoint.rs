@@ -9,7 +9,7 @@ use core::fmt;
 use log_core::{Digest, Head};
 use serde::{Deserialize, Serialize};
 
-use crate::{Epoch, EpochCommittee, Purpose, SecretKey, Signature};
+use crate::{Epoch, EpochCommittee, EpochId, Purpose, SecretKey, Signature, quorum::Statement};
 
 /// The number of a checkpoint, counted through all epochs. The first is 1; 0 is the genesis.
 #[derive(
@@ -36,7 +36,7 @@ impl fmt::Display for Sequence {
 }
 
 /// The rounds in which a checkpoint is signed.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
 pub enum Round {
     /// A member signs what it has decided.
@@ -68,15 +68,41 @@ impl Checkpoint {
     /// The bytes that a member signs in `round`. After the [common prefix](EpochCommittee::signed_bytes) come the
     /// epoch, sequence and length in eight big-endian bytes each, the root, and any closing digest.
     pub fn signed_bytes(&self, round: Round, epoch: &EpochCommittee) -> Vec<u8> {
-        let purpose = if round == Round::Vote { Purpose::Vote } else { Purpose::Confirm };
-        let numbers = [self.epoch.0, self.sequence.0, self.head.len].map(u64::to_be_bytes);
-        let closing = self.closing.as_ref().map_or(&[][..], Digest::as_ref);
-        epoch.signed_bytes(purpose, &[numbers.as_flattened(), &self.head.root.0, closing])
+        self.statement(round, epoch).signed_bytes(&())
+    }
+
+    pub(crate) fn statement(&self, round: Round, epoch: &EpochCommittee) -> CheckpointStatement {
+        CheckpointStatement { checkpoint: *self, round, epoch: epoch.id() }
     }
 
     /// Signs this checkpoint in `round`. A correct validator never signs two inconsistent ones.
     pub fn sign(&self, round: Round, epoch: &EpochCommittee, key: &SecretKey) -> Vote {
         Vote { checkpoint: *self, signature: key.sign(&self.signed_bytes(round, epoch)) }
+    }
+}
+
+/// A checkpoint, with all else that a signature on it covers.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) struct CheckpointStatement {
+    pub checkpoint: Checkpoint,
+    round: Round,
+    epoch: EpochId,
+}
+
+impl Statement for CheckpointStatement {
+    type Slot = (EpochId, Sequence);
+    type Detail = ();
+
+    fn slot(&self) -> Self::Slot {
+        (self.epoch, self.checkpoint.sequence)
+    }
+
+    fn signed_bytes(&self, (): &()) -> Vec<u8> {
+        let Checkpoint { epoch, sequence, head, closing } = &self.checkpoint;
+        let purpose = if self.round == Round::Vote { Purpose::Vote } else { Purpose::Confirm };
+        let numbers = [epoch.0, sequence.0, head.len].map(u64::to_be_bytes);
+        let closing = closing.as_ref().map_or(&[][..], Digest::as_ref);
+        self.epoch.signed_bytes(purpose, &[numbers.as_flattened(), &head.root.0, closing])
     }
 }
 

@@ -1,13 +1,14 @@
 //! Collecting members' [`Vote`]s into [`Certificate`]s. A member that votes twice is caught here, and yields a proof of
 //! [`Guilt`].
 
-use alloc::{boxed::Box, collections::BTreeMap, vec::Vec};
+use alloc::{boxed::Box, collections::BTreeMap};
+use core::fmt;
 
-use stake::{MemberIndex, Tally, Weight};
+use stake::{MemberIndex, Tally};
 
-use crate::{
-    Certificate, Checkpoint, EpochCommittee, Guilt, Round, Sequence, Signature, Signed, Vote,
-};
+use crate::checkpoint::CheckpointStatement;
+use crate::quorum::{self, Refusal, VoteSet};
+use crate::{Certificate, Checkpoint, EpochCommittee, Guilt, PublicKey, Round, Sequence, Vote};
 
 /// Why a vote was not counted.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
@@ -34,35 +35,12 @@ pub enum VoteError {
 /// made of the heaviest voters, are checked, all at once. A member whose signature is invalid is *barred*: its votes
 /// are refused for the rest of the epoch. So each faulty member can make at most one such check fail. The collector
 /// holds at most one vote from each member for each of [`LOOK_AHEAD`](Self::LOOK_AHEAD) sequences.
-#[derive(Debug)]
 pub struct Collector {
     epoch: EpochCommittee,
     round: Round,
     first: Sequence,
-    by_sequence: BTreeMap<Sequence, SequenceVotes>,
+    by_sequence: BTreeMap<Sequence, VoteSet<CheckpointStatement, PublicKey>>,
     barred: Tally<MemberIndex>,
-}
-
-/// The votes at one sequence.
-#[derive(Debug)]
-struct SequenceVotes {
-    voters: Tally<MemberIndex>,
-    by_checkpoint: BTreeMap<Checkpoint, CheckpointVotes>,
-}
-
-/// The votes for one checkpoint.
-#[derive(Debug, Default)]
-struct CheckpointVotes {
-    ballots: Vec<Ballot>,
-    weight: Weight,
-}
-
-#[derive(Debug)]
-struct Ballot {
-    voter: MemberIndex,
-    weight: Weight,
-    signature: Signature,
-    checked: bool,
 }
 
 impl Collector {
@@ -86,80 +64,51 @@ impl Collector {
         if self.barred.contains(voter) {
             return Err(VoteError::Barred);
         }
-        let committee = self.epoch.committee();
-        let empty = || SequenceVotes { voters: committee.tally(), by_checkpoint: BTreeMap::new() };
-        let at_sequence = self.by_sequence.entry(checkpoint.sequence).or_insert_with(empty);
-        if !at_sequence.voters.add(committee, voter) {
-            let other = at_sequence
-                .by_checkpoint
-                .iter()
-                .filter(|(other, _)| **other != checkpoint)
-                .find_map(|(other, candidate)| {
-                    let ballot = candidate.ballots.iter().find(|ballot| ballot.voter == voter)?;
-                    Some(Vote { checkpoint: *other, signature: ballot.signature })
+        let voters = &self.epoch.voters;
+        let votes =
+            self.by_sequence.entry(checkpoint.sequence).or_insert_with(|| VoteSet::new(voters));
+        let statement = checkpoint.statement(self.round, &self.epoch);
+        let vote = quorum::Vote { statement, detail: (), signature };
+        votes.add((voters, &mut self.barred), voter, vote, false).map_err(|refusal| match refusal {
+            Refusal::Repeated => VoteError::Repeated,
+            Refusal::Barred => VoteError::Barred,
+            Refusal::Guilty(proof) => {
+                let votes = proof.votes().each_ref().map(|vote| {
+                    let checkpoint = vote.statement.checkpoint;
+                    (self.round, Vote { checkpoint, signature: vote.signature })
                 });
-            let votes = [other.ok_or(VoteError::Repeated)?, vote].map(|vote| (self.round, vote));
-            let guilt = Guilt { signer: voter, votes, witness: None };
-            self.barred.add(committee, voter);
-            return Err(guilt
-                .verify(&self.epoch)
-                .map_or(VoteError::Barred, |_| VoteError::Guilty(Box::new(guilt))));
-        }
-        let (candidate, weight) =
-            (at_sequence.by_checkpoint.entry(checkpoint).or_default(), committee.weight(voter));
-        candidate.weight.0 += weight.0;
-        candidate.ballots.push(Ballot { voter, weight, signature, checked: false });
-        Ok(())
+                VoteError::Guilty(Box::new(Guilt { signer: voter, votes, witness: None }))
+            }
+        })
     }
 
     /// The certificate for `checkpoint`, if a quorum has validly voted for it. The call is cheap while there are too
     /// few votes.
     pub fn certify(&mut self, checkpoint: &Checkpoint) -> Option<Certificate> {
-        let candidate =
-            self.by_sequence.get_mut(&checkpoint.sequence)?.by_checkpoint.get_mut(checkpoint)?;
-        let committee = self.epoch.committee();
-        let quorum = committee.thresholds().quorum();
-        while candidate.weight >= quorum {
-            candidate.ballots.retain(|ballot| !self.barred.contains(ballot.voter));
-            candidate.weight = Weight(candidate.ballots.iter().map(|ballot| ballot.weight.0).sum());
-            let chosen = committee
-                .thresholds()
-                .heaviest_quorum(&mut candidate.ballots, |ballot| (ballot.voter, ballot.weight))?;
-            let message = &checkpoint.signed_bytes(self.round, &self.epoch);
-            let unchecked = chosen.iter().filter(|ballot| !ballot.checked);
-            let claims: Vec<_> = unchecked
-                .map(|ballot| Signed {
-                    signer: ballot.voter,
-                    message,
-                    signature: &ballot.signature,
-                })
-                .collect();
-            let forged = self.epoch.false_claims(&claims);
-            forged.iter().for_each(|index| _ = self.barred.add(committee, claims[*index].signer));
-            chosen.iter_mut().for_each(|ballot| ballot.checked = true);
-            if forged.is_empty() {
-                let signed = chosen.iter().map(|ballot| (ballot.voter, ballot.signature));
-                return Some(Certificate::pack(
-                    (*checkpoint, self.round),
-                    committee.size(),
-                    signed.collect(),
-                ));
-            }
-        }
-        None
+        let votes = self.by_sequence.get_mut(&checkpoint.sequence)?;
+        let statement = checkpoint.statement(self.round, &self.epoch);
+        let certificate = votes.certify((&self.epoch.voters, &mut self.barred), &statement)?;
+        Some(Certificate::from_generic(self.round, certificate))
     }
 
     /// The members whose vote for `checkpoint` has been taken. Their signatures may not have been checked.
     pub fn voters(&self, checkpoint: &Checkpoint) -> impl Iterator<Item = MemberIndex> {
-        let at_sequence = self.by_sequence.get(&checkpoint.sequence);
-        let votes = at_sequence.and_then(|votes| votes.by_checkpoint.get(checkpoint));
-        let voters = votes.into_iter().flat_map(|votes| &votes.ballots).map(|ballot| ballot.voter);
-        voters.filter(|voter| !self.barred.contains(*voter))
+        let statement = checkpoint.statement(self.round, &self.epoch);
+        let voters =
+            self.by_sequence.get(&checkpoint.sequence).map(|votes| votes.voters(&statement));
+        voters.into_iter().flatten().filter(|voter| !self.barred.contains(*voter))
     }
 
     /// Forgets the votes before sequence `first`, and collects from there on.
     pub fn advance(&mut self, first: Sequence) {
         self.first = self.first.max(first);
         self.by_sequence = self.by_sequence.split_off(&self.first);
+    }
+}
+
+impl fmt::Debug for Collector {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        let Self { epoch, round, first, .. } = self;
+        write!(f, "Collector of the {round:?} round in {epoch:?}, from sequence {first}")
     }
 }

@@ -10,8 +10,7 @@ use log_core::{Digest, Hasher};
 use serde::{Deserialize, Serialize};
 use stake::{Committee, MemberIndex};
 
-use crate::{Checkpoint, Members, Round, Signature, ValidatorId};
-use crate::{batch::KeyTable, equation::Equation};
+use crate::{Checkpoint, Members, Round, Signature, ValidatorId, quorum::Voters};
 
 /// The first bytes of everything signed for consensus. The last byte is the format's version.
 const SIGNED_PREFIX: &[u8; 4] = b"pos\x01";
@@ -37,6 +36,16 @@ impl fmt::Display for Epoch {
 /// covers it, so none is valid in another epoch, on another chain or on another branch.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct EpochId(pub Digest);
+
+impl EpochId {
+    /// See [`EpochCommittee::signed_bytes`].
+    pub(crate) fn signed_bytes(&self, purpose: Purpose, body: &[&[u8]]) -> Vec<u8> {
+        let head = [SIGNED_PREFIX, &[purpose as u8][..], &self.0.0];
+        let mut bytes = Vec::with_capacity(head.iter().chain(body).map(|part| part.len()).sum());
+        head.iter().chain(body).for_each(|part| bytes.extend_from_slice(part));
+        bytes
+    }
+}
 
 /// What a signature is for. It is valid for nothing else.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -103,17 +112,17 @@ pub trait SignatureCache: Send + Sync {
 pub struct EpochCommittee {
     epoch: Epoch,
     id: EpochId,
-    members: Arc<(Members, KeyTable)>,
+    members: Arc<Members>,
+    pub(crate) voters: Voters<ValidatorId>,
     final_round: Round,
-    signature_cache: Option<Arc<dyn SignatureCache>>,
 }
 
 impl EpochCommittee {
     /// An epoch whose number, id and members the caller trusts. Only certificates of `final_round` are final:
     /// [`Round::Confirm`] on a chain that recovers from forks, and otherwise [`Round::Vote`].
     pub fn new(epoch: Epoch, id: EpochId, members: Members, final_round: Round) -> Self {
-        let keys = KeyTable::new(&members);
-        Self { epoch, id, members: Arc::new((members, keys)), final_round, signature_cache: None }
+        let voters = Voters::unchecked(members.committee().clone(), members.signing_keys());
+        Self { epoch, id, members: Arc::new(members), voters, final_round }
     }
 
     /// Epoch 1 of the chain whose genesis has this digest. See [`new`](Self::new) for `final_round`.
@@ -134,10 +143,8 @@ impl EpochCommittee {
 
     /// Another epoch of the same chain, whose number, id and members the caller trusts.
     pub fn sibling(&self, epoch: Epoch, id: EpochId, members: Members) -> Self {
-        Self {
-            signature_cache: self.signature_cache.clone(),
-            ..Self::new(epoch, id, members, self.final_round)
-        }
+        Self::new(epoch, id, members, self.final_round)
+            .with_signature_cache(self.voters.keys.cache.clone())
     }
 
     /// The round whose certificates are final.
@@ -147,8 +154,12 @@ impl EpochCommittee {
 
     /// Sets the cache of valid signatures. The epochs that follow from this one share it.
     #[doc(hidden)]
-    pub fn with_signature_cache(self, signature_cache: Option<Arc<dyn SignatureCache>>) -> Self {
-        Self { signature_cache, ..self }
+    pub fn with_signature_cache(
+        mut self,
+        signature_cache: Option<Arc<dyn SignatureCache>>,
+    ) -> Self {
+        self.voters.keys.cache = signature_cache;
+        self
     }
 
     /// The epoch's number.
@@ -163,7 +174,7 @@ impl EpochCommittee {
 
     /// The members with their keys.
     pub fn members(&self) -> &Members {
-        &self.members.0
+        &self.members
     }
 
     /// The members and their weights.
@@ -174,47 +185,20 @@ impl EpochCommittee {
     /// The bytes to sign for `purpose` in this epoch: `pos`, the version (1), the purpose, the epoch
     /// id, then the parts of `body`.
     pub fn signed_bytes(&self, purpose: Purpose, body: &[&[u8]]) -> Vec<u8> {
-        let head = [SIGNED_PREFIX, &[purpose as u8][..], &self.id.0.0];
-        let mut bytes = Vec::with_capacity(head.iter().chain(body).map(|part| part.len()).sum());
-        head.iter().chain(body).for_each(|part| bytes.extend_from_slice(part));
-        bytes
+        self.id.signed_bytes(purpose, body)
     }
 
     /// Whether every claimed signature is valid. They are all checked at once, which is faster than one by one.
     #[must_use]
     pub fn verify(&self, claims: &[Signed<'_>]) -> bool {
-        let keys = &self.members.1;
-        let mut equations = Vec::with_capacity(claims.len());
-        let mut fingerprints = Vec::new();
-        for Signed { signer, message, signature } in claims {
-            let Some((rank, key)) = keys.get(*signer) else { return false };
-            if let Some(signature_cache) = &self.signature_cache {
-                let parts = [key.as_bytes(), &signature.0[..], message];
-                let fingerprint =
-                    parts.into_iter().fold(&mut Hasher::new(""), Hasher::bytes).finish();
-                if signature_cache.recall(&fingerprint) {
-                    continue;
-                }
-                fingerprints.push(fingerprint);
-            }
-            let Some(equation) = Equation::new(key, message, signature) else { return false };
-            equations.push((rank, equation));
-        }
-        let valid = keys.all_hold(&equations);
-        if let Some(signature_cache) = self.signature_cache.as_ref().filter(|_| valid) {
-            fingerprints.into_iter().for_each(|fingerprint| signature_cache.remember(fingerprint));
-        }
-        valid
+        self.voters.keys.verify(claims)
     }
 
-    /// The indices of the claims whose signatures are invalid. All are first checked at once, and only if that fails is
-    /// each checked alone.
+    /// The indices of the claims whose signatures are invalid. If there are none, this takes as long as
+    /// [`verify`](Self::verify).
     #[must_use]
     pub fn false_claims(&self, claims: &[Signed<'_>]) -> Vec<usize> {
-        if self.verify(claims) {
-            return Vec::new();
-        }
-        (0..claims.len()).filter(|index| !self.verify(&claims[*index..=*index])).collect()
+        self.voters.keys.false_claims(claims)
     }
 }
 

@@ -10,8 +10,6 @@ use ed25519_dalek::{Signer, SigningKey};
 use log_core::{Digest, Hasher};
 use serde::{Deserialize, Serialize};
 
-use crate::equation::Equation;
-
 /// A signing key. It is wiped when dropped.
 #[derive(Clone)]
 pub struct SecretKey(SigningKey);
@@ -85,7 +83,7 @@ impl PublicKey {
     /// Whether `signature` is this key's signature on `message`, by the rules of ZIP 215.
     #[must_use]
     pub fn verify(&self, message: &[u8], signature: &Signature) -> bool {
-        Equation::new(self, message, signature).is_some_and(|equation| equation.holds(self))
+        crate::batch::verify_one(self, message, signature)
     }
 }
 

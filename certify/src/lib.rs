@@ -4,19 +4,20 @@
 
 extern crate alloc;
 
-mod batch;
+pub mod batch;
+#[cfg(feature = "bls")]
+pub mod bls;
 mod certificate;
 mod certified;
 mod checkpoint;
 mod collector;
 mod conflict;
 mod epoch;
-mod equation;
 mod evidence;
-mod factors;
 mod keys;
 mod light;
 mod members;
+pub mod quorum;
 mod relaunch;
 mod ruling;
 

@@ -77,6 +77,11 @@ impl Members {
         self.keys.get(member.index())
     }
 
+    /// Each member's signing key, in order.
+    pub(crate) fn signing_keys(&self) -> impl Iterator<Item = PublicKey> {
+        self.keys.iter().map(|keys| keys.signing)
+    }
+
     /// The same committee, with a new signing key for each member for which `next_key` returns one.
     pub fn rekeyed(mut self, next_key: impl Fn(&ValidatorId) -> Option<PublicKey>) -> Self {
         for ((_, id, _), keys) in self.committee.members().zip(&mut self.keys) {

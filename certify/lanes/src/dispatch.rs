@@ -4,7 +4,7 @@
 
 use alloc::vec::Vec;
 
-use crate::{Point, Table, Term};
+use crate::{Input, Point, Table, Term};
 
 #[cfg(avx512)]
 cpufeatures::new!(processor, "avx512f", "avx512ifma");
@@ -38,6 +38,11 @@ impl Lanes {
             return Some(Self(()));
         }
         None
+    }
+
+    /// The SHA-512 of each input. Each eight take as long as their longest.
+    pub fn sha512(self, inputs: &[Input<'_>]) -> Vec<[u8; 64]> {
+        in_lanes!(self, sha512(inputs))
     }
 
     /// The point that each encoding names, if it names one. As ZIP 215 requires, y may be p or more, and the sign bit may

@@ -56,3 +56,12 @@ pub struct Term<'a> {
     /// Any number of 256 bits, little-endian. A shorter one takes less time, unless the point has a table.
     pub scalar: [u8; 32],
 }
+
+/// Bytes to hash. Ed25519 hashes a signature's first half and the key, and then the message.
+#[derive(Clone, Copy, Debug)]
+pub struct Input<'a> {
+    /// The first bytes.
+    pub head: [u8; 64],
+    /// Those that follow.
+    pub rest: &'a [u8],
+}

@@ -69,7 +69,7 @@ fn a_bad_signature_blocks_no_certificate_and_slows_only_one() {
         assert_eq!(certificate.verify(&fixture.epoch), Ok(()));
         checks.0.swap(0, Ordering::Relaxed)
     });
-    assert_eq!(costs, [7 + 7 + 1, 7, 7]);
+    assert_eq!(costs, [7 + 1, 7, 7]);
     let vote = fixture.votes(&fixture.checkpoint(4))[0];
     assert_eq!(collector.add(MemberIndex(0), vote), Err(VoteError::Barred));
 }

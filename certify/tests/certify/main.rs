@@ -1,5 +1,7 @@
 //! Tests of the public interface.
 
+#[cfg(feature = "bls")]
+mod bls;
 mod certificates;
 mod certified;
 mod conflicts;
@@ -9,5 +11,7 @@ mod formats;
 mod history;
 mod keys;
 mod light;
+mod quorums;
 mod rulings;
 mod signatures;
+mod verdicts;

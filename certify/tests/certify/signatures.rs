@@ -1,8 +1,7 @@
 use certify::*;
+use curve25519_dalek::Scalar;
 use curve25519_dalek::constants::EIGHT_TORSION;
-use curve25519_dalek::{EdwardsPoint, Scalar};
 use log_core::Digest;
-use sha2::{Digest as _, Sha512};
 use stake::{Distribution, Mapping, MemberIndex, Rules, Stake, map_stake};
 
 type Sample = (PublicKey, Vec<u8>, Signature);
@@ -33,42 +32,6 @@ fn verdict(case: &Sample) -> bool {
         }
     }
     alone
-}
-
-/// Signs with the secret 5, adding `key_torsion` to the key and encoding `R = nonce * B` as `r`.
-fn crafted(key_torsion: EdwardsPoint, nonce: Scalar, r: [u8; 32]) -> Sample {
-    let secret = Scalar::from(5u8);
-    let key = (EdwardsPoint::mul_base(&secret) + key_torsion).compress().0;
-    let k = Scalar::from_bytes_mod_order_wide(&Sha512::digest([r, key].concat()).into());
-    let signature = [r, (nonce + k * secret).to_bytes()].concat().try_into().unwrap();
-    (PublicKey::from_bytes(key).unwrap(), vec![], Signature(signature))
-}
-
-#[test]
-fn a_small_order_component_gives_the_same_verdict_alone_and_in_any_batch() {
-    let nonce = Scalar::from(9u8);
-    for (index, torsion) in EIGHT_TORSION.iter().enumerate() {
-        let r = (EdwardsPoint::mul_base(&nonce) + torsion).compress().0;
-        assert!(verdict(&crafted(EIGHT_TORSION[index / 2], nonce, r)));
-        assert!(!verdict(&crafted(EIGHT_TORSION[index / 2], nonce + nonce, r)));
-    }
-}
-
-#[test]
-fn r_may_be_non_canonical_and_s_may_not() {
-    // The identity, with y written as 1 + (2^255 - 19).
-    let mut r = [0xff; 32];
-    (r[0], r[31]) = (0xee, 0x7f);
-    let mut case = crafted(EIGHT_TORSION[0], Scalar::ZERO, r);
-    assert!(verdict(&case));
-
-    // Adds the group's order, -1 + 1, to s.
-    let mut carry = 1;
-    for (byte, order) in case.2.0[32..].iter_mut().zip((-Scalar::ONE).to_bytes()) {
-        carry += u16::from(*byte) + u16::from(order);
-        (*byte, carry) = (carry as u8, carry >> 8);
-    }
-    assert!(!verdict(&case));
 }
 
 #[test]
@@ -120,33 +83,36 @@ fn rfc_8032() {
 #[test]
 fn errors_that_cancel_under_one_key_do_not_pass_a_batch() {
     let fixture = crate::fixture::Fixture::new(0, &[1, 2]);
-    for count in [2, 400] {
+    for count in [2, 12, 400] {
         let mut signatures = vec![fixture.keys[0].sign(b""); count];
-        for (signature, shift) in signatures.iter_mut().zip([Scalar::ONE, -Scalar::ONE]) {
+        // They are the last two, since the first few are also checked alone.
+        for (signature, shift) in signatures.iter_mut().rev().zip([Scalar::ONE, -Scalar::ONE]) {
             let s = Scalar::from_bytes_mod_order(*signature.0.last_chunk().unwrap()) + shift;
             signature.0[32..].copy_from_slice(s.as_bytes());
         }
         let claim = |signature| Signed { signer: MemberIndex(0), message: b"", signature };
         let claims: Vec<_> = signatures.iter().map(claim).collect();
-        assert_eq!(fixture.epoch.false_claims(&claims), [0, 1]);
-        assert!(fixture.epoch.verify(&claims[2..]));
+        assert_eq!(fixture.epoch.false_claims(&claims), [count - 2, count - 1]);
+        assert!(!fixture.epoch.verify(&claims));
+        assert!(fixture.epoch.verify(&claims[..count - 2]));
     }
 }
 
 #[test]
-fn a_batch_may_reach_past_the_256_keys_that_have_tables() {
-    let fixture = crate::fixture::Fixture::new(0, &[1; 258]);
+fn a_batch_may_reach_past_the_keys_that_have_tables() {
+    let fixture = crate::fixture::Fixture::new(0, &[1; 1026]);
     let signatures: Vec<_> = fixture.keys.iter().map(|key| key.sign(b"")).collect();
     let claim = |i: u32| Signed {
         signer: MemberIndex(i),
         message: b"",
         signature: &signatures[i as usize],
     };
-    // The tables are built at the second batch that could use them.
-    for last in [255, 255, 256, 257] {
+    // The first 256 keys have tables, or 1,024 in lanes. They are built at the second batch that could use them.
+    for last in [255, 255, 256, 257, 1023, 1023, 1024, 1025] {
         let mut claims: Vec<_> = (0..70).chain([last]).map(claim).collect();
         assert!(fixture.epoch.verify(&claims), "up to member {last}");
         claims[70].message = b"other";
         assert!(!fixture.epoch.verify(&claims), "up to member {last}");
+        assert_eq!(fixture.epoch.false_claims(&claims), [70]);
     }
 }

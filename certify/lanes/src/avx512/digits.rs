@@ -36,11 +36,15 @@ impl<const WIDTH: usize> Digits<WIDTH> {
         Self(words)
     }
 
-    pub fn get(&self, digit: usize) -> i8 {
-        let (word, shift) = (digit * WIDTH / 64, digit * WIDTH % 64);
+    /// `N` digits in a row, from number `first` on. Up to 65 bits always lie within two words.
+    pub fn run<const N: usize>(&self, first: usize) -> [i8; N] {
+        const { assert!(N * WIDTH <= 65) };
+        let (word, shift) = (first * WIDTH / 64, first * WIDTH % 64);
         let next = self.0.get(word + 1).copied().unwrap_or(0);
         let bits = (u128::from(next) << 64 | u128::from(self.0[word])) >> shift;
-        (bits as i8 & ((1 << WIDTH) - 1)) - (1 << (WIDTH - 1))
+        core::array::from_fn(|digit| {
+            ((bits >> (digit * WIDTH)) as i8 & ((1 << WIDTH) - 1)) - (1 << (WIDTH - 1))
+        })
     }
 }
 

@@ -2,21 +2,24 @@
 //!
 //! Each lane has a sum of its own. A point without a table first gets eight multiples, and adds one of them for each digit
 //! of its scalar to that digit's *column*. It is then done with, so its multiples stay in the nearest cache however many terms
-//! there are. At the end one pass from the highest bit to the lowest doubles the sum, and adds the columns and the multiples from
-//! the tables.
+//! there are. At the end one pass from the highest bit to the lowest doubles the sum, and adds the columns, the multiples from
+//! the tables, and those of the last eight points, which skip the columns.
 
 use alloc::vec::Vec;
 use core::arch::x86_64::*;
 
-use super::curve::Extended;
+use super::curve::{Addend, Extended};
 use super::digits::{Digits, bit_length};
 use super::table::from_rows;
-use super::vector::{LANES, Mask, load, splat};
+use super::vector::{LANES, Mask, load, prefetch, splat};
 use crate::{Base, Multiple, Point, SEGMENT_DIGITS, SEGMENT_WIDTH, SEGMENTS, Segment, Term};
 
 /// The bits of a digit for a point without a table. It divides 64, so no digit spans two words.
 const WIDTH: usize = 4;
 const LARGEST_DIGIT: usize = 1 << (WIDTH - 1);
+
+/// How many additions before its own a lookup's rows are fetched. A large committee's tables are in the slowest cache.
+const PREFETCH_DISTANCE: usize = 3;
 
 const _: () = assert!(SEGMENTS * SEGMENT_DIGITS >= Digits::<SEGMENT_WIDTH>::COUNT);
 
@@ -104,6 +107,49 @@ impl Points {
     }
 }
 
+/// Eight points with their multiples from 0 to `LARGEST_DIGIT`, and the digits of their scalars.
+#[derive(Default)]
+struct Multiples {
+    multiples: Vec<Addend>,
+    /// Word `i` of each lane's digits.
+    digits: [[u64; LANES]; 5],
+    /// How many digits may be other than zero.
+    count: usize,
+}
+
+impl Multiples {
+    #[target_feature(enable = "avx512f,avx512ifma")]
+    fn set(&mut self, Points { points, digits, bits }: &Points) {
+        let mut multiple = Extended::from_points(points);
+        let once = multiple.to_addend();
+        self.multiples.clear();
+        self.multiples.reserve(LARGEST_DIGIT + 1);
+        self.multiples.push(Extended::identity().to_addend());
+        self.multiples.push(once);
+        let largest = if *bits < WIDTH - 1 { (1 << bits) - 1 } else { LARGEST_DIGIT };
+        for _ in 2..=largest {
+            multiple.add_affine(&once.rest, 0);
+            self.multiples.push(multiple.to_addend());
+        }
+        self.digits = core::array::from_fn(|word| digits.map(|digits| digits.0[word]));
+        self.count = Digits::<WIDTH>::needed_for(*bits);
+    }
+
+    /// Adds to `sum` each point times this digit of its scalar.
+    #[target_feature(enable = "avx512f,avx512ifma")]
+    fn add_to(&self, sum: &mut Extended, place: usize) {
+        let word = load(&self.digits[place * WIDTH / 64]);
+        let biased = _mm512_srlv_epi64(word, splat((place * WIDTH % 64) as u64));
+        let biased = _mm512_and_si512(biased, splat((1 << WIDTH) - 1));
+        let digit = _mm512_sub_epi64(biased, splat(LARGEST_DIGIT as u64));
+        let (sizes, mut chosen) = (_mm512_abs_epi64(digit), self.multiples[0]);
+        for (size, multiple) in self.multiples.iter().enumerate().skip(1) {
+            chosen = chosen.select(_mm512_cmpeq_epi64_mask(sizes, splat(size as u64)), multiple);
+        }
+        sum.add(&chosen, _mm512_cmplt_epi64_mask(digit, _mm512_setzero_si512()));
+    }
+}
+
 /// For one digit of eight pieces of scalars: the multiple that each lane adds or subtracts.
 #[derive(Clone, Copy)]
 struct Lookup<'a> {
@@ -115,6 +161,8 @@ struct Lookup<'a> {
 struct Sums<'a> {
     /// Column `i` is to be multiplied by 2^(WIDTH · i).
     columns: Vec<Extended>,
+    /// The points that came last, which are not in the columns.
+    last: Multiples,
     lookups: Vec<[Lookup<'a>; SEGMENT_DIGITS]>,
 }
 
@@ -132,62 +180,55 @@ impl<'a> Sums<'a> {
             self.lookups
                 .push([Lookup { rows: [&Multiple::IDENTITY; LANES], negate: 0 }; SEGMENT_DIGITS]);
         }
-        for (place, lookup) in self.lookups[group].iter_mut().enumerate() {
-            let digit = digits.get(index * SEGMENT_DIGITS + place);
+        let digits = digits.run::<SEGMENT_DIGITS>(index * SEGMENT_DIGITS);
+        for (lookup, digit) in self.lookups[group].iter_mut().zip(digits) {
             lookup.rows[lane] = &segment[usize::from(digit.unsigned_abs())];
             lookup.negate |= Mask::from(digit < 0) << lane;
         }
     }
 
     #[target_feature(enable = "avx512f,avx512ifma")]
-    fn add_points(&mut self, Points { points, digits, bits }: &Points) {
-        if *bits == 0 {
+    fn add_points(&mut self, points: &Points) {
+        if points.bits == 0 {
             return;
         }
-        let mut multiple = Extended::from_points(points);
-        let mut multiples = [Extended::identity().to_addend(); LARGEST_DIGIT + 1];
-        multiples[1] = multiple.to_addend();
-        let largest = if *bits < WIDTH - 1 { (1 << bits) - 1 } else { LARGEST_DIGIT };
-        for size in 2..=largest {
-            multiple.add_affine(&multiples[1].rest, 0);
-            multiples[size] = multiple.to_addend();
+        self.columns.resize(self.last.count.max(self.columns.len()), Extended::identity());
+        for (place, column) in self.columns[..self.last.count].iter_mut().enumerate() {
+            self.last.add_to(column, place);
         }
-        let count = Digits::<WIDTH>::needed_for(*bits);
-        self.columns.resize(count.max(self.columns.len()), Extended::identity());
-        for (word, columns) in self.columns[..count].chunks_mut(64 / WIDTH).enumerate() {
-            let mut rest = load(&digits.map(|digits| digits.0[word]));
-            for column in columns {
-                let biased = _mm512_and_si512(rest, splat((1 << WIDTH) - 1));
-                let digit = _mm512_sub_epi64(biased, splat(LARGEST_DIGIT as u64));
-                rest = _mm512_srli_epi64::<{ WIDTH as u32 }>(rest);
-                let (sizes, mut chosen) = (_mm512_abs_epi64(digit), multiples[0]);
-                for (size, multiple) in multiples.iter().enumerate().skip(1) {
-                    chosen =
-                        chosen.select(_mm512_cmpeq_epi64_mask(sizes, splat(size as u64)), multiple);
-                }
-                column.add(&chosen, _mm512_cmplt_epi64_mask(digit, _mm512_setzero_si512()));
-            }
-        }
+        self.last.set(points);
     }
 
     #[target_feature(enable = "avx512f,avx512ifma")]
     fn finish(&self) -> Extended {
+        let columns = self.columns.len().max(self.last.count);
         let places = if self.lookups.is_empty() { 0 } else { SEGMENT_DIGITS };
-        let bits = (self.columns.len() * WIDTH).max(places * SEGMENT_WIDTH);
-        // The sum so far is to be multiplied by 2 to the power of `last`, the lowest bit at which anything was added.
-        let (mut sum, mut last) = (Extended::identity(), None);
-        for bit in (0..bits).rev() {
-            let column = self.columns.get(bit / WIDTH).filter(|_| bit % WIDTH == 0);
+        let in_order =
+            (0..places).rev().flat_map(|place| self.lookups.iter().map(move |it| &it[place]));
+        let mut ahead = in_order.skip(PREFETCH_DISTANCE);
+        // The sum so far is to be multiplied by 2 to the power of `lowest`, the lowest bit at which anything was added.
+        let (mut sum, mut lowest) = (Extended::identity(), None);
+        for bit in (0..(columns * WIDTH).max(places * SEGMENT_WIDTH)).rev() {
+            let has_column = bit % WIDTH == 0 && bit / WIDTH < columns;
             let has_lookups = bit % SEGMENT_WIDTH == 0 && bit / SEGMENT_WIDTH < places;
-            if column.is_none() && !has_lookups {
+            if !has_column && !has_lookups {
                 continue;
             }
-            sum.double(last.replace(bit).map_or(0, |last| last - bit));
-            if let Some(column) = column {
+            sum.double(lowest.replace(bit).map_or(0, |lowest| lowest - bit));
+            if has_column && let Some(column) = self.columns.get(bit / WIDTH) {
                 sum.add(&column.to_addend(), 0);
+            }
+            if has_column && bit / WIDTH < self.last.count {
+                self.last.add_to(&mut sum, bit / WIDTH);
             }
             if has_lookups {
                 for lookups in &self.lookups {
+                    if let Some(Lookup { rows, .. }) = ahead.next() {
+                        for Multiple([first, second]) in rows {
+                            prefetch(first);
+                            prefetch(second);
+                        }
+                    }
                     let Lookup { rows, negate } = &lookups[bit / SEGMENT_WIDTH];
                     sum.add_affine(&from_rows(rows), *negate);
                 }

@@ -26,6 +26,15 @@ pub(super) fn store(vector: Vector) -> [u64; LANES] {
     words
 }
 
+/// Starts to bring the words into the cache, for a load that is to come.
+#[inline]
+#[target_feature(enable = "avx512f")]
+#[allow(unused_unsafe, reason = "only older compilers ask for it")]
+pub(super) fn prefetch(words: &[u64; LANES]) {
+    // SAFETY: the address comes from a reference, and a prefetch reads nothing that the program can see.
+    unsafe { _mm_prefetch::<_MM_HINT_T0>(words.as_ptr().cast()) };
+}
+
 #[inline]
 #[target_feature(enable = "avx512f")]
 pub(super) fn splat(word: u64) -> Vector {

@@ -121,9 +121,9 @@ fn assert_digits<const WIDTH: usize>(scalar: &[u8; 32]) {
     let (digits, needed) =
         (Digits::<WIDTH>::new(scalar), Digits::<WIDTH>::needed_for(bit_length(scalar)));
     let sum = (0..needed)
-        .rfold(num_bigint::BigInt::ZERO, |sum, digit| (sum << WIDTH) + digits.get(digit));
+        .rfold(num_bigint::BigInt::ZERO, |sum, digit| (sum << WIDTH) + digits.run::<1>(digit)[0]);
     assert_eq!(sum, BigUint::from_bytes_le(scalar).into());
-    assert!((needed..Digits::<WIDTH>::COUNT).all(|digit| digits.get(digit) == 0));
+    assert!((needed..Digits::<WIDTH>::COUNT).all(|digit| digits.run::<1>(digit)[0] == 0));
 }
 
 #[test]

@@ -1,4 +1,4 @@
-//! Every operation against an independent one: big integers for the field, and curve25519-dalek for points.
+//! Every operation against an independent one: big integers for the field, curve25519-dalek for points, and sha2.
 
 #![allow(unsafe_code, reason = "calling code for a processor feature that is found at run time")]
 
@@ -22,6 +22,7 @@ macro_rules! lane_tests {
 
 mod field;
 mod points;
+mod sha512;
 
 use num_bigint::BigUint;
 

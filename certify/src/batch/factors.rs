@@ -7,7 +7,7 @@
 use curve25519_dalek::Scalar;
 use sha2::{Digest as _, Sha256};
 
-use crate::equation::Equation;
+use super::equation::Equation;
 
 /// A sparse factor has this many non-zero signed digits, each odd and under 16 in absolute value. Each digit costs one
 /// point addition, and a short (128-bit) factor has 21 on average.
@@ -20,28 +20,28 @@ const WIDTH: usize = 5;
 const PLACES: usize = 248 - (DIGITS - 1) * (WIDTH - 1);
 
 /// The source of the factors: a stream of pseudorandom bytes, from SHA-256 in counter mode.
-pub(crate) struct Factors {
+pub(super) struct Factors {
     seed: [u8; 32],
     blocks: u64,
     block: core::array::IntoIter<u8, 32>,
 }
 
 impl Factors {
-    /// Seeds the stream from every equation. Hashing `k` and `s` is enough, because `k` covers `R`, the key and the
-    /// message.
-    pub fn new<'a>(equations: impl Iterator<Item = &'a Equation>) -> Self {
+    /// Seeds the stream from every equation. Hashing `s` and half of the hash behind `k` is enough, because that half is a
+    /// digest of 256 bits of `R`, the key and the message.
+    pub fn new<Point>(equations: &[Equation<Point>]) -> Self {
         let mut transcript = Sha256::new_with_prefix(b"ed25519 batch factors");
         for equation in equations {
-            transcript.update(equation.k.as_bytes());
-            transcript.update(equation.s.as_bytes());
+            transcript.update(&equation.hash[..32]);
+            transcript.update(equation.s);
         }
         let seed = transcript.finalize().into();
         Self { seed, blocks: 0, block: block(&seed, 0) }
     }
 
     /// A factor that is uniform among the numbers of 128 bits.
-    pub fn short(&mut self) -> Scalar {
-        Scalar::from(u128::from_le_bytes(core::array::from_fn(|_| self.byte())))
+    pub fn short(&mut self) -> u128 {
+        u128::from_le_bytes(core::array::from_fn(|_| self.byte()))
     }
 
     /// A factor with few digits, uniform among C(192, 15) · 2^59 > 2^131 numbers. It picks 15 of the 192 positions, and
@@ -123,7 +123,7 @@ mod tests {
 
     #[test]
     fn a_sparse_factor_keeps_every_choice_that_made_it() {
-        let mut factors = Factors::new([].into_iter());
+        let mut factors = Factors::new::<()>(&[]);
         let (mut places, mut values) = ([0; PLACES], BTreeSet::new());
         for _ in 0..2000 {
             let digits = digits(factors.sparse());
@@ -140,7 +140,7 @@ mod tests {
 
     #[test]
     fn neighbouring_digits_take_every_pair_of_values() {
-        let (mut factors, mut pairs) = (Factors::new([].into_iter()), BTreeSet::new());
+        let (mut factors, mut pairs) = (Factors::new::<()>(&[]), BTreeSet::new());
         for _ in 0..5000 {
             let digits = digits(factors.sparse());
             pairs.extend(digits.windows(2).enumerate().map(|(low, two)| (low, two[0].1, two[1].1)));
