@@ -7,6 +7,7 @@ mod forger;
 pub mod journal;
 mod mutator;
 pub mod peer;
+pub mod signatures;
 pub mod stake_file;
 
 pub use corpus::plant;
