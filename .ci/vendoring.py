@@ -16,14 +16,15 @@ ROOT = Path(__file__).resolve().parent.parent
 SCRATCH = Path(os.environ.get("TMPDIR", "/tmp")) / f"pos-vendoring-{os.getuid()}"
 
 PROTOCOL = {"log-core", "stake", "quit-enhance"}
-COMPILER = PROTOCOL | {"certify", "epoch-compiler"}
+COMPILER = PROTOCOL | {"certify-lanes", "certify", "epoch-compiler"}
 REFERENCE = COMPILER | {"inner-pbft", "inner-tendermint"}
 SIMULATOR = REFERENCE | {"protocol-kit", "stake-file"}
 # The most that each library may reach in the workspace, its tests included.
 LAYERS = {
     "log-core": set(),
     "stake": set(),
-    "certify": {"log-core", "stake"},
+    "certify-lanes": set(),
+    "certify": {"log-core", "stake", "certify-lanes"},
     "quit-enhance": PROTOCOL,
     "inner-tendermint": PROTOCOL,
     "inner-pbft": PROTOCOL,
@@ -34,20 +35,26 @@ LAYERS = {
     "harness": SIMULATOR | {"simulator"},
     "pos-node": REFERENCE,
 }
-NO_STD = ["log-core", "stake", "certify"]
+NO_STD = ["log-core", "stake", "certify-lanes", "certify"]
 # The tests of these run whole chains, which takes minutes.
 DRIVERS = ["simulator", "harness", "pos-node"]
 MAY_DO_IO = [*DRIVERS, "stake-file"]
 # These lie in the folder of the crate that they serve. Every other crate's folder is at the top.
-NESTED = {"protocol-kit": "harness", "simulator": "harness", "stake-file": "harness"}
+NESTED = {
+    "certify-lanes": "certify/lanes",
+    "protocol-kit": "harness/protocol-kit",
+    "simulator": "harness/simulator",
+    "stake-file": "harness/stake-file",
+}
 # The most packages that a crate may bring into a build, itself included.
 MAX_PACKAGES = {"protocol-kit": 40}
 RUNTIMES = {"tokio", "async-std", "smol", "futures-executor"}
 NONDETERMINISM = re.compile(
     r"\b(Instant|SystemTime|HashMap|HashSet|RandomState|getrandom|std::(thread|net|fs|env|process))\b"
 )
-# The kit's message about a protocol that is not deterministic names these types without using them.
-KIT_HINT = "iteration over a HashMap or HashSet"
+# The kit's message about a protocol that is not deterministic names those types without using them, and the tests of
+# the lanes ask whether they may be skipped.
+HARMLESS = re.compile(r'iteration over a HashMap or HashSet|std::env::var_os\("POS_REQUIRE_LANES"\)')
 
 
 def cargo(*words, cwd=ROOT, **options):
@@ -59,7 +66,7 @@ def version(text):
 
 
 def folder_of(crate):
-    return Path(NESTED.get(crate, ""), crate)
+    return Path(NESTED.get(crate, crate))
 
 
 def built_with(crate):
@@ -98,7 +105,7 @@ def problems(metadata, packages):
             if (ROOT / folder / licence).read_bytes() != (ROOT / licence).read_bytes():
                 yield f"{folder}/{licence} differs"
         for source in sorted((ROOT / folder / "src").rglob("*.rs")) if crate not in MAY_DO_IO else []:
-            if found := NONDETERMINISM.search(source.read_text().replace(KIT_HINT, "")):
+            if found := NONDETERMINISM.search(HARMLESS.sub("", source.read_text())):
                 yield f"{source.relative_to(ROOT)} uses {found[0]}"
 
 
@@ -118,7 +125,7 @@ def elsewhere(folder, *words):
     # The drivers' tests run whole chains. For the others, only the hashing and the signatures are worth optimising.
     settings += [f"profile.dev.opt-level={profile['opt-level']}"] * (folder.name in DRIVERS)
     for package, values in profile["package"].items():
-        if package not in LAYERS or package in ["log-core", "certify"]:
+        if package not in LAYERS or package in ["log-core", "certify-lanes", "certify"]:
             settings += [f"profile.dev.package.{json.dumps(package)}.{key}={json.dumps(it)}" for key, it in values.items()]
     flags = [word for setting in settings for word in ["--config", setting]]
     cargo(*flags, *words, cwd=folder, env={**os.environ, "CARGO_TARGET_DIR": str(ROOT / "target")})
@@ -130,7 +137,7 @@ def check_no_std():
     probe = SCRATCH / "probe"
     (probe / "src").mkdir(parents=True)
     lines = ["[package]", 'name = "probe"', 'edition = "2024"', "[dependencies]"]
-    lines += [f'{crate} = {{ path = "../{crate}", default-features = false }}' for crate in NO_STD]
+    lines += [f'{crate} = {{ path = "../{folder_of(crate)}" }}' for crate in NO_STD]
     (probe / "Cargo.toml").write_text("\n".join(lines))
     lines = ["#![no_std]", *(f"pub use {crate.replace('-', '_')};" for crate in NO_STD)]
     lines += ["#[panic_handler] fn halt(_: &core::panic::PanicInfo) -> ! { loop {} }"]

@@ -213,11 +213,12 @@ impl LightClient {
         if checkpoint.completed() {
             let next = succession
                 .and_then(|succession| self.epoch().next_unverified(checkpoint, succession));
-            self.epochs.push(Opening {
-                epoch: next.ok_or(ExtendError::WrongSuccession)?,
-                on,
-                by: OpenedBy::Closing,
-            });
+            let epoch = next.ok_or(ExtendError::WrongSuccession)?;
+            // Every epoch is kept, so a closed one gives up the precomputed multiples of its keys, which can take megabytes.
+            if let Some(Opening { epoch: closed, .. }) = self.epochs.last_mut() {
+                *closed = closed.sibling(closed.number(), closed.id(), closed.members().clone());
+            }
+            self.epochs.push(Opening { epoch, on, by: OpenedBy::Closing });
         } else if succession.is_some() {
             return Err(ExtendError::NotClosing);
         }

@@ -108,7 +108,7 @@ impl Keys {
         self.verify_all(&[Signed { signer, message, signature }])
     }
 
-    /// Whether every claimed signature is valid. About three times as fast as checking each alone.
+    /// Whether every claimed signature is valid. Several times as fast as checking each alone.
     #[must_use]
     pub fn verify_all(&self, claims: &[Signed<'_>]) -> bool {
         self.0.verify_all(claims)
