@@ -8,8 +8,6 @@ use core::fmt;
 use serde::{Deserialize, Serialize};
 use sha2::{Digest as _, Sha256};
 
-use crate::twofold::{self, Padded};
-
 /// A SHA-256 digest. It displays as hex; a precision (`{:.8}`) shortens it.
 #[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct Digest(#[serde(with = "crate::bytes")] pub [u8; 32]);
@@ -23,15 +21,6 @@ impl Digest {
     /// The RFC 6962 hash of an inner node.
     pub(crate) fn of_node(left: &Self, right: &Self) -> Self {
         Self(Sha256::new_with_prefix([1]).chain_update(left).chain_update(right).finalize().into())
-    }
-
-    /// The hashes of two inner nodes, computed together: the parent of `a` and `b`, and the parent of `c` and `d`.
-    pub(crate) fn of_two_nodes([a, b, c, d]: &[Self; 4]) -> [Self; 2] {
-        let (one, other) = ([a.0, b.0], [c.0, d.0]);
-        twofold::hash([
-            &Padded::new([1], one.as_flattened()),
-            &Padded::new([1], other.as_flattened()),
-        ])
     }
 }
 

@@ -5,7 +5,7 @@ use alloc::vec::Vec;
 use sha2::{Digest as _, Sha256};
 
 use crate::Digest;
-use crate::twofold::{self, Padded};
+use crate::many::{self, Prefix};
 
 /// Whether an entry is a client's or the system's. The kind is the first byte of the entry's Merkle leaf, so no client
 /// can forge a system entry.
@@ -64,19 +64,8 @@ impl<'a> Entry<'a> {
 
 /// The id of each of these entries of one kind, in order.
 pub(crate) fn ids_of<T: AsRef<[u8]>>(kind: Kind, payloads: &[T]) -> Vec<Digest> {
-    let (pairs, odd) = payloads.as_chunks::<2>();
-    let mut ids = Vec::with_capacity(payloads.len());
-    for pair in pairs {
-        ids.extend(hash_pair(kind, pair.each_ref().map(T::as_ref)));
-    }
-    ids.extend(odd.iter().map(|payload| Entry { kind, payload: payload.as_ref() }.id()));
-    ids
-}
-
-/// Hashes two entries at once. This function is not generic, so that it is compiled with this crate's optimisation
-/// level rather than the caller's.
-fn hash_pair(kind: Kind, [one, other]: [&[u8]; 2]) -> [Digest; 2] {
-    twofold::hash([&Padded::new([0, kind as u8], one), &Padded::new([0, kind as u8], other)])
+    let payloads: Vec<_> = payloads.iter().map(T::as_ref).collect();
+    many::hash(Prefix::Leaf(kind as u8), &payloads).into_iter().map(Digest).collect()
 }
 
 /// A client's transaction together with its id, so that the id is computed only once.

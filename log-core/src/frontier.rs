@@ -8,6 +8,7 @@ use core::{fmt, ops::Range};
 
 use serde::{Deserialize, Serialize};
 
+use crate::many::{self, Prefix};
 use crate::proof::{inclusion_path, split};
 use crate::{Digest, InclusionProof};
 
@@ -91,25 +92,16 @@ impl Frontier {
         self.len += 1;
     }
 
-    /// Appends the ids in `level` and leaves it empty. It builds the tree one level at a time, so that nodes can be
-    /// hashed two at once.
-    fn append(&mut self, level: &mut Vec<Digest>) {
+    /// Appends the ids in `level`. It builds the tree one level at a time, so that many nodes can be hashed at once.
+    fn append(&mut self, mut level: Vec<[u8; 32]>) {
         let (mut before, mut lower_peaks) = (self.len, Vec::new());
         self.len += level.len() as u64;
         while !level.is_empty() {
-            level.splice(..0, self.peaks.pop_if(|_| before % 2 == 1));
+            level.splice(..0, self.peaks.pop_if(|_| before % 2 == 1).map(|peak| peak.0));
             let odd = level.len() % 2 == 1;
-            lower_peaks.extend(level.pop_if(|_| odd));
-            let parents = level.len() / 2;
-            for first in (0..parents).step_by(2) {
-                match &level[2 * first..] {
-                    &[a, b, c, d, ..] => {
-                        level[first..][..2].copy_from_slice(&Digest::of_two_nodes(&[a, b, c, d]))
-                    }
-                    last => level[first] = Digest::of_node(&last[0], &last[1]),
-                }
-            }
-            level.truncate(parents);
+            lower_peaks.extend(level.pop_if(|_| odd).map(Digest));
+            let children: Vec<_> = level.chunks(2).map(<[_]>::as_flattened).collect();
+            level = many::hash(Prefix::Node, &children);
             before /= 2;
         }
         self.peaks.extend(lower_peaks.into_iter().rev());
@@ -161,11 +153,11 @@ impl Frontier {
 
 impl Extend<Digest> for Frontier {
     fn extend<I: IntoIterator<Item = Digest>>(&mut self, ids: I) {
-        let (mut ids, mut run) = (ids.into_iter(), Vec::new());
+        let mut ids = ids.into_iter();
         loop {
-            run.extend(ids.by_ref().take(EXTEND_CHUNK));
+            let run: Vec<_> = ids.by_ref().take(EXTEND_CHUNK).map(|id| id.0).collect();
             let last = run.len() < EXTEND_CHUNK;
-            self.append(&mut run);
+            self.append(run);
             if last {
                 return;
             }

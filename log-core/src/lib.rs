@@ -10,6 +10,7 @@ mod digest;
 mod entry;
 mod frontier;
 mod log;
+mod many;
 mod proof;
 mod tree;
 mod twofold;

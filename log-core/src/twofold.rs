@@ -1,14 +1,11 @@
 //! SHA-256 of two messages at once.
 //!
 //! Each round of SHA-256 depends on the previous one, so hashing one message leaves the CPU's SHA unit idle much of the
-//! time. Alternating between the blocks of two messages lets it work on both. Entry ids and Merkle nodes are hashed
-//! this way wherever there are many.
+//! time. Alternating between the blocks of two messages lets it work on both.
 
 use core::slice;
 
 use sha2::block_api::compress256;
-
-use crate::Digest;
 
 const BLOCK: usize = 64;
 type Block = [u8; BLOCK];
@@ -64,7 +61,7 @@ impl<'a> Padded<'a> {
 
 /// Hashes two messages, alternating between their blocks, and returns the digest of each.
 #[inline]
-pub(crate) fn hash(messages: [&Padded<'_>; 2]) -> [Digest; 2] {
+pub(crate) fn hash(messages: [&Padded<'_>; 2]) -> [[u8; 32]; 2] {
     let mut states = [INITIAL; 2];
     for index in 0..messages[0].blocks.max(messages[1].blocks) {
         messages[0].compress(index, &mut states[0]);
@@ -73,6 +70,6 @@ pub(crate) fn hash(messages: [&Padded<'_>; 2]) -> [Digest; 2] {
     states.map(|state| {
         let mut digest = [0; 32];
         digest.copy_from_slice(state.map(u32::to_be_bytes).as_flattened());
-        Digest(digest)
+        digest
     })
 }

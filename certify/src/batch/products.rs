@@ -14,7 +14,7 @@ pub(super) struct SumOfProducts([u64; 11]);
 impl SumOfProducts {
     /// Adds `factor` times a little-endian number.
     pub fn add<const BYTES: usize>(&mut self, factor: u128, number: &[u8; BYTES]) {
-        const { assert!(BYTES <= 64 && BYTES % 8 == 0) };
+        const { assert!(BYTES <= 64 && BYTES.is_multiple_of(8)) };
         let words = || number.as_chunks().0.iter().map(|bytes| u64::from_le_bytes(*bytes));
         add_multiple(&mut self.0, factor as u64, words());
         add_multiple(&mut self.0[1..], (factor >> 64) as u64, words());
