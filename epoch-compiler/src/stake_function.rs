@@ -24,6 +24,13 @@ pub trait StakeFunction: Clone + Serialize + DeserializeOwned + Send + 'static {
     /// to clients and left out of the log.
     fn check(chain: &ChainId, transaction: &[u8]) -> Result<(), Self::Invalid>;
 
+    /// The result of [`check`](Self::check) for each transaction, in order. The chain checks transactions through this
+    /// method, so override it if many can be checked faster together, as with [`certify::batch`]. Each result must be the
+    /// one that `check` gives, whatever the other transactions are.
+    fn check_all(chain: &ChainId, transactions: &[&[u8]]) -> Vec<Result<(), Self::Invalid>> {
+        transactions.iter().map(|transaction| Self::check(chain, transaction)).collect()
+    }
+
     /// Applies the next transaction, which has passed [`check`](Self::check). A faulty leader can repeat a transaction
     /// that is older than the [window](crate::Params::window), so a repeat must be harmless.
     fn apply(&mut self, transaction: &[u8]);
@@ -44,6 +51,18 @@ pub trait StakeFunction: Clone + Serialize + DeserializeOwned + Send + 'static {
 
     /// Who may validate next, in any order. If they make no committee, the last one stays.
     fn candidates(&self) -> Vec<Candidate>;
+}
+
+/// [`StakeFunction::check_all`], with one result for each transaction even if that method miscounts.
+pub(crate) fn check_all<S: StakeFunction>(
+    chain: &ChainId,
+    transactions: &[&[u8]],
+) -> Vec<Result<(), S::Invalid>> {
+    let results = S::check_all(chain, transactions);
+    if results.len() == transactions.len() {
+        return results;
+    }
+    transactions.iter().map(|transaction| S::check(chain, transaction)).collect()
 }
 
 /// A validator that may sit on a committee.

@@ -27,8 +27,9 @@ use cache::BatchCache;
 use intake::Intake;
 use pool::Pool;
 
-/// Transactions are hashed in chunks this small, so that a chunk is still in the CPU cache when it is copied.
-const HASHED_AT_ONCE: usize = 32;
+/// Transactions are hashed and checked in chunks of this many. That is enough for a fast check of their signatures, and
+/// few enough that a chunk is still in the CPU cache when it is copied.
+const CHECKED_AT_ONCE: usize = 256;
 
 pub(crate) struct BatchStore {
     intake: Intake,
@@ -71,33 +72,27 @@ impl BatchStore {
         self.pool.reconcile(None, &window, io).map(drop)
     }
 
-    pub fn submit<S: StakeFunction>(
-        &mut self,
-        transaction: Hashed<'_>,
-        chain: &Chain<S>,
-    ) -> Result<Digest, Refusal> {
-        if self.has_room() { self.intake.push(transaction, chain) } else { Err(Refusal::Full) }
-    }
-
     pub fn submit_all<S: StakeFunction>(
         &mut self,
         transactions: &[impl AsRef<[u8]>],
         chain: &Chain<S>,
     ) -> Vec<Result<Digest, Refusal>> {
         let mut outcomes = Vec::with_capacity(transactions.len());
-        for chunk in transactions.chunks(HASHED_AT_ONCE) {
+        for chunk in transactions.chunks(CHECKED_AT_ONCE) {
             if !self.has_room() {
                 break;
             }
             let hashed = Hashed::all(chunk);
-            chain.prefetch(hashed.iter().map(Hashed::id));
-            outcomes.extend(hashed.into_iter().map(|transaction| self.submit(transaction, chain)));
+            for (transaction, screened) in hashed.iter().zip(Intake::screen(&hashed, chain)) {
+                let passed = if self.has_room() { screened } else { Err(Refusal::Full) };
+                outcomes.push(passed.and_then(|()| self.intake.push(*transaction, chain.len())));
+            }
         }
         outcomes.resize(transactions.len(), Err(Refusal::Full));
         outcomes
     }
 
-    pub fn has_room(&self) -> bool {
+    fn has_room(&self) -> bool {
         self.pool.has_room_for_clients(self.intake.size())
     }
 
@@ -145,6 +140,11 @@ impl BatchStore {
     /// Notes that the protocol was given a batch before a reboot.
     pub fn mark_fed(&mut self, feed: Feed, clock: Clock) {
         self.pool.mark_fed(feed, clock);
+    }
+
+    /// Whether this process has checked every transaction of a decided batch already, when it sealed that batch.
+    pub fn take_checked(&mut self, batch: &Batch) -> bool {
+        self.intake.take_checked(&batch.digest())
     }
 
     pub fn mark_decided(&mut self, batches: &[Batch]) {

@@ -4,19 +4,25 @@
 //! same decision. It finds repeated transactions in the [`window`](super::window), and repeated system entries in the
 //! tip's finishers and [`register`](super::register).
 
-use std::{hint::black_box, sync::Arc};
+use std::{collections::BTreeSet, sync::Arc};
 
 use certify::{Epoch, Evidence, ValidatorId};
-use log_core::{Batch, Kind};
+use log_core::{Batch, Digest, Kind};
 
 use super::{Chain, Tip, system::SystemEntry};
-use crate::StakeFunction;
+use crate::{StakeFunction, stake_function::check_all};
 
 impl<S: StakeFunction> Chain<S> {
-    /// Appends the entries of `batch` that pass the filter to the log that ends at `tip`, and returns them.
-    pub(super) fn append(&mut self, tip: &mut Tip, batch: &Batch) -> Option<Batch> {
+    /// Appends the entries of `batch` that pass the filter to the log that ends at `tip`, and returns them. If it
+    /// `is_checked`, all its transactions are known to pass the stake function's check.
+    pub(super) fn append(
+        &mut self,
+        tip: &mut Tip,
+        batch: &Batch,
+        is_checked: bool,
+    ) -> Option<Batch> {
         let passed = match batch.kind() {
-            Kind::Client => self.filter_transactions(tip, batch)?,
+            Kind::Client => self.filter_transactions(tip, batch, is_checked)?,
             Kind::System => self.filter_system_entry(tip, batch)?,
         };
         tip.frontier.extend(passed.ids().iter().copied());
@@ -36,29 +42,36 @@ impl<S: StakeFunction> Chain<S> {
     ///
     /// A batch whose anchor is past the end of the log is not dropped. If it were, a faulty leader could get a batch
     /// decided before a correct process seals the identical one, whose digest would then count as already decided.
-    fn filter_transactions(&mut self, tip: &Tip, batch: &Batch) -> Option<Batch> {
+    fn filter_transactions(&mut self, tip: &Tip, batch: &Batch, is_checked: bool) -> Option<Batch> {
         let floor = self.floor(tip.frontier.len());
         if batch.anchor() < self.window.runs().horizon(floor) {
             return None;
         }
         self.window.prefetch(batch.ids().iter().copied());
-        // The batch has left the CPU cache since it arrived. Reading the first byte of every entry in one tight loop
-        // lets those cache misses overlap.
-        black_box(
-            batch
-                .entries()
-                .filter_map(|entry| entry.payload.first())
-                .fold(0, |sum, byte| sum ^ byte),
-        );
-        let passed = batch.filter(batch.anchor(), |id, entry| {
-            let fresh = self.window.position(id).is_none_or(|position| position < floor);
-            let passes = fresh && S::check(&self.id, entry.payload).is_ok();
+        let invalid = if is_checked { BTreeSet::new() } else { self.invalid_in(batch, floor) };
+        let passed = batch.filter(batch.anchor(), |id, _| {
+            let passes = self.is_fresh(id, floor) && !invalid.contains(id);
             if passes {
                 self.window.push(Kind::Client, *id);
             }
             passes
         });
         (!passed.is_empty()).then_some(passed)
+    }
+
+    /// Whether the transaction is not in the log from position `floor` on.
+    fn is_fresh(&self, id: &Digest, floor: u64) -> bool {
+        self.window.position(id).is_none_or(|position| position < floor)
+    }
+
+    /// The ids of the batch's fresh transactions that fail the stake function's check.
+    fn invalid_in(&self, batch: &Batch, floor: u64) -> BTreeSet<Digest> {
+        let fresh =
+            batch.ids().iter().zip(batch.entries()).filter(|(id, _)| self.is_fresh(id, floor));
+        let (ids, payloads): (Vec<&Digest>, Vec<_>) =
+            fresh.map(|(id, entry)| (id, entry.payload)).unzip();
+        let results = ids.into_iter().zip(check_all::<S>(&self.id, &payloads));
+        results.filter(|(_, result)| result.is_err()).map(|(id, _)| *id).collect()
     }
 
     /// Passes a system entry if it is validly signed and would change something.

@@ -216,8 +216,14 @@ impl<S: StakeFunction> Chain<S> {
     }
 
     /// Drafts the decision for checkpoint `sequence`, unless that is already drafted or certified, or
-    /// the epoch has been cut. The log is cut at the very FINISH that completes a quorum.
-    pub fn decide(&mut self, sequence: Sequence, decided: &[Batch]) -> Result<(), Error> {
+    /// the epoch has been cut. The log is cut at the very FINISH that completes a quorum. `is_checked` tells which
+    /// batches are known to hold only transactions that pass the stake function's check.
+    pub fn decide(
+        &mut self,
+        sequence: Sequence,
+        decided: &[Batch],
+        mut is_checked: impl FnMut(&Batch) -> bool,
+    ) -> Result<(), Error> {
         let mut tip = self.drafts.back().map_or(&self.certified, |draft| &draft.tip).clone();
         if sequence != tip.sequence.next() || self.completed(&tip) {
             return Ok(());
@@ -225,7 +231,7 @@ impl<S: StakeFunction> Chain<S> {
         let (mut batches, mut sources) = (Vec::new(), Vec::new());
         for batch in decided {
             sources.push(batch.digest());
-            batches.extend(self.append(&mut tip, batch));
+            batches.extend(self.append(&mut tip, batch, is_checked(batch)));
             if self.completed(&tip) {
                 break;
             }

@@ -188,6 +188,10 @@ impl StakeFunction for Ledger {
         Signed::read(transaction).map_or(Ok(()), |signed| signed?.verify(chain))
     }
 
+    fn check_all(chain: &ChainId, transactions: &[&[u8]]) -> Vec<Result<(), InvalidTransaction>> {
+        transaction::check_all(chain, transactions)
+    }
+
     fn apply(&mut self, transaction: &[u8]) {
         let Some(Ok(Signed { account: id, transaction, .. })) = Signed::read(transaction) else {
             return;

@@ -3,7 +3,7 @@
 //! To the rest of the crate a transaction is opaque bytes. This module gives the format of those that the
 //! [`Ledger`](super::Ledger) acts on, and signs and verifies them.
 
-use certify::{MemberKeys, PublicKey, SecretKey, Signature, ValidatorId};
+use certify::{MemberKeys, PublicKey, SecretKey, Signature, ValidatorId, batch};
 use serde::{Deserialize, Serialize};
 use stake::Stake;
 
@@ -136,4 +136,33 @@ impl<'a> Signed<'a> {
         let valid = key.verify(&statement(chain, self.signed), &self.signature);
         valid.then_some(()).ok_or(InvalidTransaction::Signature)
     }
+}
+
+/// Checks each transaction's encoding, and all their signatures at once.
+pub(super) fn check_all(
+    chain: &ChainId,
+    transactions: &[&[u8]],
+) -> Vec<Result<(), InvalidTransaction>> {
+    let (mut results, mut pending) = (vec![Ok(()); transactions.len()], Vec::new());
+    for (index, transaction) in transactions.iter().enumerate() {
+        match Signed::read(transaction) {
+            Some(Ok(Signed { account, signed, signature, .. })) => {
+                pending.push((index, account, statement(chain, signed), signature));
+            }
+            Some(Err(invalid)) => results[index] = Err(invalid),
+            None => {}
+        }
+    }
+    let claims = pending.iter().map(|(_, account, message, signature)| batch::Claim {
+        key: &account.0,
+        message,
+        signature,
+    });
+    for forged in batch::false_claims(&claims.collect::<Vec<_>>()) {
+        let (index, account, ..) = &pending[forged];
+        let is_key = account.key().is_ok();
+        results[*index] =
+            Err(if is_key { InvalidTransaction::Signature } else { InvalidTransaction::Malformed });
+    }
+    results
 }

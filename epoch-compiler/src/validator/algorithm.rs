@@ -119,7 +119,7 @@ pub(super) fn obtain_log<S: StakeFunction>(
 ) -> Result<(), Error> {
     for Decision { sequence, batches: decided } in decisions {
         batches.mark_decided(&decided);
-        chain.decide(sequence, &decided)?;
+        chain.decide(sequence, &decided, |batch| batches.take_checked(batch))?;
     }
     Ok(())
 }

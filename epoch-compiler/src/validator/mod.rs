@@ -13,7 +13,7 @@ mod step;
 use std::time::Duration;
 
 use certify::{Epoch, EpochCommittee, Members, Relaunch, Ruling, Sequence, ValidatorId};
-use log_core::{Digest, Hashed, Head};
+use log_core::{Digest, Head};
 
 use crate::fork::{ForkContext, Forks};
 use crate::stall::{RollCall, Stall};
@@ -127,10 +127,7 @@ impl<S: StakeFunction> Validator<S> {
     /// Takes a client's transaction and returns its id. It is safe from a crash once a step lists it as
     /// [`accepted`](Output::accepted). Submitting it again, here or elsewhere, does no harm.
     pub fn submit(&mut self, transaction: &[u8]) -> Result<Digest, Refusal> {
-        if !self.batches.has_room() {
-            return Err(Refusal::Full);
-        }
-        self.batches.submit(Hashed::new(transaction), &self.chain)
+        self.submit_all(&[transaction]).remove(0)
     }
 
     /// Like calling [`submit`](Self::submit) for each in turn, but faster. Once one is refused because the pool is full,

@@ -6,6 +6,7 @@ mod archive;
 mod bad_packets;
 mod budgets;
 mod certificates;
+mod checks;
 mod delivery;
 mod dust;
 mod epochs;

@@ -37,6 +37,10 @@ impl StakeFunction for Capped {
         Ledger::check(chain, transaction)
     }
 
+    fn check_all(chain: &ChainId, transactions: &[&[u8]]) -> Vec<Result<(), Self::Invalid>> {
+        Ledger::check_all(chain, transactions)
+    }
+
     fn apply(&mut self, transaction: &[u8]) {
         self.ledger.apply(transaction);
     }

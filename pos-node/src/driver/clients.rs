@@ -15,7 +15,7 @@ use crate::budget::Lease;
 use crate::mailbox::{Accepted, Outcome, Submission, Until};
 
 /// An invalid transaction costs a check but takes no room in the pool, so the pool does not limit
-/// them. After this many, the rest of a request is refused unchecked.
+/// them. Once this many have been found, what is left of a request is refused unchecked.
 const MAX_INVALID_PER_REQUEST: usize = 16;
 
 /// A client that has not been answered yet.
@@ -133,20 +133,23 @@ impl Clients {
 /// Gives the transactions to the validator, and returns an outcome for each.
 fn offer<S: StakeFunction>(transactions: &[Bytes], validator: &mut Validator<S>) -> Vec<Outcome> {
     let mut outcomes = Vec::with_capacity(transactions.len());
-    let mut invalid = 0;
+    let (mut invalid, mut taken) = (0, 0);
     while outcomes.len() < transactions.len() && invalid < MAX_INVALID_PER_REQUEST {
-        // Even if the whole chunk is invalid, the request stays within its limit.
+        // Large chunks are checked faster. A chunk is no larger than the valid part of the request so far, or else so small
+        // that the request stays within its limit even if the whole chunk is invalid.
         let rest = &transactions[outcomes.len()..];
-        let chunk = &rest[..rest.len().min(MAX_INVALID_PER_REQUEST - invalid)];
+        let chunk = &rest[..rest.len().min((MAX_INVALID_PER_REQUEST - invalid).max(taken))];
         for (outcome, transaction) in validator.submit_all(chunk).into_iter().zip(chunk) {
-            if let Err(Refusal::Invalid(_)) = outcome {
-                invalid += 1;
+            match outcome {
+                Ok(_) => taken += 1,
+                Err(Refusal::Invalid(_)) => invalid += 1,
+                Err(_) => {}
             }
             outcomes.push(match outcome {
                 Err(Refusal::Final(position)) => {
                     Ok(Accepted { id: Entry::client(transaction).id(), position: Some(position) })
                 }
-                taken => taken.map(|id| Accepted { id, position: None }),
+                other => other.map(|id| Accepted { id, position: None }),
             });
         }
     }
