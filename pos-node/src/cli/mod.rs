@@ -88,7 +88,7 @@ fn main<S: Application>(node: &Node<S>) -> ExitCode {
         Command::Unbond(stake) => stake.unbond::<S>(),
         Command::Vote(vote) => vote.run(node),
         Command::Check(check) => check.run::<S>(),
-        Command::Load(load) => load.run(),
+        Command::Load(load) => load.run::<S>(),
     };
     outcome.map_or_else(
         |error| {

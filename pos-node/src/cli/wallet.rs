@@ -135,6 +135,18 @@ impl Wallet {
         done: impl Fn(&Account) -> bool,
     ) -> Result<(), CommandError> {
         let applies_at_once = matches!(actions[..], [Action::Transfer { .. }]);
+        let (position, after) = self.finalize(actions, done)?;
+        let when = if applies_at_once { "" } else { ", and counts from the next epoch" };
+        print(format_args!("final at position {position}{when}; the balance is {}", after.balance));
+        Ok(())
+    }
+
+    /// Like [`submit`](Self::submit), but it prints nothing. It returns the position, and the account as it is afterwards.
+    fn finalize(
+        &self,
+        actions: Vec<Action>,
+        done: impl Fn(&Account) -> bool,
+    ) -> Result<(Position, Account), CommandError> {
         let route = "/v1/transactions?wait=true";
         let nonce = self.account.nonce;
         let transaction = Transaction { nonce, actions }.sign(&self.node.chain, &self.key);
@@ -159,10 +171,31 @@ impl Wallet {
                 "it is final at position {position}, but the account has also changed otherwise; look at it before you repeat this"
             )));
         }
-        let when = if applies_at_once { "" } else { ", and counts from the next epoch" };
-        print(format_args!("final at position {position}{when}; the balance is {}", after.balance));
-        Ok(())
+        Ok((position, after))
     }
+}
+
+/// Sends one unit from the account in `home` to each of the `accounts`, through the node at `api`. Returns the chain's id.
+pub(super) fn fund<S: Application>(
+    home: PathBuf,
+    api: &str,
+    accounts: &[ValidatorId],
+) -> Result<ChainId, CommandError> {
+    const TRANSFERS_PER_TRANSACTION: usize = 4096;
+    let mut wallet = WalletFlags { home, api: Some(api.into()) }.open::<S>()?;
+    require_at_least("balance", wallet.account.balance, stake::Stake(accounts.len() as u128))?;
+    for chunk in accounts.chunks(TRANSFERS_PER_TRANSACTION) {
+        let left = wallet.account.balance.0 - chunk.len() as u128;
+        let actions = chunk.iter().map(|to| Action::Transfer { to: *to, amount: stake::Stake(1) });
+        (_, wallet.account) =
+            wallet.finalize(actions.collect(), |after| after.balance.0 == left)?;
+    }
+    Ok(wallet.node.chain)
+}
+
+/// The nonce of an account's next transaction.
+pub(super) fn nonce_of(client: &Client, id: &ValidatorId) -> Result<u64, CommandError> {
+    Ok(fetch_account(client, id)?.unwrap_or_default().nonce)
 }
 
 #[derive(Args)]

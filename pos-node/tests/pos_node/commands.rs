@@ -145,6 +145,25 @@ fn a_testnet_takes_load_and_stops_when_interrupted() {
 }
 
 #[test]
+fn a_signed_load_funds_its_accounts_and_sends_transfers_that_take_effect() {
+    let mut cluster = Cluster::init("--validators 1");
+    cluster.start(1);
+    let node = &cluster.nodes[0];
+    let load = format!(
+        "load --json --signed --connections 1 --rate 1000 --duration 1s --api {}",
+        node.api.url
+    );
+    fails(&load, 2, "--home: is needed");
+    let load = format!("{load} --home {}", node.home.display());
+    fails(&load.replace("1s", "1day"), 2, "--duration: needs");
+    // The command itself fails if its last transfer has not used its nonce.
+    let report: Value = serde_json::from_str(&succeeds(&load)).unwrap();
+    let finalized = report["finalized"].as_u64().unwrap();
+    assert!(finalized > 0 && node.api.len() == finalized + 1, "{report}");
+    assert_eq!(node.api.get(&format!("/v1/accounts/{}", node.id))["balance"], "999488");
+}
+
+#[test]
 fn an_account_becomes_a_validator_only_through_its_own_node() {
     let mut cluster = Cluster::init("--validators 1 --followers 1");
     cluster.start(1);

@@ -4,6 +4,8 @@
 //! when a transaction was due and not from when it was sent, so a node that falls behind cannot hide that
 //! by slowing the sender down.
 
+mod transfers;
+
 use std::num::{NonZeroU16, NonZeroU32};
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::{Duration, Instant};
@@ -19,9 +21,10 @@ use super::error::CommandError;
 use super::{
     client::{Client, Rejection},
     local::homes_in,
-    print,
+    print, wallet,
 };
-use crate::{error::Error, files};
+use crate::{error::Error, files, node::Application};
+use transfers::Ring;
 
 /// Each transaction starts with a random tag for the run and its own number, so that no two are equal.
 const HEADER_SIZE: usize = 16;
@@ -30,6 +33,10 @@ const MAX_TRANSACTIONS_PER_REQUEST: usize = 4096;
 /// At a high rate, what is due within this time goes into one request.
 const BATCHING_WINDOW: Duration = Duration::from_micros(500);
 const RETRY_DELAY: Duration = Duration::from_millis(5);
+/// For `--rate max`, enough transfers are signed for this rate.
+const ASSUMED_TOP_RATE: u32 = 100_000;
+/// That many transfers take 3 GB, and minutes to sign.
+const MAX_TRANSFERS: usize = 20_000_000;
 
 #[derive(Args)]
 pub(super) struct Load {
@@ -45,6 +52,12 @@ pub(super) struct Load {
     /// The size of each
     #[arg(long, value_name = "BYTES", default_value_t = 512, value_parser = value_parser!(u32).range(HEADER_SIZE as i64..=Batch::MAX_PAYLOAD as i64))]
     tx_size: u32,
+    /// Send signed ledger transfers, and not filler. Each connection spends 512 units on accounts that are then abandoned
+    #[arg(long, conflicts_with = "tx_size")]
+    signed: bool,
+    /// The folder of the account that pays for those [default: the first node's under --dir]
+    #[arg(long, value_name = "DIR", requires = "signed")]
+    home: Option<PathBuf>,
     /// How long to go on
     #[arg(long, value_name = "TIME", default_value = "10s", value_parser = humantime::parse_duration)]
     duration: Duration,
@@ -94,7 +107,7 @@ struct Run<'a> {
 }
 
 impl Load {
-    pub fn run(&self) -> Result<(), CommandError> {
+    pub fn run<S: Application>(&self) -> Result<(), CommandError> {
         let mut urls = self.api.clone();
         if let Some(dir) = &self.dir {
             urls = homes_in(dir)
@@ -106,7 +119,13 @@ impl Load {
         urls.iter().try_for_each(|url| {
             Client::new(url).get::<serde_json::Value>("/v1/status").map(drop)
         })?;
-        let limit = hashes_per_second(self.tx_size as usize) / urls.len() as f64;
+        let connections = urls.len() * usize::from(self.connections.get());
+        let clients: Vec<_> =
+            urls.iter().cycle().take(connections).map(|url| Client::new(url)).collect();
+        let mut rings =
+            if self.signed { self.sign_transfers::<S>(&urls[0], connections)? } else { Vec::new() };
+        let size = rings.first().map_or(self.tx_size as usize, |ring| ring.next(1).0.len() - 4);
+        let limit = hashes_per_second(size) / urls.len() as f64;
         let run = Run {
             load: self,
             tag: files::random().map_err(Error::System)?,
@@ -114,9 +133,12 @@ impl Load {
             next: AtomicU64::new(0),
         };
         let total = std::thread::scope(|scope| {
-            let urls = urls.iter().cycle().take(urls.len() * usize::from(self.connections.get()));
-            let workers: Vec<_> =
-                urls.map(|url| scope.spawn(|| run.work(&Client::new(url)))).collect();
+            let (run, mut rings) = (&run, rings.iter_mut());
+            let spawn = |client| match rings.next() {
+                Some(ring) => scope.spawn(move || run.send_transfers(client, ring)),
+                None => scope.spawn(move || run.send_filler(client)),
+            };
+            let workers: Vec<_> = clients.iter().map(spawn).collect();
             workers.into_iter().flat_map(|worker| worker.join()).fold(Tally::new(), Tally::merge)
         });
         let Tally { finalized, refused, failed, first_failure, latencies } = total;
@@ -134,7 +156,39 @@ impl Load {
                 100.0 * tx_per_s / limit
             )
         });
-        first_failure.map_or(Ok(()), Err)
+        first_failure.map_or(Ok(()), Err)?;
+        rings.iter().zip(&clients).try_for_each(|(ring, client)| ring.confirm(client))
+    }
+
+    /// Funds a ring of accounts for each connection, through the node at `url`, and signs their transfers.
+    fn sign_transfers<S: Application>(
+        &self,
+        url: &str,
+        connections: usize,
+    ) -> Result<Vec<Ring>, CommandError> {
+        let first = || Some(homes_in(self.dir.as_ref()?).into_iter().next()?.0);
+        let home = self.home.clone().or_else(first);
+        let home =
+            home.ok_or_else(|| CommandError::flag("home", "is needed, to pay for the accounts"))?;
+        // At a set rate some connections get more than their share.
+        let rate = self.rate.0.map_or(ASSUMED_TOP_RATE, |rate| rate.get().saturating_mul(2));
+        let count = (f64::from(rate) * self.duration.as_secs_f64()) as usize;
+        if count > MAX_TRANSFERS {
+            let reason = format!(
+                "needs {count} signed transfers at this rate, and the most is {MAX_TRANSFERS}"
+            );
+            return Err(CommandError::flag("duration", reason));
+        }
+        let seed = files::random().map_err(Error::System)?;
+        let mut rings: Vec<_> = (0..connections).map(|number| Ring::new(&seed, number)).collect();
+        let accounts: Vec<_> = rings.iter().flat_map(Ring::accounts).collect();
+        let chain = wallet::fund::<S>(home, url, &accounts)?;
+        std::thread::scope(|scope| {
+            for ring in &mut rings {
+                scope.spawn(|| ring.sign(&chain, 1 + count / connections));
+            }
+        });
+        Ok(rings)
     }
 }
 
@@ -155,13 +209,14 @@ fn hashes_per_second(size: usize) -> f64 {
 }
 
 impl Run<'_> {
-    fn work(&self, client: &Client) -> Tally {
-        const ROUTE: &str = "/v1/transactions/bulk?wait=true&brief=true";
+    fn send_filler(&self, client: &Client) -> Tally {
         let mut tally = Tally::new();
         let mut body = Vec::new();
         // In a bulk request, each transaction follows its length in four bytes.
         let stride = 4 + self.load.tx_size as usize;
-        while let Some((numbers, due)) = self.claim() {
+        let fitting = MAX_BYTES_PER_REQUEST / self.load.tx_size as usize;
+        while let Some((numbers, due)) = self.claim(fitting.clamp(1, MAX_TRANSACTIONS_PER_REQUEST))
+        {
             let count = numbers.end - numbers.start;
             body.resize(body.len().max(count as usize * stride), b'.');
             for (transaction, number) in body.chunks_exact_mut(stride).zip(numbers) {
@@ -170,33 +225,36 @@ impl Run<'_> {
                 transaction[12..4 + HEADER_SIZE].copy_from_slice(&number.to_be_bytes());
             }
             std::thread::sleep(due.saturating_duration_since(Instant::now()));
-            let failure = match client.try_post(ROUTE, &body[..count as usize * stride]) {
-                Ok(Ok(Receipts { accepted, refused })) => {
-                    tally.finalized += accepted;
-                    tally.refused += refused;
-                    _ = tally.latencies.record_n(due.elapsed().as_micros() as u64, accepted);
-                    continue;
+            let accepted = tally.post(client, &body[..count as usize * stride], count);
+            tally.record_final(accepted, due);
+        }
+        tally
+    }
+
+    /// Sends transfers until the time is over or the ring has no more. A request is repeated until all of it is final,
+    /// since a gap in an account's nonces would void its later transfers.
+    fn send_transfers(&self, client: &Client, ring: &mut Ring) -> Tally {
+        let mut tally = Tally::new();
+        while !ring.is_used_up()
+            && let Some((numbers, due)) = self.claim(transfers::ACCOUNTS)
+        {
+            let (body, count) = ring.next((numbers.end - numbers.start) as usize);
+            std::thread::sleep(due.saturating_duration_since(Instant::now()));
+            while tally.post(client, body, count as u64) < count as u64 {
+                if self.started.elapsed() >= self.load.duration {
+                    return tally;
                 }
-                Ok(Err(Rejection { status: 429, .. })) => None,
-                Ok(Err(Rejection { reason, .. })) => Some(client.failed(ROUTE, reason)),
-                Err(error) => Some(error),
-            };
-            if failure.is_some() {
-                tally.failed += count;
-            } else {
-                tally.refused += count;
             }
-            tally.first_failure = tally.first_failure.or(failure);
-            std::thread::sleep(RETRY_DELAY);
+            tally.record_final(count as u64, due);
+            ring.mark_final(count);
         }
         tally
     }
 
     /// Claims the numbers of the next request's transactions, and tells when the first is due. Returns
     /// `None` once the run is over.
-    fn claim(&self) -> Option<(Range<u64>, Instant)> {
-        let fitting = MAX_BYTES_PER_REQUEST / self.load.tx_size as usize;
-        let max_count = fitting.clamp(1, MAX_TRANSACTIONS_PER_REQUEST) as u64;
+    fn claim(&self, max_count: usize) -> Option<(Range<u64>, Instant)> {
+        let max_count = max_count as u64;
         let elapsed = self.started.elapsed();
         let per_second = self.load.rate.0.map(|rate| f64::from(rate.get()));
         let count = |first: u64| {
@@ -219,6 +277,36 @@ impl Tally {
     fn new() -> Self {
         let latencies = Histogram::new(3).expect("three digits are supported");
         Self { finalized: 0, refused: 0, failed: 0, first_failure: None, latencies }
+    }
+
+    /// Submits `count` transactions, and returns how many are final. The others are counted as refused or failed.
+    fn post(&mut self, client: &Client, body: &[u8], count: u64) -> u64 {
+        const ROUTE: &str = "/v1/transactions/bulk?wait=true&brief=true";
+        let failure = match client.try_post(ROUTE, body) {
+            Ok(Ok(Receipts { accepted, refused })) => {
+                self.refused += refused;
+                return accepted;
+            }
+            Ok(Err(Rejection { status: 429, .. })) => None,
+            Ok(Err(Rejection { reason, .. })) => Some(client.failed(ROUTE, reason)),
+            Err(error) => Some(error),
+        };
+        if failure.is_some() {
+            self.failed += count;
+        } else {
+            self.refused += count;
+        }
+        self.first_failure = self.first_failure.take().or(failure);
+        std::thread::sleep(RETRY_DELAY);
+        0
+    }
+
+    /// Counts transactions that were `due` to be sent then, and are final now.
+    fn record_final(&mut self, count: u64, due: Instant) {
+        if count > 0 {
+            self.finalized += count;
+            _ = self.latencies.record_n(due.elapsed().as_micros() as u64, count);
+        }
     }
 
     fn merge(self, other: Self) -> Self {
