@@ -156,7 +156,7 @@ impl Server {
         let len = segment.certificate.checkpoint().head.len;
         let archive = Archive::new(io.disk.store(), next.sequence);
         match archive.prove_consistency(len, next.head.len, proving) {
-            // Only a segment that adds no entry can lie wholly before what is kept.
+            // The proof reads nothing from before the segment, but no request may stop the process in any case.
             Err(Error::Pruned(_)) => Ok((None, segment)),
             proof => Ok((proof?.map(Frame::Kept), segment)),
         }

@@ -1,7 +1,7 @@
 //! Reading the certified log from a store, with no validator.
 
 use certify::{Certificate, Epoch, Evidence, Members, Relaunch, Sequence, Transition};
-use log_core::{ConsistencyProof, Head, InclusionProof, Position};
+use log_core::{ConsistencyProof, Digest, Frontier, Head, InclusionProof, Position};
 
 use super::{Beginning, Key, Records, Table, archive, leaves::Leaves};
 use crate::{Error, Finalized, sizes::encoded_size};
@@ -83,18 +83,25 @@ impl<'a> Archive<'a> {
     ) -> Result<Option<ConsistencyProof>, Error> {
         let Some(subtrees) = ConsistencyProof::subtrees(earlier, later) else { return Ok(None) };
         let certificates_per_search = self.last.0.max(1).ilog2() as usize + 2;
-        let mut path = Vec::new();
-        for subtree in subtrees {
-            // A subtree of the earlier log is also in the frontier at its end, which may be all that is kept of it.
-            let Some(certificate) = self.locate(Position(subtree.end.max(earlier) - 1))? else {
-                return Ok(None);
-            };
-            let leaves = Leaves::require(self.store, certificate.checkpoint().head.len)?;
-            *bytes_read +=
-                certificates_per_search * encoded_size(&certificate) + encoded_size(&leaves);
-            let ids: Vec<_> = leaves.ids().collect();
-            let Some(root) = leaves.before.subtree_root(&ids, subtree) else { return Ok(None) };
-            path.push(root);
+        let mut path = vec![Digest::default(); subtrees.len()];
+        // Many subtrees can end in one run of leaves. In this order each run is read only once.
+        let mut subtrees: Vec<_> = subtrees.into_iter().zip(&mut path).collect();
+        subtrees.sort_by_key(|(subtree, _)| subtree.end);
+        let (mut before, mut ids) = (Frontier::new(), Vec::new());
+        for (subtree, root) in subtrees {
+            // A subtree of the earlier log is also in the frontier that is stored with the next entry, so all of the
+            // earlier log may have been pruned.
+            let position = (subtree.end - 1).max(earlier);
+            if position >= before.len() + ids.len() as u64 {
+                let Some(certificate) = self.locate(Position(position))? else { return Ok(None) };
+                let leaves = Leaves::require(self.store, certificate.checkpoint().head.len)?;
+                *bytes_read +=
+                    certificates_per_search * encoded_size(&certificate) + encoded_size(&leaves);
+                ids = leaves.ids().collect();
+                before = leaves.before;
+            }
+            let Some(found) = before.subtree_root(&ids, subtree) else { return Ok(None) };
+            *root = found;
         }
         Ok(Some(ConsistencyProof { path }))
     }
