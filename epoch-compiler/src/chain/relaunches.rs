@@ -172,6 +172,21 @@ impl<S: StakeFunction> Chain<S> {
         })
     }
 
+    /// The epochs that have a stored restart which was never carried out, and which the next relaunch discards.
+    pub fn discarded_restarts(&self, disk: &Disk) -> Result<Vec<Epoch>, Error> {
+        let mut discarded = Vec::new();
+        for epoch in self.previous().into_iter().chain([&self.epoch]).map(|epoch| epoch.number()) {
+            if self.relaunches.settle(epoch)
+                && !self.relaunches.lie_past_restart_of(epoch)
+                && archive::ruling(disk.store(), epoch)?
+                    .is_some_and(|ruling| ruling.verdict.restart.is_some())
+            {
+                discarded.push(epoch);
+            }
+        }
+        Ok(discarded)
+    }
+
     /// Crosses the next relaunch in memory, if the log has reached it, and returns the warnings about its committee.
     /// [`save_opening`](Self::save_opening) makes it durable.
     pub fn cross_relaunch(&mut self) -> Result<Option<Vec<Warning>>, Error> {

@@ -94,7 +94,13 @@ impl<S: StakeFunction> Validator<S> {
         let window = chain.widen_window(batches.oldest_anchor(), &io.disk)?;
         batches.reconcile_restored(window, &mut io)?;
         relaunch::withdraw_vote(&chain, &mut batches, &mut io)?;
-        if let Some(warnings) = chain.cross_relaunch()? {
+        // These rulings stay if the log does not lead to the relaunch, and otherwise go before the crossing is stored.
+        let discarded = chain.discarded_restarts(&io.disk)?;
+        let crossed = chain.cross_relaunch()?;
+        for key in discarded.into_iter().map(archive::ruling_key) {
+            io.disk.remove(key..=key)?;
+        }
+        if let Some(warnings) = crossed {
             io.output.warnings.extend(warnings);
             chain.save_snapshot(&mut io.disk, now)?;
             clear_lost_signer_record(&mut io.disk)?;
