@@ -14,6 +14,7 @@ mod padding;
 pub mod plot;
 mod real_forks;
 mod relaunch;
+mod relaunch_catch_up;
 mod relaunch_hazards;
 mod repeated;
 mod twins;
