@@ -86,3 +86,20 @@ pub(super) fn distinct_keys<Point>(equations: &[Equation<Point>]) -> Vec<Rank> {
     keys.dedup();
     keys
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// Nobody can make a valid signature whose `s` is this close to the order, so no test of verdicts reaches the bound.
+    #[test]
+    fn a_response_is_taken_exactly_if_it_is_under_the_order() {
+        let largest = (-Scalar::ONE).to_bytes();
+        for (place, value) in (0..32).flat_map(|place| (0..=255).map(move |value| (place, value))) {
+            let mut signature = Signature([0; 64]);
+            signature.0[32..].copy_from_slice(&largest);
+            signature.0[32 + place] = value;
+            assert_eq!(response(&signature).is_some(), value <= largest[place]);
+        }
+    }
+}

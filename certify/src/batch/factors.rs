@@ -98,6 +98,7 @@ mod tests {
     use alloc::{collections::BTreeSet, vec::Vec};
 
     use super::*;
+    use crate::batch::equation::Rank;
 
     /// The bit and the value of each digit of the width-5 NAF, lowest first.
     fn digits(mut factor: Scalar) -> Vec<(usize, i32)> {
@@ -113,6 +114,34 @@ mod tests {
         }
         assert_eq!(factor, Scalar::ZERO);
         digits
+    }
+
+    /// A forger who could change a signature and keep the factors could make two errors cancel.
+    #[test]
+    fn the_factors_depend_on_every_response_and_challenge() {
+        let equations =
+            || [0, 1, 2].map(|key| Equation { key: Rank(key), r: (), s: [0; 32], hash: [0; 64] });
+        let mut seen = BTreeSet::from([Factors::new(&equations()).short()]);
+        for (index, byte) in (0..3).flat_map(|index| (0..32).map(move |byte| (index, byte))) {
+            let (mut other_s, mut other_hash) = (equations(), equations());
+            other_s[index].s[byte] = 1;
+            other_hash[index].hash[byte] = 1;
+            for changed in [other_s, other_hash] {
+                assert!(seen.insert(Factors::new(&changed).short()));
+            }
+        }
+    }
+
+    #[test]
+    fn a_short_factor_has_128_random_bits() {
+        let mut factors = Factors::new::<()>(&[]);
+        let drawn: BTreeSet<_> = (0..1000).map(|_| factors.short()).collect();
+        assert_eq!(drawn.len(), 1000);
+        for bit in 0..128 {
+            // Each bit is expected to be set 500 times, with a standard deviation of 16.
+            let count = drawn.iter().filter(|factor| *factor >> bit & 1 == 1).count();
+            assert!((420..580).contains(&count), "bit {bit} is set {count} times");
+        }
     }
 
     #[test]

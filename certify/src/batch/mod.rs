@@ -5,6 +5,9 @@
 //! [`verify`](crate::PublicKey::verify) would give it, whatever else is in the batch and on every processor. For votes,
 //! the [`quorum`](crate::quorum) types are faster still, since they precompute for the voters' keys.
 //!
+//! The rules are those of ZIP 215, but for one difference: a key of small order, or in an encoding that is not
+//! canonical, signs nothing here. ZIP 215 accepts such keys, so this matters if you must agree with another verifier.
+//!
 //! ```
 //! use certify::{SecretKey, batch};
 //!
@@ -48,7 +51,7 @@ pub struct Claim<'a> {
     pub signature: &'a Signature,
 }
 
-/// Whether every claim is true.
+/// Whether every claim is true, which is so if there are none.
 #[must_use]
 pub fn verify(claims: &[Claim<'_>]) -> bool {
     claims.chunks(MAX_SIGNATURES).map(index_keys).all(|(keys, claims)| keys.verify(&claims))

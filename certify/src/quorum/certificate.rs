@@ -62,7 +62,8 @@ impl<Detail: Clone + Eq> Details<Detail> {
 impl<S: Statement, K: Key> Certificate<S, K> {
     /// Makes and verifies a certificate from votes that were gathered elsewhere, such as those in a CometBFT commit.
     /// They may come in any order. An unknown or repeated voter is [`Malformed`](CertificateError::Malformed), and
-    /// every signature must be valid, even if the rest would be a quorum.
+    /// every signature must be valid, even if the rest would be a quorum. Of BLS signatures only the sum is checked, so
+    /// success does not show that each is valid alone.
     pub fn new<'a, Id: Ord + 'a>(
         voters: &Voters<Id, K>,
         statement: S,
@@ -117,10 +118,15 @@ impl<S: Statement, K: Key> Certificate<S, K> {
 
     /// Checks that a quorum of these voters signed the statement, and returns it. Whether it is a statement about the
     /// chain and the height that you expect is for you to check.
+    ///
+    /// Time and memory can reach the size of the signed bytes times the number of voters, even for a forgery. So limit
+    /// the size of a statement when you decode it, or let it hold a digest.
     pub fn verify<Id>(&self, voters: &Voters<Id, K>) -> Result<&S, CertificateError> {
         let counts = self.details.0.iter().map(|(count, _)| u64::from(*count));
-        // Without empty runs there are no more runs than members, which bounds the work.
-        if counts.clone().any(|count| count == 0) {
+        // Each run costs a copy of the signed bytes. Without empty runs there are no more runs than members, and
+        // without split ones there is a single run if all voters sign the same bytes.
+        let has_split_run = self.details.0.windows(2).any(|runs| runs[0].1 == runs[1].1);
+        if has_split_run || counts.clone().any(|count| count == 0) {
             return Err(CertificateError::Malformed);
         }
         self.signers.check(voters.committee(), counts.fold(0, u64::saturating_add))?;

@@ -21,7 +21,7 @@ pub enum VoteError<S: Statement, K: Key = PublicKey> {
     /// The signature is invalid. Anyone may have made it, so the voter is not barred.
     #[error("the signature is invalid")]
     BadSignature,
-    /// The voter has voted for this statement already.
+    /// The voter has voted for this statement already. The signature of the repeat may be invalid, so do not relay it.
     #[error("the voter has voted already")]
     Repeated,
     /// The voter itself sent an invalid signature, or it voted twice.
@@ -35,7 +35,9 @@ pub enum VoteError<S: Statement, K: Key = PublicKey> {
 /// Collects the votes of one slot, and holds at most one from each voter. You decide which slots have a collector, and
 /// so how much memory votes can take.
 ///
-/// A voter that votes twice, or itself sends an invalid signature, is *barred*: none of its votes count here.
+/// A voter that votes twice, or itself sends an invalid signature, is *barred*: none of its votes count here. Another
+/// collector may have counted that vote, and have a certificate that this one can never make. So pass certificates on,
+/// and not only votes.
 pub struct Collector<Id, S: Statement, K: Key = PublicKey> {
     voters: Voters<Id, K>,
     slot: S::Slot,
@@ -77,7 +79,8 @@ impl<Id: Ord, S: Statement, K: Key> Collector<Id, S, K> {
     }
 
     /// The certificate for `statement`, if a quorum has validly voted for it. It holds the smallest quorum, made of the
-    /// heaviest voters. The call is cheap while there are too few votes.
+    /// heaviest voters. The call is cheap while there are too few votes. Keep the result: a later call builds it
+    /// again, and finds nothing if too many signers have been barred since.
     pub fn certify(&mut self, statement: &S) -> Option<Certificate<S, K>> {
         self.votes.certify((&self.voters, &mut self.barred), statement)
     }

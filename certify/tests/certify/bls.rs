@@ -2,7 +2,9 @@
 
 use blst::min_pk;
 use certify::bls::*;
-use certify::quorum::{Collector, DoubleVote, DoubleVoteError, Statement, Vote, Voters};
+use certify::quorum::{
+    Certificate, Collector, DoubleVote, DoubleVoteError, Statement, Vote, Voters,
+};
 use stake::Weight;
 
 use crate::quorums::{BLOCK, TestKey, vote};
@@ -117,4 +119,12 @@ fn two_voters_whose_keys_cancel_cannot_spoil_a_certificate() {
     }
     collector.add(&'a', vote('a', BLOCK, 0)).unwrap();
     assert_eq!(collector.certify(&BLOCK).unwrap().verify(&voters), Ok(&BLOCK));
+}
+
+#[test]
+fn a_certificate_vouches_for_the_sum_of_its_signatures_and_not_for_each() {
+    let voters = Voters::new(['a', 'b'].map(|id| (id, Weight(1), PublicKey::of(id)))).unwrap();
+    let [a, b] = ['a', 'b'].map(|id| vote::<PublicKey>(id, BLOCK, 0).signature);
+    let genuine = Certificate::new(&voters, BLOCK, [(&'a', 0, a), (&'b', 0, b)]).unwrap();
+    assert_eq!(Certificate::new(&voters, BLOCK, [(&'a', 0, b), (&'b', 0, a)]), Ok(genuine));
 }

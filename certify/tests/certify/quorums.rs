@@ -167,6 +167,8 @@ on_every_key! {
         }
         assert_eq!(accuse(vote('b', RIVAL, 0)), Err(DoubleVoteError::BadSignature));
         assert_eq!(accuse(vote('a', RIVAL, 0)), Ok(()));
+        let forged_first = DoubleVote::new(&voters, &'a', [vote('b', RIVAL, 0), vote('a', BLOCK, 0)]);
+        assert_eq!(forged_first, Err(DoubleVoteError::BadSignature));
     }
 
     fn votes_from_elsewhere_make_a_certificate_only_if_all_are_valid_and_enough<K>() {
@@ -210,6 +212,7 @@ on_every_key! {
             ("details", json!([[3, 5]]), CertificateError::BadSignature),
             ("details", json!([[2, 5]]), CertificateError::Malformed),
             ("details", json!([[2, 5], [0, 9], [1, 6]]), CertificateError::Malformed),
+            ("details", json!([[1, 5], [1, 5], [1, 6]]), CertificateError::Malformed),
             ("details", json!([[u32::MAX, 5], [4, 6]]), CertificateError::Malformed),
         ] {
             assert_eq!(with(field, value.clone()).unwrap().verify(&voters), Err(error), "{field}: {value}");
@@ -227,6 +230,73 @@ on_every_key! {
         assert_eq!(new(&[('a', 1, 'a'), ('b', 1, 'b'), ('c', 1, 'a')]), VotersError::SharedKey('a', 'c'));
         assert_eq!(new(&[('a', 1, 'a'), ('a', 1, 'b')]), MapError::from(DistributionError::Repeated).into());
         assert_eq!(new(&[('a', 0, 'a')]), MapError::Empty.into());
+    }
+
+    fn a_voter_that_sends_a_forged_second_vote_is_barred_without_a_proof<K>() {
+        let mut collector = Collector::new(&voters::<K>(&[1]), 1);
+        collector.add_authenticated(&'a', vote('a', BLOCK, 0)).unwrap();
+        assert_eq!(collector.add_authenticated(&'a', vote('z', RIVAL, 0)), Err(VoteError::Barred));
+        assert!(collector.barred().eq([&'a']));
+    }
+
+    fn the_weights_may_add_up_to_the_largest_number<K>() {
+        let voters = voters::<K>(&[u128::MAX / 3; 3]);
+        let mut collector = Collector::new(&voters, 1);
+        for id in ['a', 'b', 'c'] {
+            assert_eq!(collector.certify(&BLOCK), None);
+            collector.add_authenticated(&id, vote(id, BLOCK, 0)).unwrap();
+        }
+        assert_eq!(signers(&collector.certify(&BLOCK).unwrap(), &voters), "abc");
+    }
+
+    fn faulty_voters_under_a_third_neither_stall_a_collector_nor_get_others_barred<K>() {
+        let voters = voters::<K>(&[3, 1, 2, 2, 1, 2, 2]);
+        let is_faulty = |id: &char| *id <= 'b';
+        for seed in 0..25 {
+            let mut random = fastrand::Rng::with_seed(seed);
+            let mut senders: Vec<_> = "aaabbbcdefg".chars().collect();
+            random.shuffle(&mut senders);
+            let (mut collector, mut last) = (Collector::new(&voters, 1), None);
+            for id in senders {
+                let forgery = Vote { statement: BLOCK, ..vote(id, RIVAL, 0) };
+                assert!(collector.add(&id, forgery.clone()).is_err());
+                let sent = match if is_faulty(&id) { random.u8(..5) } else { 4 } {
+                    0 => forgery,
+                    1 => Vote { signature: K::garbage(), ..forgery },
+                    2 => vote(id, RIVAL, 0),
+                    _ => vote(id, BLOCK, random.u8(..2)),
+                };
+                let add = if random.u8(..4) == 0 { Collector::add } else { Collector::add_authenticated };
+                assert!(add(&mut collector, &id, sent).is_ok() || is_faulty(&id), "seed {seed}");
+                last = collector.certify(&BLOCK);
+                assert!(last.iter().all(|it| it.verify(&voters).is_ok()), "seed {seed}");
+            }
+            assert!(last.is_some() && collector.barred().all(is_faulty), "seed {seed}");
+        }
+    }
+
+    fn no_change_to_a_byte_of_a_certificate_or_of_a_double_vote_goes_unnoticed<K>() {
+        fn changed<T: Serialize + for<'a> Deserialize<'a>>(value: &T) -> Vec<T> {
+            let bytes = postcard::to_allocvec(value).unwrap();
+            let changes = (0..bytes.len()).flat_map(|at| [1, 0x40, 0x80].map(|bit| (at, bit)));
+            let decoded = changes.filter_map(|(at, bit)| {
+                let mut bytes = bytes.clone();
+                bytes[at] ^= bit;
+                postcard::from_bytes(&bytes).ok()
+            });
+            decoded.collect()
+        }
+        // Only a change to the note, which is not signed, leaves either valid.
+        let voters = voters::<K>(&[1; 4]);
+        for other in changed(&certificate(&voters, &[('a', 5), ('b', 5), ('d', 6)]).unwrap()) {
+            assert!(other.signers(&voters).count() <= 4);
+            assert!(other.verify(&voters).is_err() || other.statement().note != 0, "{other:?}");
+        }
+        let votes = [vote('b', BLOCK, 0), vote('b', RIVAL, 0)];
+        for other in changed(&DoubleVote::new(&voters, &'b', votes).unwrap()) {
+            let is_noted = other.votes().iter().any(|vote| vote.statement.note != 0);
+            assert!(other.verify(&voters).is_err() || is_noted, "{other:?}");
+        }
     }
 
     fn a_committee_sets_its_own_quorum<K>() {
@@ -249,4 +319,31 @@ fn a_certificate_with_a_signature_too_few_does_not_verify() {
     text["signatures"].as_array_mut().unwrap().pop();
     let cut: Certificate<Precommit> = serde_json::from_value(text).unwrap();
     assert_eq!(cut.verify(&voters), Err(CertificateError::BadSignature));
+}
+
+/// Its bytes do not show where the statement ends and the detail begins, which is a mistake that a user can make.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
+struct Unframed(&'static str);
+
+impl Statement for Unframed {
+    type Slot = ();
+    type Detail = &'static str;
+
+    fn slot(&self) {}
+
+    fn signed_bytes(&self, detail: &&str) -> Vec<u8> {
+        [self.0, detail].concat().into()
+    }
+}
+
+#[test]
+fn one_signature_read_in_two_ways_is_no_double_vote() {
+    let signature = PublicKey::sign('a', b"xyz");
+    let votes = [("x", "yz"), ("xy", "z")].map(|(text, detail)| Vote {
+        statement: Unframed(text),
+        detail,
+        signature,
+    });
+    let proof = DoubleVote::new(&voters::<PublicKey>(&[1]), &'a', votes);
+    assert_eq!(proof, Err(DoubleVoteError::NoConflict));
 }

@@ -1,3 +1,6 @@
+use std::collections::BTreeSet;
+use std::sync::{Arc, Mutex};
+
 use certify::*;
 use curve25519_dalek::Scalar;
 use curve25519_dalek::constants::EIGHT_TORSION;
@@ -114,5 +117,37 @@ fn a_batch_may_reach_past_the_keys_that_have_tables() {
         claims[70].message = b"other";
         assert!(!fixture.epoch.verify(&claims), "up to member {last}");
         assert_eq!(fixture.epoch.false_claims(&claims), [70]);
+    }
+}
+
+#[derive(Default)]
+struct Cache(Mutex<BTreeSet<[u8; 32]>>);
+
+impl SignatureCache for Cache {
+    fn recall(&self, fingerprint: &Digest) -> bool {
+        self.0.lock().unwrap().contains(&fingerprint.0)
+    }
+
+    fn remember(&self, fingerprint: Digest) {
+        self.0.lock().unwrap().insert(fingerprint.0);
+    }
+}
+
+#[test]
+fn a_cache_of_signatures_changes_no_verdict() {
+    let fixture = crate::fixture::Fixture::new(0, &[1, 1]);
+    let epoch = fixture.epoch.with_signature_cache(Some(Arc::new(Cache::default())));
+    let [signature, other] = [0, 1].map(|member| fixture.keys[member].sign(b"a"));
+    let valid = Signed { signer: MemberIndex(0), message: b"a", signature: &signature };
+    let claims = [
+        valid,
+        Signed { signer: MemberIndex(1), ..valid },
+        Signed { signer: MemberIndex(2), ..valid },
+        Signed { message: b"b", ..valid },
+        Signed { signature: &other, ..valid },
+    ];
+    for _ in 0..2 {
+        assert_eq!(epoch.false_claims(&claims), [1, 2, 3, 4]);
+        assert!(epoch.verify(&claims[..1]) && !epoch.verify(&claims));
     }
 }

@@ -179,3 +179,49 @@ fn every_false_claim_is_named_in_a_batch_of_any_size() {
         assert_eq!(batch::verify(&claims), expected.is_empty());
     }
 }
+
+#[test]
+fn a_false_claim_is_found_after_thousands_of_true_ones() {
+    let (valid, invalid) = (Sample::honest(0), Sample { message: vec![1], ..Sample::honest(0) });
+    let mut claims = vec![valid.claim(); 4096];
+    assert!(batch::verify(&claims));
+    claims.push(invalid.claim());
+    assert!(!batch::verify(&claims));
+    assert_eq!(batch::false_claims(&claims), [4096]);
+}
+
+#[test]
+fn threads_that_share_a_committee_agree_while_its_tables_are_built() {
+    let mut random = fastrand::Rng::with_seed(2);
+    let mut sample = |secret| {
+        let (key, nonce) = (multiple(secret, random.usize(..8)), random.u8(..200));
+        let is_valid = random.u8(..30) > 0;
+        let r = multiple(nonce, random.usize(..8)).0;
+        (Sample::crafted(key, (r, nonce + u8::from(!is_valid))), is_valid)
+    };
+    let (samples, is_valid): (Vec<_>, Vec<_>) = (1..=250).map(&mut sample).unzip();
+    let epoch = committee_of(&samples).unwrap();
+    let check = |seed| {
+        let mut random = fastrand::Rng::with_seed(seed);
+        for _ in 0..40 {
+            let (length, keys) = (random.usize(..130), random.usize(1..=samples.len()));
+            // Half of the batches hold only true claims.
+            let is_mixed = random.bool();
+            let picks = (0..length).map(|_| random.usize(..keys));
+            let picks: Vec<_> = picks.filter(|pick| is_mixed || is_valid[*pick]).collect();
+            let expected: Vec<_> = (0..picks.len()).filter(|at| !is_valid[picks[*at]]).collect();
+            let claims: Vec<_> = picks.iter().map(|pick| samples[*pick].claim()).collect();
+            let signed =
+                claims.iter().zip(&picks).map(|(Claim { message, signature, .. }, pick)| Signed {
+                    signer: MemberIndex(*pick as u32),
+                    message,
+                    signature,
+                });
+            let signed: Vec<_> = signed.collect();
+            assert_eq!([epoch.verify(&signed), batch::verify(&claims)], [expected.is_empty(); 2]);
+            assert_eq!(epoch.false_claims(&signed), expected);
+            assert_eq!(batch::false_claims(&claims), expected);
+        }
+    };
+    std::thread::scope(|scope| (0..3).for_each(|seed| _ = scope.spawn(move || check(seed))));
+}
