@@ -25,7 +25,7 @@ pub enum VoteError<S: Statement, K: Key = PublicKey> {
     #[error("the voter has voted already")]
     Repeated,
     /// The voter itself sent an invalid signature, or it voted twice.
-    #[error("the voter was found faulty in this slot")]
+    #[error("the voter was found faulty earlier")]
     Barred,
     /// The voter has validly signed another statement in this slot, and is barred from now on. The value is the proof.
     #[error("the voter has signed two statements in one slot")]
@@ -50,6 +50,12 @@ impl<Id: Ord, S: Statement, K: Key> Collector<Id, S, K> {
     pub fn new(voters: &Voters<Id, K>, slot: S::Slot) -> Self {
         let (votes, barred) = (VoteSet::new(voters), voters.committee().tally());
         Self { voters: voters.clone(), slot, votes, barred }
+    }
+
+    /// An empty collector for another slot, in which those barred here are barred too. With it, a faulty voter can spoil the
+    /// check of a quorum only once, and not in every slot. That matters most with BLS, where each vote is then checked alone.
+    pub fn for_slot(&self, slot: S::Slot) -> Self {
+        Self { barred: self.barred.clone(), ..Self::new(&self.voters, slot) }
     }
 
     /// Takes a vote from any source, and checks its signature now.

@@ -29,6 +29,7 @@ pub use key::Key;
 #[cfg(feature = "bls")]
 pub(crate) use key::{Message, Sealed};
 pub(crate) use signers::Signers;
+pub use stake::Weight;
 pub(crate) use vote_set::{Refusal, VoteSet};
 pub use voters::{Voters, VotersError};
 

@@ -128,3 +128,19 @@ fn a_certificate_vouches_for_the_sum_of_its_signatures_and_not_for_each() {
     let genuine = Certificate::new(&voters, BLOCK, [(&'a', 0, a), (&'b', 0, b)]).unwrap();
     assert_eq!(Certificate::new(&voters, BLOCK, [(&'a', 0, b), (&'b', 0, a)]), Ok(genuine));
 }
+
+#[test]
+fn a_signature_outside_the_group_is_invalid() {
+    // A point of the curve times the group's order has no part in the group. Adding it must not give a second signature.
+    let with_x = |x| std::array::from_fn::<u8, 96, _>(|at| [0x80, 0, x][at.min(1) + at / 95]);
+    let point =
+        (1..).map(with_x).find(|bytes| min_pk::Signature::uncompress(bytes).is_ok()).unwrap();
+    let order =
+        hex::decode("73eda753299d7d483339d80809a1d80553bda402fffe5bfeffffffff00000001").unwrap();
+    let bits = order.iter().flat_map(|byte| (0..8).rev().map(move |bit| byte >> bit & 1 == 1));
+    let outside = bits.fold(Signature(identity()), |so_far, bit| {
+        sum(sum(so_far, so_far.0), if bit { point } else { identity() })
+    });
+    assert_ne!(outside.0, identity());
+    assert!(!secret('a').public().verify(b"", &sum(secret('a').sign(b""), outside.0)));
+}

@@ -4,7 +4,7 @@ use certify::quorum::*;
 use certify::{CertificateError, PublicKey, SecretKey, Signature};
 use serde::{Deserialize, Serialize};
 use serde_json::json;
-use stake::{Distribution, DistributionError, MapError, Mapping, Resilience, Rules, Stake, Weight};
+use stake::{Distribution, DistributionError, MapError, Mapping, Resilience, Rules, Stake};
 
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct Precommit {
@@ -127,6 +127,9 @@ on_every_key! {
             assert_eq!(signers(&collector.certify(&BLOCK).unwrap(), &voters), "acd");
             assert!(collector.barred().eq([&'b']));
             assert_eq!(collector.add(&'b', vote('b', BLOCK, 0)), Err(VoteError::Barred));
+            let (mut next, later) = (collector.for_slot(2), Precommit { height: 2, ..BLOCK });
+            let added = ['a', 'b'].map(|id| next.add(&id, vote(id, later.clone(), 0)));
+            assert_eq!(added, [Ok(()), Err(VoteError::Barred)]);
         }
     }
 
