@@ -15,6 +15,9 @@ const MESSAGE_DELAY: u32 = 3;
 const FIRST_WAIT: u32 = 4;
 /// The longest wait between repeats, and the period of the heartbeat.
 const MAX_WAIT: u32 = 16;
+/// After GST a correct member acknowledges a message within its delay, one Δ until the next tick, and one for the reply.
+/// A member that says nothing for one tick more than that is hinted to be silent.
+pub(crate) const TICKS_UNTIL_SILENT: u32 = MESSAGE_DELAY + 1 + 1 + 1;
 
 /// What the compiler adds to the inner protocol's bound, apart from the rounds of catching up.
 const OVERHEAD: u32 = {

@@ -16,6 +16,7 @@ use crate::{slot::Slot, view::View, view_changes::ViewChanges};
 
 const VIEW_TIMEOUT: Timer = Timer(0);
 const HERALD: Timer = Timer(1);
+const HINT: Timer = Timer(2);
 
 type Cx = Context<Message>;
 
@@ -50,7 +51,8 @@ impl Protocol for Pbft {
         config.liveness_bound(roster, delta)
     }
 
-    fn start(config: &Config, setup: Setup, _: &mut Cx) -> Self {
+    fn start(config: &Config, setup: Setup, cx: &mut Cx) -> Self {
+        cx.take_hints(HINT);
         Self {
             config: *config,
             referee: Referee::new(&setup),
@@ -85,6 +87,10 @@ impl Protocol for Pbft {
         }
         self.propose(cx);
         match self.view.deadline(self.backlog.oldest(), &self.config, self.setup.delta) {
+            // There is something to wait for, and no hope that this primary will do it.
+            Some(_) if cx.is_silent(self.primary(self.view.number())) => {
+                cx.set_timer(VIEW_TIMEOUT, Duration::ZERO)
+            }
             Some(deadline) => cx.set_timer(VIEW_TIMEOUT, deadline.saturating_sub(cx.now())),
             None => cx.cancel_timer(VIEW_TIMEOUT),
         }

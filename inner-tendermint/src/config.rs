@@ -30,6 +30,8 @@ pub(crate) enum Timeout {
 
 /// The timer on which the `Herald` forwards proofs of decisions to the ids that may have missed them.
 pub(crate) const HERALD: Timer = Timer(3);
+/// The timer that fires when the host hints that an id is silent.
+pub(crate) const HINT: Timer = Timer(4);
 
 impl Timeout {
     pub const ALL: [Self; 3] = [Self::Propose, Self::Prevote, Self::Precommit];

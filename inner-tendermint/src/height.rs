@@ -3,7 +3,7 @@
 //! [`Tendermint`](crate::Tendermint) runs one [`Height`] at a time. A *polka* is a quorum of prevotes for one block in
 //! one round, and the *valid value* is the block of the latest polka that this id knows.
 
-use std::collections::BTreeMap;
+use std::{collections::BTreeMap, time::Duration};
 
 use quit_enhance::parts::{Backlog, Block, Quorum, Referee};
 use quit_enhance::{Context, Digest, PermissionedId, Setup};
@@ -57,6 +57,10 @@ struct RoundProgress {
     timeouts: [bool; 3],
     /// The block that this id locked in this round, with its prevotes, until the lock has been broadcast.
     unshared_lock: Option<(Block, Quorum)>,
+    /// When the precommit timeout runs out, once it has been started.
+    ends_at: Duration,
+    /// If this id left the last round early, when it would otherwise have entered this one.
+    due_at: Duration,
 }
 
 impl Height {
@@ -233,11 +237,12 @@ impl Height {
         self.broadcast(body, cx);
     }
 
-    /// Lines 22 and 28: prevotes for the proposal if it is valid and this id's lock allows it, and otherwise for nil.
+    /// Lines 22 and 28: prevotes for the proposal if it is valid and this id's lock allows it, and otherwise for nil. If the
+    /// leader is silent, it does not wait for the propose timeout of line 57.
     fn prevote(&mut self, shared: &Shared, cx: &mut Cx) {
         let value = match self.rounds.get(&self.round).and_then(|state| state.proposal.as_ref()) {
-            None => return,
-            Some(Proposal::Invalid) => None,
+            None if shared.backlog.is_empty() || !self.is_leader_silent(shared, cx) => return,
+            None | Some(Proposal::Invalid) => None,
             Some(Proposal::Valid { digest, valid_round, .. }) => {
                 let allows = |(round, locked)| locked == *digest || Some(round) <= *valid_round;
                 self.locked.is_none_or(allows).then_some(*digest)
@@ -282,6 +287,25 @@ impl Height {
         self.share_lock(cx);
     }
 
+    /// Starts the next round without waiting for the precommit timeout, if the leader is silent and a quorum has prevoted
+    /// nil. That timeout is there to let locks spread, and no id can have locked in such a round. Returns whether it did.
+    pub fn leave_void_round(&mut self, shared: &Shared, cx: &mut Cx) -> bool {
+        let quorum = shared.setup.roster.thresholds().quorum();
+        let is_void = self.is_ending()
+            && self.is_leader_silent(shared, cx)
+            && self.rounds.get(&self.round).is_some_and(|it| it.prevotes.weight(None) >= quorum);
+        if is_void {
+            let due_at = self.progress.ends_at;
+            self.start_round(self.round.saturating_add(1), cx);
+            self.progress.due_at = due_at;
+        }
+        is_void
+    }
+
+    fn is_leader_silent(&self, shared: &Shared, cx: &Cx) -> bool {
+        cx.is_silent(shared.leader(self.number, self.round))
+    }
+
     /// Lines 57, 61 and 65: casts the missing votes as nil, or after the precommit timeout starts the next round.
     pub fn time_out(&mut self, timeout: Timeout, shared: &Shared, cx: &mut Cx) {
         if timeout == Timeout::Precommit {
@@ -308,12 +332,19 @@ impl Height {
     }
 
     fn schedule(&mut self, timeout: Timeout, shared: &Shared, cx: &mut Cx) {
-        if !std::mem::replace(&mut self.progress.timeouts[timeout as usize], true) {
-            cx.set_timer(
-                timeout.timer(),
-                shared.config.length(timeout, self.round, shared.setup.delta),
-            );
+        if std::mem::replace(&mut self.progress.timeouts[timeout as usize], true) {
+            return;
         }
+        let mut length = shared.config.length(timeout, self.round, shared.setup.delta);
+        match timeout {
+            // The leader may not have left the last round early, so it gets all the time that it would have had.
+            Timeout::Propose => {
+                length = length.saturating_add(self.progress.due_at.saturating_sub(cx.now()))
+            }
+            Timeout::Prevote => {}
+            Timeout::Precommit => self.progress.ends_at = cx.now().saturating_add(length),
+        }
+        cx.set_timer(timeout.timer(), length);
     }
 
     fn is_ending(&self) -> bool {

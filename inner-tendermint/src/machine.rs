@@ -8,7 +8,7 @@ use std::time::Duration;
 use quit_enhance::parts::{Backlog, Herald, Referee};
 use quit_enhance::{Batch, Context, Input, PermissionedId, Protocol, Roster, Setup, Spec};
 
-use crate::config::{Config, HERALD, Timeout};
+use crate::config::{Config, HERALD, HINT, Timeout};
 use crate::future_heights::FutureHeights;
 use crate::height::{Height, Shared};
 use crate::message::{Certified, Message, Phase};
@@ -36,6 +36,7 @@ impl Protocol for Tendermint {
     }
 
     fn start(config: &Config, setup: Setup, cx: &mut Context<Message>) -> Self {
+        cx.take_hints(HINT);
         let (herald, referee) = (Herald::new(&setup, HERALD), Referee::new(&setup));
         let shared = Shared { config: *config, setup, referee, backlog: Backlog::default() };
         Self {
@@ -62,10 +63,15 @@ impl Protocol for Tendermint {
             self.decide(proof, cx);
             decision = self.height.decision(0, &mut self.shared);
         }
-        if self.height.round > 0 {
-            self.herald.flush(self.height.number, cx);
+        loop {
+            if self.height.round > 0 {
+                self.herald.flush(self.height.number, cx);
+            }
+            self.height.act(&mut self.shared, cx);
+            if !self.height.leave_void_round(&self.shared, cx) {
+                break;
+            }
         }
-        self.height.act(&mut self.shared, cx);
     }
 
     fn visit_batches(message: &mut Message, visit: &mut dyn FnMut(&mut Batch)) {

@@ -1,9 +1,9 @@
-//! What a protocol can do: send, decide, set timers and pause senders.
+//! What a protocol can do: send, decide, set timers, pause senders and ask who is silent.
 //!
 //! The protocol calls these on its [`Context`], which only records them. [`Quit`](crate::Quit) owns the context, and
 //! gives the [`Effect`]s to the host.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 use crate::{Batch, PermissionedId, Timer, lanes::Lanes};
@@ -33,12 +33,22 @@ pub struct Context<M> {
     /// The size of the message being handled. If the protocol pauses the message, this is added to the size of its
     /// sender's queue.
     pub(crate) handling: usize,
+    /// The timer that announces hints, if the protocol takes them.
+    pub(crate) hint_timer: Option<Timer>,
+    pub(crate) silent: BTreeSet<PermissionedId>,
 }
 
 impl<M> Context<M> {
     pub(crate) fn new() -> Self {
-        let (effects, timers) = (Vec::new(), BTreeMap::new());
-        Self { now: Duration::ZERO, effects, timers, lanes: Lanes::new(), handling: 0 }
+        Self {
+            now: Duration::ZERO,
+            effects: Vec::new(),
+            timers: BTreeMap::new(),
+            lanes: Lanes::new(),
+            handling: 0,
+            hint_timer: None,
+            silent: BTreeSet::new(),
+        }
     }
 
     /// The time since this instance started, by this process's clock. It never goes back.
@@ -91,6 +101,22 @@ impl<M> Context<M> {
     /// Resumes every paused sender.
     pub fn resume_all(&mut self) {
         self.lanes.resume_all();
+    }
+
+    /// Asks the host for hints about silent ids, so that the protocol need not wait for a leader that is down. Call it when
+    /// the protocol starts. From then on `timer` fires whenever another id [is silent](Self::is_silent), so use that timer
+    /// for nothing else.
+    pub fn take_hints(&mut self, timer: Timer) {
+        self.hint_timer = Some(timer);
+    }
+
+    /// Whether the host believes that `id` is down, unreachable, or not taking part. Any message from it ends that. It is
+    /// always false unless the protocol [takes hints](Self::take_hints).
+    ///
+    /// Consistency must not rest on this, since before GST it can be true of any other id. After GST it is never true of
+    /// a correct id, and the liveness bound may assume that. It need never be true of a faulty id, and ids can disagree.
+    pub fn is_silent(&self, id: PermissionedId) -> bool {
+        self.silent.contains(&id)
     }
 
     /// Runs `inner`, and returns what it sent and decided instead of passing that to the host. This is for a protocol

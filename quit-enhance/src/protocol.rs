@@ -29,6 +29,7 @@ use crate::{Batch, Context, PermissionedId, Resilience, Roster, Setup, Weight};
 ///   within three times [`Setup::delta`]. A batch may come more than once. If it comes to an id
 ///   that has decided it, it comes again to all, and must be decided again.
 /// - Messages are never relayed. A protocol that assumes gossip forwards its own certificates.
+/// - After GST, no correct id is [hinted](Context::is_silent) to be silent.
 /// - Any batch may be decided, even twice, and even if the host never saw it: the host filters.
 ///
 /// A protocol that needs a key set-up, such as distributed key generation, runs it as its first messages.

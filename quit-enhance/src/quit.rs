@@ -17,6 +17,7 @@ use crate::{Batch, Context, Digest, Effect, Hasher, Input, PermissionedId, Proto
 /// [`deadline`](Self::deadline), and carries out the [effects](Self::take_effects). The host may use any clock for
 /// `now`, but must use the same one in every call.
 pub struct Quit<P: Protocol> {
+    id: PermissionedId,
     state: State<P>,
     cx: Context<P::Message>,
     log: Digest,
@@ -33,6 +34,7 @@ impl<P: Protocol> Quit<P> {
     pub fn new(config: Arc<P::Config>, setup: Setup) -> Self {
         let log = setup.genesis.root;
         Self {
+            id: setup.id,
             state: State::Waiting { config, setup, inputs: Vec::new() },
             cx: Context::new(),
             log,
@@ -71,6 +73,25 @@ impl<P: Protocol> Quit<P> {
         size: usize,
     ) {
         self.step(now, Input::Message { from, message }, size);
+    }
+
+    /// Whether the protocol is running and has asked for [hints](Self::hint).
+    pub fn takes_hints(&self) -> bool {
+        self.cx.hint_timer.is_some()
+    }
+
+    /// Says that another id is [silent](Context::is_silent), or that it is back. Returns whether that changed anything. If
+    /// so, a host that replays its calls must replay this one, and a timer may now be due.
+    pub fn hint(&mut self, id: PermissionedId, is_silent: bool) -> bool {
+        let Some(timer) = self.cx.hint_timer.filter(|_| id != self.id) else { return false };
+        if !is_silent {
+            return self.cx.silent.remove(&id);
+        }
+        let is_new = self.cx.silent.insert(id);
+        if is_new {
+            self.cx.set_timer(timer, Duration::ZERO);
+        }
+        is_new
     }
 
     /// When the next timer is due.
@@ -142,6 +163,7 @@ impl<P: Protocol> Quit<P> {
         cx.handling = size;
         match input {
             Input::Message { from, message } => {
+                cx.silent.remove(&from);
                 if let Some(message) = cx.lanes.admit(from, message, size) {
                     protocol.step(Input::Message { from, message }, cx);
                 }

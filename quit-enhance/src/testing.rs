@@ -135,6 +135,11 @@ impl<P: Protocol> Cluster<P> {
         self.ids[to.index()].deliver(self.now, from, message, 1);
     }
 
+    /// Hints to the id `at` that `about` is silent, or that it is back.
+    pub fn hint(&mut self, at: PermissionedId, about: PermissionedId, is_silent: bool) {
+        self.ids[at.index()].hint(about, is_silent);
+    }
+
     /// Makes an id quit.
     pub fn quit(&mut self, id: PermissionedId) {
         self.ids[id.index()].quit();

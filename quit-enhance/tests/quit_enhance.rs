@@ -127,3 +127,11 @@ fn a_quorum_needs_distinct_valid_signers_on_its_topic_and_value() {
         assert!(!referee.check(&Quorum([(Some(value), group)].into()), topic, value));
     }
 }
+
+#[test]
+fn a_protocol_that_has_not_asked_for_hints_gets_none() {
+    let mut id = echo();
+    id.start(ZERO);
+    assert!(!id.takes_hints() && !id.hint(PermissionedId(1), true));
+    assert_eq!(id.deadline(), Some(DELTA));
+}

@@ -12,7 +12,7 @@ use stake::{MemberIndex, PermissionedId};
 
 use super::journal::{Event, Journal, Record};
 use super::keys::{self, Checks};
-use super::{Plan, parked::Parked};
+use super::{Plan, parked::Parked, silence::Silence};
 use crate::batches::{BatchStore, EpochBatches, Feed};
 use crate::net::streams::{Ends, Numbered, Streams};
 use crate::net::{packets::Link, peers::Peers, wire::Frame};
@@ -57,6 +57,7 @@ pub(super) struct Instance {
     pub checks: Checks,
     pub streams: Streams,
     pub parked: Parked,
+    pub silence: Silence,
     /// The size of all the paused messages that are in memory, as of the last input.
     pub paused: usize,
     pub journal: Journal,
@@ -89,6 +90,7 @@ impl Instance {
                 checks,
                 streams: Streams::new(&chain.epoch, &seats),
                 parked: Parked::new(chain.epoch.number()),
+                silence: Silence::default(),
                 paused: 0,
                 journal,
                 events: Vec::new(),
@@ -136,6 +138,9 @@ impl Instance {
         peers: &mut Peers,
         io: &mut Io,
     ) -> Result<(), Error> {
+        if let Some(peer) = self.epoch.committee().member(&link.remote) {
+            self.hear_from(peer);
+        }
         match frame {
             Frame::Message { after, number, envelope, .. } => {
                 let message = Numbered { after, number, envelope };
@@ -159,6 +164,7 @@ impl Instance {
 
     pub fn tick(&mut self, io: &mut Io) {
         self.streams.tick(io);
+        self.count_silence(io);
     }
 
     pub fn feed(
@@ -237,6 +243,7 @@ impl Instance {
                 self.engine.deliver(age, self.ids_of(*seat), envelope, named);
             }
             Event::Advance => self.engine.advance(age),
+            Event::Hint { peer, is_silent } => _ = self.engine.hint(self.ids_of(*peer), *is_silent),
             Event::Park { peer } => _ = self.park(*peer, batches, &mut io.disk)?,
             Event::Unpark { peer, lane } => {
                 if self.unpark(age, *peer, *lane, batches, &mut io.disk)?.is_none() {

@@ -38,6 +38,11 @@ pub(super) enum Event {
         peer: MemberIndex,
         lane: Lane,
     },
+    /// Says that this member's ids are silent, or are back.
+    Hint {
+        peer: MemberIndex,
+        is_silent: bool,
+    },
 }
 
 /// The events of one step.

@@ -7,6 +7,7 @@
 //! | [`instance`] | Gives the protocol its inputs, journals them, and sends what it says |
 //! | [`delivery`], [`parked`] | Limit the work and the memory that each peer's messages may cost |
 //! | [`journal`], [`replay`] | Rebuild the instance after a reboot, so that it never contradicts itself |
+//! | [`silence`] | Hints to the protocol which members not to wait for |
 //! | [`keys`] | The keys and seeds that the protocol gets |
 //! | [`finish`] | When each of this process's members asks to end the epoch |
 //! | [`certifier`] | Signs checkpoints, and collects the others' signatures |
@@ -19,6 +20,7 @@ mod journal;
 mod keys;
 mod parked;
 mod replay;
+mod silence;
 
 use std::{sync::Arc, time::Duration};
 

@@ -53,6 +53,9 @@ pub(crate) trait Engine: Send {
     ) -> bool;
     /// Fires each id's earliest timer if it is due, and delivers more of the messages between local ids.
     fn advance(&mut self, now: Duration);
+    fn takes_hints(&self) -> bool;
+    /// Tells each local id that these ids are silent, or are back. It emits nothing. Returns whether anything changed.
+    fn hint(&mut self, about: IdRange, is_silent: bool) -> bool;
     /// When `advance` next has something to do.
     fn deadline(&self) -> Option<Duration>;
     /// The size of the messages from these senders that these local ids have paused.
@@ -204,6 +207,20 @@ impl<P: Protocol> Engine for Ids<P> {
 
     fn advance(&mut self, now: Duration) {
         self.each(now, .., |id| id.fire(now));
+    }
+
+    fn takes_hints(&self) -> bool {
+        self.ids.values().any(Quit::takes_hints)
+    }
+
+    fn hint(&mut self, about: IdRange, is_silent: bool) -> bool {
+        let mut has_changed = false;
+        for id in self.ids.values_mut() {
+            for other in about.start().0..=about.end().0 {
+                has_changed |= id.hint(PermissionedId(other), is_silent);
+            }
+        }
+        has_changed
     }
 
     fn deadline(&self) -> Option<Duration> {

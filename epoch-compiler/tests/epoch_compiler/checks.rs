@@ -17,7 +17,7 @@ use crate::rig::*;
 fn mixed(chain: &ChainId, count: usize) -> Vec<Vec<u8>> {
     let make = |index: usize| {
         let mut bytes = signed(chain, index % 5, index as u64, &[transfer(1, 1)]);
-        let place = index / 3 % bytes.len();
+        let place = index / 6 % bytes.len();
         match index % 6 {
             1 => bytes[place] ^= 1,
             4 => bytes.truncate(place + 1),

@@ -15,6 +15,7 @@ mod evidence;
 mod false_records;
 mod finish;
 mod formats;
+mod hints;
 mod ids;
 mod join;
 mod journal;

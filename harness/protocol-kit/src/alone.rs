@@ -13,6 +13,7 @@ use rand::RngExt;
 
 use super::breach::{Finding, Rule};
 use super::mischief::Mischief;
+use super::rumours::{self, Hint};
 use super::supply::{Delivery, Supply};
 use super::trial::Trial;
 use crate::internal::random::{self, Rng};
@@ -30,6 +31,7 @@ enum Due {
         bytes: Arc<[u8]>,
     },
     Batch(Delivery),
+    Hint(Hint),
     Alarm(usize),
     /// All correct nodes quit but this one.
     Quit(usize),
@@ -123,6 +125,11 @@ impl<'a, P: Protocol> Alone<'a, P> {
             self.nodes[node].quit.start(Duration::ZERO);
             self.collect(node)?;
         }
+        for (time, hint) in rumours::plan(self.trial, self.nodes.len()) {
+            if self.nodes[hint.node].quit.takes_hints() {
+                self.agenda.add(time, Due::Hint(hint));
+            }
+        }
         let patience = self.bound.saturating_mul(NEVER.0).max(self.trial.delta * NEVER.1);
         let last = self.trial.batches.last().copied().unwrap_or_default().max(self.trial.gst());
         match self.trial.quitting {
@@ -162,6 +169,10 @@ impl<'a, P: Protocol> Alone<'a, P> {
                 let Some(delivery) = self.supply.admit(delivery) else { return Ok(()) };
                 self.nodes[delivery.to].quit.feed(self.now, delivery.batch, delivery.yours);
                 delivery.to
+            }
+            Due::Hint(Hint { node, about, is_silent }) => {
+                self.nodes[node].quit.hint(about, is_silent);
+                node
             }
             Due::Alarm(node) if self.nodes[node].alarm == Some(self.now) => {
                 self.nodes[node].alarm = None;

@@ -6,6 +6,7 @@ mod breach;
 #[doc(hidden)]
 pub mod internal;
 mod mischief;
+mod rumours;
 mod supply;
 mod trial;
 

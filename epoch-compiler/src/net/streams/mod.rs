@@ -114,6 +114,11 @@ impl Streams {
         self.outrun_by.weight() > self.epoch.committee().thresholds().faulty()
     }
 
+    /// Whether `peer` has been sent a message that it has not acknowledged.
+    pub fn is_owed_by(&self, peer: MemberIndex) -> bool {
+        self.outboxes.values().any(|outbox| outbox.is_owed_by(peer))
+    }
+
     pub fn has_timed_out(&self, peer: MemberIndex) -> bool {
         self.outboxes.values().any(|outbox| outbox.has_timed_out(peer))
     }

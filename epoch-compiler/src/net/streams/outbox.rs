@@ -164,6 +164,11 @@ impl Outbox {
         self.cursors.get(&peer).map_or(0, |cursor| cursor.acked)
     }
 
+    pub fn is_owed_by(&self, peer: MemberIndex) -> bool {
+        self.has_timed_out(peer)
+            || self.cursors.get(&peer).is_some_and(|it| !it.in_flight.is_empty())
+    }
+
     /// Whether `peer` has acknowledged nothing since the last timeout.
     pub fn has_timed_out(&self, peer: MemberIndex) -> bool {
         self.cursors.get(&peer).is_some_and(|cursor| cursor.window == PROBING_WINDOW)
