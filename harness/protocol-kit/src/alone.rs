@@ -68,6 +68,8 @@ pub(super) struct Alone<'a, P: Protocol> {
     now: Duration,
     last_sent: Duration,
     has_quit: bool,
+    /// The number of decisions that springs the [ambush](rumours::ambush), until one has.
+    ambush: Option<usize>,
     /// The first two decisions that differed, while the logs have not.
     split: Option<String>,
     /// Covers all that was sent and decided, and when.
@@ -111,6 +113,7 @@ impl<'a, P: Protocol> Alone<'a, P> {
             now: Duration::ZERO,
             last_sent: Duration::ZERO,
             has_quit: false,
+            ambush: rumours::ambush(trial),
             split: None,
             fingerprint: Hasher::new("alone"),
         }
@@ -258,6 +261,9 @@ impl<'a, P: Protocol> Alone<'a, P> {
         if self.nodes[node].faulty {
             return Ok(());
         }
+        if self.ambush.take_if(|count| *count == self.nodes[node].decisions.len()).is_some() {
+            self.spring_ambush(node);
+        }
         let mut correct =
             (0..self.nodes.len()).filter(|other| !self.nodes[*other].faulty).collect::<Vec<_>>();
         correct.iter().try_for_each(|other| self.compare(node, *other))?;
@@ -267,6 +273,23 @@ impl<'a, P: Protocol> Alone<'a, P> {
             self.agenda.add(self.now, Due::Quit(correct.first().copied().unwrap_or(node)));
         }
         Ok(())
+    }
+
+    /// Until GST, delays what `decider` sends from now on, and tells the other nodes that every id is silent.
+    fn spring_ambush(&mut self, decider: usize) {
+        let gst = self.trial.gst();
+        if self.now >= gst || !self.nodes[decider].quit.takes_hints() {
+            return;
+        }
+        for node in (0..self.nodes.len()).filter(|node| *node != decider) {
+            let latest = self.links.entry((decider, node)).or_default();
+            *latest = gst.max(*latest);
+            for about in self.trial.roster.ids() {
+                for (time, is_silent) in [(self.now, true), (gst, false)] {
+                    self.agenda.add(time, Due::Hint(Hint { node, about, is_silent }));
+                }
+            }
+        }
     }
 
     /// Compares the latest decision of `node` with the same one of `other`. Where one is the start of

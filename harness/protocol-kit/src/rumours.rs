@@ -47,3 +47,76 @@ pub(super) fn plan(trial: &Trial, nodes: usize) -> Vec<(Duration, Hint)> {
     }
     hints
 }
+
+/// After how many decisions, if at all, the first node to make them is cut off until GST, while the others are told that
+/// every id is silent. That is when acting on a hint can undo a decision, and the planned hints seldom come just then.
+pub(super) fn ambush(trial: &Trial) -> Option<usize> {
+    let rng = &mut random::rng(trial.seed, "ambush", 1);
+    rng.random_ratio(1, 4).then(|| random::pick(rng, [1, 1, 2, 4]))
+}
+
+#[cfg(test)]
+mod tests {
+    use inner_pbft::{Config, Pbft, message::Message};
+    use quit_enhance::{Batch, Context, Effect, Input, Protocol, Roster, Setup, Spec};
+
+    use super::*;
+    use crate::{Conformance, Rule};
+
+    /// PBFT, except that a replica forgets what it has prepared when it leaves the view of a silent primary.
+    struct Credulous(Pbft, Setup);
+
+    impl Protocol for Credulous {
+        type Config = Config;
+        type Message = Message;
+        const SPEC: Spec = Pbft::SPEC;
+
+        fn liveness_bound(config: &Config, roster: &Roster, delta: Duration) -> Duration {
+            Pbft::liveness_bound(config, roster, delta)
+        }
+
+        fn start(config: &Config, setup: Setup, cx: &mut Context<Message>) -> Self {
+            Self(Pbft::start(config, setup.clone(), cx), setup)
+        }
+
+        fn step(&mut self, input: Input<Message>, cx: &mut Context<Message>) {
+            let Self(inner, setup) = self;
+            for mut effect in cx.intercept(|cx| inner.step(input, cx)) {
+                if let Effect::Send { message: Message::ViewChange(change), .. } = &mut effect
+                    && cx.is_silent(setup.roster.leader(change.view - 1))
+                {
+                    change.history.prepared.clear();
+                    let statement = change.history.summary().statement(change.view);
+                    change.signature = setup.keys.sign(&statement);
+                }
+                cx.perform(effect);
+            }
+        }
+
+        fn visit_batches(message: &mut Message, visit: &mut dyn FnMut(&mut Batch)) {
+            Pbft::visit_batches(message, visit);
+        }
+    }
+
+    #[test]
+    fn a_protocol_whose_consistency_rests_on_a_hint_is_caught() {
+        let breach = Conformance::<Credulous>::new(Config::default()).check();
+        let rule = breach.unwrap_err().rule;
+        assert!(matches!(rule, Rule::Consistency | Rule::Boundaries | Rule::Quitting), "{rule:?}");
+    }
+
+    #[test]
+    fn from_gst_on_no_correct_id_is_silent() {
+        for trial in (0..1000).map(|seed| Trial::pick(&Pbft::SPEC, seed)) {
+            let mut hints = plan(&trial, trial.roster.size());
+            hints.retain(|(_, hint)| !trial.faulty[hint.about.index()]);
+            hints.sort_by_key(|(time, _)| *time);
+            let mut silent = std::collections::BTreeMap::new();
+            for (time, Hint { node, about, is_silent }) in hints {
+                assert!(time <= trial.gst());
+                silent.insert((node, about), is_silent);
+            }
+            assert!(!silent.into_values().any(|is_silent| is_silent), "seed {}", trial.seed);
+        }
+    }
+}
