@@ -6,7 +6,7 @@ use certify::Epoch;
 use epoch_compiler::ledger::Ledger;
 use epoch_compiler::wire::{Frame, Header};
 use epoch_compiler::{Genesis, MemoryStore, Packet, ProtocolChoice, Registry, Validator};
-use quit_enhance::{Context, Input, PermissionedId, Protocol, Roster, Setup, Spec, Timer};
+use quit_enhance::{Batch, Context, Input, PermissionedId, Protocol, Roster, Setup, Spec, Timer};
 
 use crate::rig::*;
 
@@ -136,4 +136,80 @@ fn hints_are_replayed_after_a_reboot_and_then_earned_again() {
     watcher.step(&[(2, 1)]);
     assert_eq!(watcher.ask(&[]), []);
     assert!(watcher.run(10).contains(&vec![3]));
+}
+
+/// Starts processes that run these identifiers with the protocol `P`.
+fn network_of<P: Protocol>(genesis: Genesis<Ledger>, seats: &[&[usize]]) -> Network {
+    let mut net = Network::of(genesis, seats.iter().map(|seats| options(seats)));
+    for process in 0..seats.len() {
+        net[process].registry = Registry::new().with::<P>();
+        net.restart(process);
+    }
+    net
+}
+
+#[test]
+fn a_process_with_two_members_replays_hints_that_came_and_went() {
+    let mut genesis = endless(genesis(&[1; 4]));
+    genesis.params.protocol = ProtocolChoice::of::<Gossip>(&()).unwrap();
+    let mut net = network_of::<Gossip>(genesis, &[&[0, 2], &[1], &[3]]);
+    for number in 0..12 {
+        net.isolated = if number % 3 < 2 { vec![3] } else { vec![] };
+        net.submit(0, [number]);
+        net.run_for(DELTA * (4 + 2 * u32::from(number)));
+        net.restart(0);
+    }
+    net.run_for(DELTA);
+    assert!(net[0].is_validating(), "{:?}", net[0].warnings);
+    for seat in [0, 2] {
+        let names_the_absent = |sent: &Sent| matches!(&sent.frame, Frame::Message { envelope, .. } if envelope.body[..] == [1, 3]);
+        assert!(net.sent.iter().any(|sent| sent.from == seat && names_the_absent(sent)));
+    }
+}
+
+/// The toy protocol, which fails the test if it is given any hint.
+struct Wary(Toy);
+
+impl Protocol for Wary {
+    type Config = Config;
+    type Message = Message;
+    const SPEC: Spec = Toy::SPEC;
+
+    fn liveness_bound(config: &Config, roster: &Roster, delta: Duration) -> Duration {
+        Toy::liveness_bound(config, roster, delta)
+    }
+
+    fn start(config: &Config, setup: Setup, cx: &mut Context<Message>) -> Self {
+        cx.take_hints(Timer(u64::MAX));
+        Self(Toy::start(config, setup, cx))
+    }
+
+    fn step(&mut self, input: Input<Message>, cx: &mut Context<Message>) {
+        assert!(!matches!(input, Input::Timer(Timer(u64::MAX))), "a correct member is silent");
+        self.0.step(input, cx);
+    }
+
+    fn visit_batches(message: &mut Message, visit: &mut dyn FnMut(&mut Batch)) {
+        Toy::visit_batches(message, visit);
+    }
+}
+
+#[test]
+fn nobody_is_silent_on_the_slowest_timely_network_through_epochs_and_reboots() {
+    let delays: [fn(usize, usize) -> Duration; 2] =
+        [|_, _| DELTA, |from, to| if from == 3 || to == 3 { DELTA } else { DELTA / 100 }];
+    for delay in delays {
+        let mut net = network_of::<Wary>(genesis(&[1; 4]), &[&[0], &[1, 2], &[3]]);
+        net.delay = delay;
+        for number in 0..30 {
+            // Only fetching brings a member the batch that a message names.
+            net.drop_frames(|sent| matches!(sent.frame, Frame::Batch(_)) && sent.to == 3);
+            net.finalize(usize::from(number) % 3, [number]);
+            net.run_for(DELTA * u32::from(number));
+            if number % 4 == 0 {
+                net.restart(usize::from(number) % 3);
+            }
+        }
+        assert!(net.up().all(|process| process.epoch() > 3 && process.is_validating()));
+    }
 }
