@@ -162,9 +162,9 @@ impl Instance {
         self.streams.supply(batch, &mut self.view(batches), peers, io)
     }
 
-    pub fn tick(&mut self, io: &mut Io) {
+    pub fn tick(&mut self, has_work: bool, io: &mut Io) {
         self.streams.tick(io);
-        self.count_silence(io);
+        self.count_silence(has_work, io);
     }
 
     pub fn feed(
@@ -293,6 +293,7 @@ impl Instance {
                 }
                 Emitted::Decision(id, decided) => {
                     self.hash_output(id, &decided);
+                    self.silence.note_decision();
                     let sequence = self.decided.entry(id).or_default();
                     for batches in split_into_segments(decided) {
                         *sequence = sequence.next();

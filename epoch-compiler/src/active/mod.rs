@@ -203,9 +203,9 @@ impl ActiveEpoch {
         self.certifier.advance(chain.sequence(), peers, io);
     }
 
-    /// Repeats the messages and votes that have had no answer.
-    pub fn tick(&mut self, peers: &Peers, io: &mut Io) {
-        self.instance.tick(io);
+    /// Repeats the messages and votes that have had no answer, and notes who is silent.
+    pub fn tick(&mut self, batches: &BatchStore, peers: &Peers, io: &mut Io) {
+        self.instance.tick(batches.has_fed(), io);
         self.certifier.tick(peers, io);
     }
 

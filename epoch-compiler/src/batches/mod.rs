@@ -137,6 +137,11 @@ impl BatchStore {
         self.pool.is_fed(digest)
     }
 
+    /// Whether the protocol has been given any batch that it has not decided.
+    pub fn has_fed(&self) -> bool {
+        self.pool.has_fed()
+    }
+
     /// Notes that the protocol was given a batch before a reboot.
     pub fn mark_fed(&mut self, feed: Feed, clock: Clock) {
         self.pool.mark_fed(feed, clock);

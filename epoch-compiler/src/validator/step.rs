@@ -106,7 +106,7 @@ impl<S: StakeFunction> Validator<S> {
         let Self { state, chain, batches, net, .. } = self;
         let to_propose = batches.offer_overdue(&net.peers, io);
         if let Some(epoch) = state.active() {
-            epoch.tick(&net.peers, io);
+            epoch.tick(batches, &net.peers, io);
             for feed in to_propose {
                 // An earlier one may have got it decided.
                 if batches.is_fed(&feed.batch.digest()) {

@@ -135,7 +135,7 @@ fn hints_are_replayed_after_a_reboot_and_then_earned_again() {
     watcher.validator = Watcher::open(&watcher.genesis, &mut watcher.store, watcher.now);
     watcher.step(&[(2, 1)]);
     assert_eq!(watcher.ask(&[]), []);
-    assert!(watcher.run(10).contains(&vec![3]));
+    assert!(watcher.run(10).iter().any(|silent| silent.contains(&3)));
 }
 
 /// Starts processes that run these identifiers with the protocol `P`.
@@ -212,4 +212,30 @@ fn nobody_is_silent_on_the_slowest_timely_network_through_epochs_and_reboots() {
         }
         assert!(net.up().all(|process| process.epoch() > 3 && process.is_validating()));
     }
+}
+
+#[test]
+fn a_member_that_went_down_on_an_idle_chain_is_found_once_work_waits() {
+    let mut genesis = endless(genesis(&[1; 4]));
+    genesis.params.protocol = ProtocolChoice::of::<Gossip>(&()).unwrap();
+    let mut net = network_of::<Gossip>(genesis, &[&[0], &[1], &[2], &[3]]);
+    let hinted = |net: &Network| -> Vec<Vec<u8>> {
+        let told = net.sent.iter().filter_map(|sent| match &sent.frame {
+            Frame::Message { envelope, .. } if sent.from == 0 => {
+                postcard::from_bytes(&envelope.body).ok()
+            }
+            _ => None,
+        });
+        told.filter(|silent: &Vec<u8>| !silent.is_empty()).collect()
+    };
+    net.run_for(20 * DELTA);
+    net[3].stop();
+    net.run_for(40 * DELTA);
+    assert!(hinted(&net).is_empty());
+    // This protocol decides nothing, and sends members 2 and 3 nothing more. Member 2 answers only because it is asked.
+    net.submit(0, "waiting");
+    net.run_for(9 * DELTA);
+    assert_eq!(hinted(&net), [[3]]);
+    net.run_for(60 * DELTA);
+    assert_eq!(hinted(&net), [[3]]);
 }

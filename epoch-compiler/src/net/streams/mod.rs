@@ -16,7 +16,13 @@ use certify::EpochCommittee;
 use log_core::{Batch, Digest};
 use stake::{MemberIndex, Tally};
 
-use super::{budget, packets::Link, peers::Peers, share::Share, wire::Envelope};
+use super::{
+    budget,
+    packets::Link,
+    peers::Peers,
+    share::Share,
+    wire::{Envelope, Frame},
+};
 use crate::{Error, batches::EpochBatches, io::Io, storage::Disk};
 pub(crate) use arrivals::{Arrival, Numbered};
 use inbox::Inbox;
@@ -117,6 +123,25 @@ impl Streams {
     /// Whether `peer` has been sent a message that it has not acknowledged.
     pub fn is_owed_by(&self, peer: MemberIndex) -> bool {
         self.outboxes.values().any(|outbox| outbox.is_owed_by(peer))
+    }
+
+    /// Asks each peer that owes no acknowledgement for one, and returns those peers. The question is an empty message with the
+    /// number zero. Every release takes that for a repeat, which it drops and acknowledges.
+    pub fn ask_for_acknowledgements(&self, io: &mut Io) -> BTreeSet<MemberIndex> {
+        let mut asked = BTreeSet::new();
+        for (Ends { seat, peer }, inbox) in &self.inboxes {
+            if !self.is_owed_by(*peer)
+                && let Some(from) = self.epoch.committee().ids_of(*seat).next()
+                && asked.insert(*peer)
+            {
+                let envelope =
+                    Envelope { from, to: None, body: Default::default(), batches: Vec::new() };
+                let epoch = self.epoch.number();
+                io.packets
+                    .send(inbox.link, &Frame::Message { epoch, after: 0, number: 0, envelope });
+            }
+        }
+        asked
     }
 
     pub fn has_timed_out(&self, peer: MemberIndex) -> bool {
