@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::{sync::Arc, time::Duration};
 
-use certify::{Checkpoint, Epoch, Sequence, Verdict, Vote};
+use certify::{Checkpoint, Conflict, Epoch, Sequence, Verdict, Vote};
 use epoch_compiler::wire::{Envelope, Frame, Notice};
 use epoch_compiler::{Finalized, Output, Packet};
 use log_core::{Digest, Log};
@@ -204,18 +204,22 @@ impl<'a> Audit<'a> {
         }
     }
 
-    /// A process that signed something that is not in the log must not go on to sign what is.
+    /// A process that signed something that is not in the log must not go on to sign a checkpoint of the log that
+    /// conflicts with it.
     fn check_votes(&self, consistency: &Consistency) -> Result<(), Failure> {
-        let mut strayed = None;
-        for ((process, _, sequence), vote) in &self.votes {
-            match (consistency.checkpoint(*sequence).map(|certified| certified == vote), strayed) {
-                (Some(false), _) => strayed = Some((process, vote)),
-                (Some(true), Some((who, stray))) if who == process && stray.epoch == vote.epoch => {
-                    let name = &self.world.actors[*process].name;
-                    return Err(Claim::NoDoubleSigning
-                        .failed(format!("{name} signed {stray:?} and {vote:?}")));
-                }
-                _ => {}
+        let mut strays: Vec<(&usize, &Checkpoint)> = Vec::new();
+        for ((process, epoch, sequence), vote) in &self.votes {
+            strays.retain(|(who, stray)| *who == process && stray.epoch == *epoch);
+            let Some(certified) = consistency.checkpoint(*sequence) else { continue };
+            if certified != vote {
+                strays.push((process, vote));
+            } else if let Some((_, stray)) =
+                strays.iter().find(|(_, it)| conflicts(it, vote, &self.log))
+            {
+                let name = &self.world.actors[*process].name;
+                return Err(
+                    Claim::NoDoubleSigning.failed(format!("{name} signed {stray:?} and {vote:?}"))
+                );
             }
         }
         Ok(())
@@ -234,5 +238,34 @@ impl<'a> Audit<'a> {
             );
             observer.fail(Claim::LogProperty(property.name.clone()).failed(detail));
         }
+    }
+}
+
+/// Whether signing both would convict the signer. `certified` is a later checkpoint of `log`. Two branches of the inner
+/// protocol can order the same entries and only cut them differently, and then they do not conflict.
+fn conflicts(stray: &Checkpoint, certified: &Checkpoint, log: &Log) -> bool {
+    log.tree().head_at(stray.head.len) != Some(stray.head)
+        || Conflict::between(stray, certified, None).is_some()
+}
+
+#[cfg(test)]
+mod tests {
+    use log_core::Entry;
+
+    use super::*;
+
+    #[test]
+    fn a_stray_vote_conflicts_unless_it_is_only_another_cut_of_the_log() {
+        let log = |text: &str| text.as_bytes().chunks(1).map(Entry::client).collect::<Log>();
+        let at = |sequence, text| Checkpoint {
+            epoch: Epoch(1),
+            sequence: Sequence(sequence),
+            head: log(text).head(),
+            closing: None,
+        };
+        let conflicts = |stray| conflicts(&stray, &at(8, "abc"), &log("abcd"));
+        assert!(!conflicts(at(7, "ab")) && !conflicts(at(7, "abc")));
+        assert!(conflicts(at(7, "ax")) && conflicts(at(7, "abx")) && conflicts(at(7, "abcd")));
+        assert!(conflicts(Checkpoint { closing: Some(Digest::default()), ..at(7, "ab") }));
     }
 }
