@@ -53,7 +53,13 @@ fn a_fork_is_shown_with_its_guilty_and_any_recovery() {
         let (ran, page) = with_page(&words, &[]);
         let (_, section) = page.split_once("<section id=\"forks\">").unwrap();
         let (section, _) = section.split_once("</section>").unwrap();
-        assert!(section.contains("Epoch 1 forked") && section.contains("with 50.0% of"));
+        // Which epoch the twins manage to fork depends on the run, so the page must agree with the run's notes.
+        let forked =
+            (1..=3).find(|epoch| ran.stderr.contains(&format!("epoch {epoch} forked"))).unwrap();
+        assert!(
+            section.contains(&format!("Epoch {forked} forked"))
+                && section.contains("with 50.0% of")
+        );
         let guilty = ran.json()["guilty"].as_array().unwrap().clone();
         assert_eq!((guilty.len(), count(section, "<bdi")), (2, 2));
         for name in guilty.iter().filter_map(Value::as_str) {
@@ -61,7 +67,9 @@ fn a_fork_is_shown_with_its_guilty_and_any_recovery() {
         }
         assert!(page.contains("fork at "));
         // The twins fork this chain before the split that is planned, and without EAAC the run ends there.
-        for part in ["attack's split", "slashed 2 validators", "recovery at ", "1, undone"] {
+        for part in
+            ["attack's split", "slashed 2 validators", "recovery at ", &format!("{forked}, undone")]
+        {
             assert_eq!(page.contains(part), recovers, "{part}");
         }
     }

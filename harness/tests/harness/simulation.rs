@@ -57,8 +57,10 @@ fn pbft_conforms() {
 }
 
 #[test]
-fn the_slowest_leader_is_slow_and_keeps_its_place() {
-    for (protocol, delays) in [("tendermint", 2), ("pbft", 14)] {
+fn the_slowest_leader_keeps_its_place_and_a_silent_one_is_passed_over_before_any_timeout() {
+    // In the protocol's message delays: the least that a slow leader costs, and the timeouts that would replace it.
+    const DELAY: Duration = Duration::from_millis(300);
+    for (protocol, least, timeouts) in [("tendermint", 2, 3 + 6), ("pbft", 14, 16)] {
         let mut scenario = four(protocol);
         (scenario.epochs, scenario.churn) = (NonZeroU64::new(6), Churn::None);
         scenario.faults.delay = Some(Duration::from_millis(1));
@@ -66,11 +68,9 @@ fn the_slowest_leader_is_slow_and_keeps_its_place() {
             scenario.faults.attack = Some(attack.into());
             passes(&scenario).latency.max
         };
-        let (slow, replaced) = (latency("slow"), latency("silent"));
-        assert!(
-            Duration::from_millis(300) * delays < slow && slow < replaced,
-            "{protocol}: {slow:?}, {replaced:?}"
-        );
+        let (slow, silent) = (latency("slow"), latency("silent"));
+        assert!(DELAY * least < slow && slow < DELAY * timeouts, "{protocol}: {slow:?}");
+        assert!(silent < DELAY * 3, "{protocol}: {silent:?}");
     }
 }
 
