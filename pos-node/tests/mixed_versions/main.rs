@@ -181,23 +181,40 @@ fn both_releases_agree_on_one_ruling_whichever_hears_of_the_fork() {
 }
 
 #[test]
-fn a_node_that_changes_release_in_mid_epoch_signs_at_once() {
+fn a_node_that_is_upgraded_in_mid_epoch_signs_at_once() {
     for flags in ["--protocol tendermint", "--protocol pbft --eaac --delta-prime 2s"] {
         let mut cluster = running([First; 4], &format!("--epoch-length 1h {flags}"));
         cluster.nodes[0].api.finalize("on the first release");
         // From here on every quorum needs each of the other three.
         cluster.nodes.pop().unwrap().kill();
         type Stop = fn(&mut Node);
-        let changes: [(usize, Stop, Release); 3] =
-            [(0, Node::terminate, Current), (1, Node::kill, Current), (0, Node::kill, First)];
-        for (change, (number, stop, release)) in changes.into_iter().enumerate() {
-            let node = &mut cluster.nodes[number];
-            stop(node);
-            release.start(node);
-            node.api.finalize(format!("after change {change}"));
-            let status = node.api.status();
-            assert_eq!((&status["epoch"], &status["validating"]), (&json!(1), &json!(true)));
+        let stops: [Stop; 3] = [Node::terminate, Node::kill, Node::kill];
+        for (number, stop) in stops.into_iter().enumerate() {
+            stop(&mut cluster.nodes[number]);
+            resume(&mut cluster.nodes[number], Current, &format!("after upgrade {number}"));
         }
         assert_eq!(agreed_log(&cluster.nodes).len(), 4);
     }
+}
+
+/// The first release cannot replay a hint, so this holds only while no member has been silent. The long Δ makes sure of that.
+#[test]
+fn a_node_that_has_hinted_nothing_can_go_back_in_mid_epoch_and_sign_at_once() {
+    for flags in ["--protocol tendermint", "--protocol pbft --eaac --delta-prime 60s"] {
+        let mut cluster = running([First; 4], &format!("--epoch-length 1h --delta 2s {flags}"));
+        cluster.nodes[0].api.finalize("on the first release");
+        for (release, transaction) in [(Current, "upgraded"), (First, "back")] {
+            cluster.nodes[0].kill();
+            resume(&mut cluster.nodes[0], release, transaction);
+        }
+        assert_eq!(agreed_log(&cluster.nodes).len(), 3);
+    }
+}
+
+/// Starts a stopped node, which must finalize a transaction and still validate the first epoch.
+fn resume(node: &mut Node, release: Release, transaction: &str) {
+    release.start(node);
+    node.api.finalize(transaction);
+    let status = node.api.status();
+    assert_eq!((&status["epoch"], &status["validating"]), (&json!(1), &json!(true)));
 }
