@@ -75,7 +75,7 @@ pub fn commit<'a>(
     batches: &[Batch],
     disk: &mut Disk,
 ) -> (Committed, WideWindow<'a, Ledger>) {
-    chain.decide(chain.sequence().next(), batches, |_| false).unwrap();
+    chain.decide(chain.sequence().next(), batches, |_| None).unwrap();
     let (epoch, draft) = (&chain.epoch, chain.first_draft().unwrap());
     chain.commit(certificate(epoch.final_round(), draft, [0, 1, 2], epoch), disk).unwrap()
 }

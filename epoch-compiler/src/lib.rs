@@ -16,6 +16,7 @@ pub mod ledger;
 mod net;
 mod options;
 mod output;
+mod pipeline;
 mod protocol;
 mod relaunch;
 mod rules;
@@ -26,6 +27,7 @@ mod storage;
 mod timing;
 mod validator;
 
+pub use batches::Check;
 pub use chain::{Join, JoinError, Segment};
 pub use error::{Error, Refusal};
 pub use genesis::{ChainId, EpochLength, Genesis, GenesisError, Params};
@@ -36,11 +38,12 @@ pub use options::{Identity, Limits, Options};
 pub use output::{
     Accusation, Damage, EpochStart, Finalized, Output, Pace, Recovery, Unsynced, Warning,
 };
+pub use pipeline::{Checked, Inbound, Ingress, Parcel, Pipeline, Released, Step};
 pub use protocol::{ProtocolChoice, ProtocolError, Registry};
 pub use relaunch::{Dropped, RelaunchError, RelaunchPlan, RelaunchTerms};
 pub use rules::{ChainRules, UnknownRules};
 pub use stake_function::{Candidate, StakeFunction};
 pub use stall::{Absence, Absentee, Stall};
-pub use storage::{Archive, Key, MemoryStore, Records, Store, StoreError, Table};
+pub use storage::{Archive, BackgroundStore, Key, MemoryStore, Records, Store, StoreError, Table};
 pub use storage::{StoreCheckError, StoreRule, check_store};
 pub use validator::Validator;

@@ -98,6 +98,31 @@ impl<'a> Hashed<'a> {
     }
 }
 
+/// Owns clients' transactions together with their ids, so that one thread can hash them and another can batch them.
+#[derive(Clone, Debug)]
+pub struct HashedList<T> {
+    payloads: Vec<T>,
+    ids: Vec<Digest>,
+}
+
+impl<T: AsRef<[u8]>> HashedList<T> {
+    /// Hashes the transactions.
+    pub fn new(payloads: Vec<T>) -> Self {
+        Self { ids: ids_of(Kind::Client, &payloads), payloads }
+    }
+
+    /// Each transaction, in order.
+    pub fn iter(&self) -> impl Iterator<Item = Hashed<'_>> {
+        let pairs = self.payloads.iter().zip(&self.ids);
+        pairs.map(|(payload, id)| Hashed { payload: payload.as_ref(), id: *id })
+    }
+
+    /// Gives the transactions back.
+    pub fn into_payloads(self) -> Vec<T> {
+        self.payloads
+    }
+}
+
 /// The RFC 6962 hash of a leaf with these bytes.
 pub fn leaf_hash(leaf: &[u8]) -> Digest {
     Digest(Sha256::new_with_prefix([0]).chain_update(leaf).finalize().into())

@@ -17,7 +17,7 @@ mod twofold;
 
 pub use batch::{Batch, BatchBuilder, BatchError};
 pub use digest::{Digest, Hasher};
-pub use entry::{Entry, Hashed, Kind, leaf_hash};
+pub use entry::{Entry, Hashed, HashedList, Kind, leaf_hash};
 pub use frontier::{Frontier, Head, Position};
 pub use log::Log;
 pub use proof::{ConsistencyProof, DivergenceProof, InclusionProof, ProofError};

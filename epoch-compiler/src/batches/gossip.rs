@@ -27,7 +27,7 @@ fn push(batch: &Batch, members: &[ValidatorId], peers: &mut Peers, io: &mut Io) 
             links.push(peers.link(*id));
         }
     }
-    io.packets.broadcast(links, &Frame::Batch(batch.clone()));
+    io.packets.send_batch(links, Frame::Batch, batch);
 }
 
 impl BatchStore {
@@ -56,22 +56,31 @@ impl BatchStore {
                 digests.retain(|digest| self.pool.lacks(digest));
                 io.packets.send_digests(link, Frame::Want, &digests);
             }
-            Frame::Want(digests) => self.serve(link, &digests, Frame::Wanted, peers, io)?,
-            Frame::Fetch(digests) => self.serve(link, &digests, Frame::Fetched, peers, io)?,
+            Frame::Want(digests) => {
+                // The receiver tells from the header whether this process is in its epoch, so these never go early.
+                for batch in self.serve(link, &digests, peers, io)? {
+                    io.packets.send(link, &Frame::Wanted(batch));
+                }
+            }
+            Frame::Fetch(digests) => {
+                for batch in self.serve(link, &digests, peers, io)? {
+                    io.packets.send_batch([link], Frame::Fetched, &batch);
+                }
+            }
             _ => unreachable!("only frames about pending batches are routed here"),
         }
         Ok(())
     }
 
-    /// Sends each of these batches that is here, as the frame that `answer` makes, while the peer's budget lasts.
+    /// Each of these batches that is here, while the peer's budget lasts.
     fn serve(
         &mut self,
         link: Link,
         digests: &[Digest],
-        answer: fn(Batch) -> Frame,
         peers: &mut Peers,
-        io: &mut Io,
-    ) -> Result<(), Error> {
+        io: &Io,
+    ) -> Result<Vec<Batch>, Error> {
+        let mut served = Vec::new();
         for digest in digests.iter().take(Frame::MAX_DIGESTS) {
             let expected = self.pool.get(digest).map_or(Batch::MAX_SIZE, Batch::size);
             let Some(payer) = peers.admit(&link.remote, Work::Serving, expected, io.clock) else {
@@ -83,11 +92,9 @@ impl BatchStore {
             };
             let cost = prices::LOOKUP + batch.as_ref().map_or(0, Batch::size);
             peers.charge(payer, cost, io.clock);
-            if let Some(batch) = batch {
-                io.packets.send(link, &answer(batch));
-            }
+            served.extend(batch);
         }
-        Ok(())
+        Ok(served)
     }
 
     /// Offers every member the batches that have been pending for long. Returns those that are now this process's to

@@ -7,14 +7,15 @@
 //! 3. The [`cache`] keeps each batch that the inner protocol has seen until the epoch ends, because the protocol's messages
 //!    and its journal name batches by digest.
 //!
-//! [`gossip`] sends and receives them. Only [`BatchStore`] can reach these parts.
+//! [`gossip`] sends and receives them, and [`check`] finds their invalid transactions. Only [`BatchStore`] can reach these parts.
 
 mod cache;
+mod check;
 mod gossip;
 mod intake;
 mod pool;
 
-use std::time::Duration;
+use std::{sync::Arc, time::Duration};
 
 use certify::Epoch;
 use log_core::{Batch, Digest, Hashed, Kind};
@@ -24,6 +25,8 @@ use crate::{
     Error, Refusal, StakeFunction, io::Io, net::peers::Peers, storage::Disk, timing::Clock,
 };
 use cache::BatchCache;
+pub use check::Check;
+pub(crate) use check::{Screened, Validity, screen};
 use intake::Intake;
 use pool::Pool;
 
@@ -83,35 +86,89 @@ impl BatchStore {
                 break;
             }
             let hashed = Hashed::all(chunk);
-            for (transaction, screened) in hashed.iter().zip(Intake::screen(&hashed, chain)) {
-                let passed = if self.has_room() { screened } else { Err(Refusal::Full) };
-                outcomes.push(passed.and_then(|()| self.intake.push(*transaction, chain.len())));
+            chain.prefetch(hashed.iter().map(Hashed::id));
+            let positions: Vec<_> = hashed.iter().map(|it| chain.position(&it.id())).collect();
+            // Those that are final are not checked.
+            let new = hashed.iter().zip(&positions).filter(|(_, position)| position.is_none());
+            let new: Vec<_> = new.map(|(transaction, _)| transaction.payload()).collect();
+            let mut verdicts = screen::<S>(&chain.id, &new).into_iter();
+            for (transaction, position) in hashed.into_iter().zip(positions) {
+                let verdict = match position {
+                    Some(position) => Err(Refusal::Final(position)),
+                    None => verdicts.next().expect("each new transaction has a verdict"),
+                };
+                outcomes.push(self.take(transaction, verdict, chain.len()));
             }
         }
         outcomes.resize(transactions.len(), Err(Refusal::Full));
         outcomes
     }
 
-    fn has_room(&self) -> bool {
+    /// Like [`submit_all`](Self::submit_all), for transactions that have been hashed and checked.
+    pub fn submit_screened<S: StakeFunction>(
+        &mut self,
+        Screened { transactions, verdicts }: &Screened<impl AsRef<[u8]>>,
+        chain: &Chain<S>,
+    ) -> Vec<Result<Digest, Refusal>> {
+        chain.prefetch(transactions.iter().map(|transaction| transaction.id()));
+        let take = |(transaction, verdict): (Hashed, &Result<(), Refusal>)| {
+            let is_final = chain.position(&transaction.id()).map(Refusal::Final);
+            self.take(transaction, is_final.map_or_else(|| verdict.clone(), Err), chain.len())
+        };
+        transactions.iter().zip(verdicts).map(take).collect()
+    }
+
+    /// Takes a transaction if there is room, and if that is the `verdict` on it against a log of `len` entries.
+    fn take(
+        &mut self,
+        transaction: Hashed,
+        verdict: Result<(), Refusal>,
+        len: u64,
+    ) -> Result<Digest, Refusal> {
+        if !self.has_room() {
+            return Err(Refusal::Full);
+        }
+        verdict.and_then(|()| self.intake.push(transaction, len))
+    }
+
+    pub fn has_room(&self) -> bool {
         self.pool.has_room_for_clients(self.intake.size())
     }
 
-    /// Accepts the clients' batches that are large enough, or have waited long enough. The log has `len` entries.
-    pub fn accept_ready(&mut self, len: u64, peers: &mut Peers, io: &mut Io) -> Result<(), Error> {
-        let ready = self.intake.take_ready(len, self.pool.own_count(), io.clock);
-        self.accept(ready, peers, io)
+    /// Accepts the clients' batches that are large enough, or have waited long enough.
+    pub fn accept_ready<S: StakeFunction>(
+        &mut self,
+        chain: &Chain<S>,
+        peers: &mut Peers,
+        io: &mut Io,
+    ) -> Result<(), Error> {
+        let ready = self.intake.take_ready(chain.len(), self.pool.own_count(), io.clock);
+        self.accept(ready, chain, peers, io)
     }
 
     /// Accepts every transaction that has been submitted, against a log of `len` entries.
-    pub fn accept_all(&mut self, len: u64, peers: &mut Peers, io: &mut Io) -> Result<(), Error> {
+    pub fn accept_all<S: StakeFunction>(
+        &mut self,
+        len: u64,
+        chain: &Chain<S>,
+        peers: &mut Peers,
+        io: &mut Io,
+    ) -> Result<(), Error> {
         let all = self.intake.take_all(len);
-        self.accept(all, peers, io)
+        self.accept(all, chain, peers, io)
     }
 
-    fn accept(&mut self, batches: Vec<Batch>, peers: &mut Peers, io: &mut Io) -> Result<(), Error> {
+    fn accept<S: StakeFunction>(
+        &mut self,
+        batches: Vec<Batch>,
+        chain: &Chain<S>,
+        peers: &mut Peers,
+        io: &mut Io,
+    ) -> Result<(), Error> {
         for batch in batches {
             io.output.accepted.push(batch.clone());
-            self.publish(batch, peers, io)?;
+            self.publish(batch.clone(), peers, io)?;
+            self.pool.set_validity(&batch.digest(), Validity::all_valid::<S>(&batch, chain.id));
         }
         Ok(())
     }
@@ -147,9 +204,14 @@ impl BatchStore {
         self.pool.mark_fed(feed, clock);
     }
 
-    /// Whether this process has checked every transaction of a decided batch already, when it sealed that batch.
-    pub fn take_checked(&mut self, batch: &Batch) -> bool {
-        self.intake.take_checked(&batch.digest())
+    /// What is known, or is being worked out, about the transactions of a pending batch.
+    pub fn validity(&self, batch: &Batch) -> Option<Arc<Validity>> {
+        self.pool.validity(&batch.digest())
+    }
+
+    /// A check of each peer's batch that the protocol has been given since the last call, and has not decided.
+    pub fn take_checks<S: StakeFunction>(&mut self, chain: &Chain<S>) -> Vec<Check> {
+        self.pool.take_checks(chain)
     }
 
     pub fn mark_decided(&mut self, batches: &[Batch]) {
@@ -167,7 +229,7 @@ impl BatchStore {
     ) -> Result<(), Error> {
         // Transactions in the intake were checked only against the log before this segment. Sealing them with that
         // log's length as their anchor lets the pool check them against the segment, like every other batch.
-        self.accept_all(committed.finalized.start.0, peers, io)?;
+        self.accept_all(committed.finalized.start.0, &window, peers, io)?;
         for resealed in self.pool.reconcile(committed.sources.as_deref(), &window, io)? {
             gossip::send_to_members(&resealed, peers, io);
         }

@@ -4,25 +4,28 @@
 //! same decision. It finds repeated transactions in the [`window`](super::window), and repeated system entries in the
 //! tip's finishers and [`register`](super::register).
 
-use std::{collections::BTreeSet, sync::Arc};
+use std::sync::Arc;
 
 use certify::{Epoch, Evidence, ValidatorId};
 use log_core::{Batch, Digest, Kind};
 
 use super::{Chain, Tip, system::SystemEntry};
-use crate::{StakeFunction, stake_function::check_all};
+use crate::{StakeFunction, batches::Validity};
 
 impl<S: StakeFunction> Chain<S> {
-    /// Appends the entries of `batch` that pass the filter to the log that ends at `tip`, and returns them. If it
-    /// `is_checked`, all its transactions are known to pass the stake function's check.
+    /// Appends the entries of `batch` that pass the filter to the log that ends at `tip`, and returns them. Its
+    /// transactions are checked here unless their `validity` is given.
     pub(super) fn append(
         &mut self,
         tip: &mut Tip,
         batch: &Batch,
-        is_checked: bool,
+        validity: Option<Arc<Validity>>,
     ) -> Option<Batch> {
         let passed = match batch.kind() {
-            Kind::Client => self.filter_transactions(tip, batch, is_checked)?,
+            Kind::Client => {
+                let validity = validity.unwrap_or_else(|| Validity::unknown::<S>(batch, self.id));
+                self.filter_transactions(tip, batch, &validity)?
+            }
             Kind::System => self.filter_system_entry(tip, batch)?,
         };
         tip.frontier.extend(passed.ids().iter().copied());
@@ -42,15 +45,20 @@ impl<S: StakeFunction> Chain<S> {
     ///
     /// A batch whose anchor is past the end of the log is not dropped. If it were, a faulty leader could get a batch
     /// decided before a correct process seals the identical one, whose digest would then count as already decided.
-    fn filter_transactions(&mut self, tip: &Tip, batch: &Batch, is_checked: bool) -> Option<Batch> {
+    fn filter_transactions(
+        &mut self,
+        tip: &Tip,
+        batch: &Batch,
+        validity: &Validity,
+    ) -> Option<Batch> {
         let floor = self.floor(tip.frontier.len());
         if batch.anchor() < self.window.runs().horizon(floor) {
             return None;
         }
         self.window.prefetch(batch.ids().iter().copied());
-        let invalid = if is_checked { BTreeSet::new() } else { self.invalid_in(batch, floor) };
         let passed = batch.filter(batch.anchor(), |id, _| {
-            let passes = self.is_fresh(id, floor) && !invalid.contains(id);
+            // A batch that holds nothing but repeats is never checked.
+            let passes = self.is_fresh(id, floor) && !validity.invalid().contains(id);
             if passes {
                 self.window.push(Kind::Client, *id);
             }
@@ -62,16 +70,6 @@ impl<S: StakeFunction> Chain<S> {
     /// Whether the transaction is not in the log from position `floor` on.
     fn is_fresh(&self, id: &Digest, floor: u64) -> bool {
         self.window.position(id).is_none_or(|position| position < floor)
-    }
-
-    /// The ids of the batch's fresh transactions that fail the stake function's check.
-    fn invalid_in(&self, batch: &Batch, floor: u64) -> BTreeSet<Digest> {
-        let fresh =
-            batch.ids().iter().zip(batch.entries()).filter(|(id, _)| self.is_fresh(id, floor));
-        let (ids, payloads): (Vec<&Digest>, Vec<_>) =
-            fresh.map(|(id, entry)| (id, entry.payload)).unzip();
-        let results = ids.into_iter().zip(check_all::<S>(&self.id, &payloads));
-        results.filter(|(_, result)| result.is_err()).map(|(id, _)| *id).collect()
     }
 
     /// Passes a system entry if it is validly signed and would change something.

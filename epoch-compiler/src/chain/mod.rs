@@ -27,6 +27,7 @@ use certify::{Checkpoint, EpochCommittee, Round, Sequence};
 use log_core::{Batch, Digest, Frontier, Hasher, Head, Kind, Position};
 use stake::{MemberIndex, Tally};
 
+use crate::batches::Validity;
 use crate::storage::{Beginning, Disk, archive};
 use crate::{ChainId, Error, Genesis, Params, StakeFunction, wire::Header};
 pub(crate) use commit::{Committed, WideWindow};
@@ -216,13 +217,13 @@ impl<S: StakeFunction> Chain<S> {
     }
 
     /// Drafts the decision for checkpoint `sequence`, unless that is already drafted or certified, or
-    /// the epoch has been cut. The log is cut at the very FINISH that completes a quorum. `is_checked` tells which
-    /// batches are known to hold only transactions that pass the stake function's check.
+    /// the epoch has been cut. The log is cut at the very FINISH that completes a quorum. `validity` gives what is
+    /// known about the transactions of a batch, so that they are not checked twice.
     pub fn decide(
         &mut self,
         sequence: Sequence,
         decided: &[Batch],
-        mut is_checked: impl FnMut(&Batch) -> bool,
+        validity: impl Fn(&Batch) -> Option<Arc<Validity>>,
     ) -> Result<(), Error> {
         let mut tip = self.drafts.back().map_or(&self.certified, |draft| &draft.tip).clone();
         if sequence != tip.sequence.next() || self.completed(&tip) {
@@ -231,7 +232,7 @@ impl<S: StakeFunction> Chain<S> {
         let (mut batches, mut sources) = (Vec::new(), Vec::new());
         for batch in decided {
             sources.push(batch.digest());
-            batches.extend(self.append(&mut tip, batch, is_checked(batch)));
+            batches.extend(self.append(&mut tip, batch, validity(batch)));
             if self.completed(&tip) {
                 break;
             }

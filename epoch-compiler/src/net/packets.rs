@@ -6,9 +6,10 @@
 use std::collections::BTreeMap;
 
 use certify::ValidatorId;
-use log_core::Digest;
+use log_core::{Batch, Digest, Kind};
 
 use super::wire::{Frame, Header, Packet};
+use crate::Parcel;
 
 /// A packet takes no further frame once it is this large.
 const FULL_PACKET_SIZE: usize = 4 << 20;
@@ -36,9 +37,44 @@ pub(crate) struct PacketBuilder {
     /// Encoded frames that the first release cannot decode. They go last, because that release stops reading a packet
     /// at the first such frame.
     trailing: Vec<(Link, Vec<u8>)>,
+    /// If clients' batches may go ahead of the step's other frames, the header that they get.
+    early_header: Option<Header>,
+    early: Vec<Parcel>,
 }
 
 impl PacketBuilder {
+    /// A builder that makes a parcel of each batch of clients' transactions, with this header.
+    pub fn with_early_parcels(header: Header) -> Self {
+        Self { early_header: Some(header), ..Self::default() }
+    }
+
+    /// Sends a batch on many links, as the frame that `frame` makes. That frame must mean the same under an older header.
+    pub fn send_batch(
+        &mut self,
+        links: impl IntoIterator<Item = Link>,
+        frame: fn(Batch) -> Frame,
+        batch: &Batch,
+    ) {
+        // A system entry can hold this process's signature, so it waits for the disk like any other frame.
+        let Some(header) = self.early_header.filter(|_| batch.kind() == Kind::Client) else {
+            return self.broadcast(links, &frame(batch.clone()));
+        };
+        // The frame of the empty batch ends in its length, which is one zero byte. This batch's length takes its place.
+        let (mut head, payload) = (header.with([&frame(Batch::default())]), batch.encode());
+        head.pop();
+        postcard::to_io(&payload.len(), &mut head).expect("a vector takes any number of bytes");
+        self.early.extend(links.into_iter().map(|Link { local, remote }| Parcel {
+            from: local,
+            to: remote,
+            head: head.clone(),
+            payload: payload.clone(),
+        }));
+    }
+
+    pub fn take_early(&mut self) -> Vec<Parcel> {
+        std::mem::take(&mut self.early)
+    }
+
     pub fn send(&mut self, link: Link, frame: &Frame) {
         if frame.is_later_addition() {
             self.broadcast([link], frame);
@@ -151,6 +187,25 @@ mod tests {
         frames.iter().for_each(|frame| builder.send(Link { local: id, remote: id }, frame));
         let packets = builder.into_packets(Header::new(&ChainId(Digest::default()), Sequence(0)));
         packets.iter().map(|packet| packet.read().unwrap().1.collect()).collect()
+    }
+
+    #[test]
+    fn an_early_parcel_has_the_bytes_of_its_packet_and_never_a_system_entry() {
+        let (id, header) =
+            (ValidatorId([0; 32]), Header::new(&ChainId(Digest([1; 32])), Sequence(3)));
+        let (mut builder, link) =
+            (PacketBuilder::with_early_parcels(header), Link { local: id, remote: id });
+        for len in [0, 100, 200, 20_000] {
+            let batch = Batch::of_transactions(5, [vec![7; len]]).unwrap();
+            for frame in [Frame::Batch, Frame::Fetched] {
+                builder.send_batch([link], frame, &batch);
+                let sent =
+                    builder.take_early().into_iter().map(|parcel| Packet::from(parcel).bytes);
+                assert!(sent.eq([header.with([&frame(batch.clone())])]));
+            }
+        }
+        builder.send_batch([link], Frame::Batch, &Batch::of_system_entry(b"signed").unwrap());
+        assert_eq!((builder.take_early().len(), builder.into_packets(header).len()), (0, 1));
     }
 
     #[test]

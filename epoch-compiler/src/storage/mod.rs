@@ -17,4 +17,4 @@ pub(crate) use disk::{Disk, MAX_COUNTED, Read};
 pub use reader::Archive;
 pub(crate) use retention::{Beginning, prune_certificates};
 pub(crate) use spilled::Spilled;
-pub use store::{Key, MemoryStore, Records, Store, StoreError, Table};
+pub use store::{BackgroundStore, Key, MemoryStore, Records, Store, StoreError, Table};

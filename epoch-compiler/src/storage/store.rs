@@ -148,6 +148,21 @@ pub trait Store: Records {
     fn sync(&mut self) -> Result<(), StoreError>;
 }
 
+/// A [`Store`] that can make writes durable while it takes more, for a [`Pipeline`](crate::Pipeline).
+///
+/// A sync that has only been started promises nothing yet, so a crash may still lose any suffix of the writes that it
+/// covers. [`Store::sync`] finishes every sync that was started. Once a write or a sync has failed, the store must call no
+/// more functions, and must return the error from its next call.
+///
+/// It is the store that limits how far the validator runs ahead of the disk: any call may block until there is room.
+pub trait BackgroundStore: Store {
+    /// Starts to make every write so far durable. Several syncs may be served together.
+    fn start_sync(&mut self) -> Result<(), StoreError>;
+    /// Calls `then` once every sync that has been started is finished, and after the functions that were given before it.
+    /// That may be on any thread, and before this returns.
+    fn after_syncs(&mut self, then: Box<dyn FnOnce() + Send>) -> Result<(), StoreError>;
+}
+
 /// A store in memory, for tests and benchmarks. It outlives a validator, but not its process.
 #[derive(Clone, Debug, Default)]
 pub struct MemoryStore(BTreeMap<Key, Arc<[u8]>>);
@@ -182,6 +197,17 @@ impl Store for MemoryStore {
     }
 
     fn sync(&mut self) -> Result<(), StoreError> {
+        Ok(())
+    }
+}
+
+impl BackgroundStore for MemoryStore {
+    fn start_sync(&mut self) -> Result<(), StoreError> {
+        Ok(())
+    }
+
+    fn after_syncs(&mut self, then: Box<dyn FnOnce() + Send>) -> Result<(), StoreError> {
+        then();
         Ok(())
     }
 }

@@ -13,7 +13,7 @@ impl<S: StakeFunction> Validator<S> {
     pub(super) fn advance(&mut self, io: &mut Io) -> Result<(), Error> {
         loop {
             self.start_simulation(io)?;
-            self.batches.accept_ready(self.chain.len(), &mut self.net.peers, io)?;
+            self.batches.accept_ready(&self.chain, &mut self.net.peers, io)?;
             for evidence in self.forks.take_evidence() {
                 self.accuse(evidence, io)?;
             }
@@ -119,7 +119,7 @@ pub(super) fn obtain_log<S: StakeFunction>(
 ) -> Result<(), Error> {
     for Decision { sequence, batches: decided } in decisions {
         batches.mark_decided(&decided);
-        chain.decide(sequence, &decided, |batch| batches.take_checked(batch))?;
+        chain.decide(sequence, &decided, |batch| batches.validity(batch))?;
     }
     Ok(())
 }

@@ -24,7 +24,7 @@ impl<S: StakeFunction> Validator<S> {
     /// Carries out a restart: goes back to where the forked epoch opened, and makes the transactions since then pending.
     /// The ruling is on disk already, so after a crash this is simply done again.
     pub(super) fn recover(&mut self, ruling: Ruling, io: &mut Io) -> Result<(), Error> {
-        self.batches.accept_all(self.chain.len(), &mut self.net.peers, io)?;
+        self.batches.accept_all(self.chain.len(), &self.chain, &mut self.net.peers, io)?;
         self.stop_simulation(Role::Entering);
         let undone = self.chain.roll_back(&ruling.verdict, &io.disk)?;
         self.batches.take_back(undone, &self.chain, io)?;
@@ -38,7 +38,7 @@ impl<S: StakeFunction> Validator<S> {
     /// Crosses the relaunch that this process has been told of, if the log has just reached it.
     pub(super) fn cross_relaunch(&mut self, io: &mut Io) -> Result<(), Error> {
         if self.chain.is_at_relaunch() {
-            self.batches.accept_all(self.chain.len(), &mut self.net.peers, io)?;
+            self.batches.accept_all(self.chain.len(), &self.chain, &mut self.net.peers, io)?;
             relaunch::withdraw_vote(&self.chain, &mut self.batches, io)?;
         }
         if let Some(warnings) = self.chain.cross_relaunch()? {

@@ -15,6 +15,7 @@ use std::time::Duration;
 use certify::{Epoch, EpochCommittee, Members, Relaunch, Ruling, Sequence, ValidatorId};
 use log_core::{Digest, Head};
 
+use crate::batches::{BatchStore, Check, Screened};
 use crate::fork::{ForkContext, Forks};
 use crate::stall::{RollCall, Stall};
 use crate::storage::archive;
@@ -23,8 +24,8 @@ use crate::{
     Archive, ChainRules, Error, Finalized, Genesis, Limits, Options, Output, ProtocolChoice,
     ProtocolError, Records, Refusal, Registry, StakeFunction, Store,
 };
+use crate::{ChainId, chain::Chain, io::Io, keyring::Keyring, net::Net, wire::Header};
 use crate::{active::clear_lost_signer_record, relaunch};
-use crate::{batches::BatchStore, chain::Chain, io::Io, keyring::Keyring, net::Net};
 use state::{Role, State};
 use step::Steps;
 
@@ -38,6 +39,8 @@ use step::Steps;
 /// 2. [`submit`](Self::submit) the transactions;
 /// 3. [`step`](Self::step) with the packets, as many at once as have come;
 /// 4. [`sync`](crate::Unsynced::sync) the result, send its packets and report the rest.
+///
+/// That is the simple way. A [`Pipeline`](crate::Pipeline) drives the same validator without waiting for the disk.
 ///
 /// Times are by any one clock that does not go back, and need not carry over a reboot except in
 /// EAAC mode. Every call takes the same store.
@@ -143,6 +146,29 @@ impl<S: StakeFunction> Validator<S> {
         transactions: &[T],
     ) -> Vec<Result<Digest, Refusal>> {
         self.batches.submit_all(transactions, &self.chain)
+    }
+
+    pub(crate) fn submit_screened(
+        &mut self,
+        screened: &Screened<impl AsRef<[u8]>>,
+    ) -> Vec<Result<Digest, Refusal>> {
+        self.batches.submit_screened(screened, &self.chain)
+    }
+
+    pub(crate) fn has_room_for_clients(&self) -> bool {
+        self.batches.has_room()
+    }
+
+    pub(crate) fn take_checks(&mut self) -> Vec<Check> {
+        self.batches.take_checks(&self.chain)
+    }
+
+    pub(crate) fn chain_id(&self) -> ChainId {
+        self.chain.id
+    }
+
+    pub(crate) fn header(&self) -> Header {
+        self.chain.header()
     }
 
     /// The head of the certified log: the paper's `log(p)`.

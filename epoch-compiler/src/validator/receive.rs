@@ -5,12 +5,13 @@ use certify::{Epoch, Evidence};
 use super::Validator;
 use crate::chain::system::SystemEntry;
 use crate::net::{packets::Link, serve::MAX_SEGMENTS_PER_ANSWER};
-use crate::{Accusation, Error, Packet, Segment, StakeFunction, io::Io, wire::Frame};
+use crate::{Accusation, Error, Inbound, Segment, StakeFunction, io::Io, wire::Frame};
 
 impl<S: StakeFunction> Validator<S> {
-    pub(super) fn receive(&mut self, packet: &Packet, io: &mut Io) -> Result<(), Error> {
-        let link = Link { local: packet.to, remote: packet.from };
-        let Some((header, mut frames)) = packet.open() else { return Ok(()) };
+    pub(super) fn receive(&mut self, mut packet: Inbound, io: &mut Io) -> Result<(), Error> {
+        let (link, Some(header)) = (packet.link, packet.header) else { return Ok(()) };
+        let (decoded, mut frames) = packet.split();
+        let mut decoded = decoded.into_iter();
         if !self.chain.id.0.0.starts_with(&header.chain) || !self.net.peers.admits(link) {
             return Ok(());
         }
@@ -24,7 +25,9 @@ impl<S: StakeFunction> Validator<S> {
         };
         // Consecutive segments are gathered, so that their certificates can be checked as one batch.
         let (mut segments, mut kept) = (Vec::new(), None);
-        while let Some(frame) = self.net.decode_next(&link.remote, &mut frames, io) {
+        while let Some(frame) =
+            decoded.next().or_else(|| self.net.decode_next(&link.remote, &mut frames, io))
+        {
             if is_repeated(&frame) {
                 continue;
             }

@@ -4,7 +4,8 @@ use std::time::Duration;
 
 use super::state::{Role, State};
 use super::{Validator, algorithm::obtain_log};
-use crate::{Error, Output, Packet, StakeFunction, Store, Unsynced};
+use crate::net::packets::PacketBuilder;
+use crate::{Error, Inbound, Output, Packet, Parcel, StakeFunction, Store, Unsynced};
 use crate::{io::Io, storage::archive, timing::Clock};
 
 /// What carries over from one step to the next, apart from the parts' own state.
@@ -18,6 +19,14 @@ pub(super) struct Steps {
     has_unsynced_writes: bool,
     /// Set from the start of each step until its output has been synced, so that a failure stops the validator.
     is_stopped: bool,
+}
+
+/// What a step has come to, before anything has waited for the disk.
+pub(crate) struct Stepped {
+    pub output: Output,
+    /// Whether `output` rests on writes for which no sync has been asked yet.
+    pub needs_sync: bool,
+    pub early: Vec<Parcel>,
 }
 
 impl Steps {
@@ -53,12 +62,28 @@ impl<S: StakeFunction> Validator<S> {
         packets: impl IntoIterator<Item = Packet>,
         store: &'a mut dyn Store,
     ) -> Result<Unsynced<'a>, Error> {
+        let packets = packets.into_iter().map(Inbound::from);
+        let Stepped { output, needs_sync, .. } =
+            self.take_step(now, packets, PacketBuilder::default(), store)?;
+        let stopped = &mut self.steps.is_stopped;
+        Ok(Unsynced { output, written: needs_sync.then_some(store), stopped })
+    }
+
+    /// One step, which sends through `builder`. The validator is then stopped until it is [resumed](Self::resume).
+    pub(crate) fn take_step(
+        &mut self,
+        now: Duration,
+        packets: impl IntoIterator<Item = Inbound>,
+        builder: PacketBuilder,
+        store: &mut dyn Store,
+    ) -> Result<Stepped, Error> {
         if std::mem::replace(&mut self.steps.is_stopped, true) {
             return Err(Error::Stopped);
         }
         self.steps.now = self.steps.now.max(now);
         let clock = Clock { now: self.steps.now, delta: self.chain.params.delta };
         let mut io = Io::new(clock, store, self.steps.opening.take().unwrap_or_default());
+        io.packets = builder;
         let mut was_busy = self.deadline_for_work() <= clock.now;
         let is_tick = self.steps.next_tick <= clock.now;
 
@@ -68,7 +93,7 @@ impl<S: StakeFunction> Validator<S> {
         self.start_simulation(&mut io)?;
         for packet in packets {
             was_busy = true;
-            self.receive(&packet, &mut io)?;
+            self.receive(packet, &mut io)?;
         }
         self.sit_out_if_outdated(&mut io);
         if is_tick {
@@ -85,10 +110,15 @@ impl<S: StakeFunction> Validator<S> {
         let wrote = io.disk.wrote();
         let wake = if was_busy || wrote { clock.now } else { io.wake };
         self.steps.schedule_tick(wake, is_tick, clock);
+        let early = io.packets.take_early();
         let output = io.into_output(self.chain.header());
-        let syncs = self.steps.take_sync(wrote, is_tick || !output.is_empty());
-        let stopped = &mut self.steps.is_stopped;
-        Ok(Unsynced { output, written: syncs.then_some(store), stopped })
+        let needs_sync = self.steps.take_sync(wrote, is_tick || !output.is_empty());
+        Ok(Stepped { output, needs_sync, early })
+    }
+
+    /// Allows the next step, once the store has been asked for the sync that the last one needs.
+    pub(crate) fn resume(&mut self) {
+        self.steps.is_stopped = false;
     }
 
     /// Repeats whatever has had no answer.

@@ -10,10 +10,12 @@ mod decided;
 mod turns;
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
 
 use log_core::{Batch, Digest, Kind};
 
 use super::Feed;
+use super::check::{Check, Validity};
 use crate::chain::{Chain, system::SystemEntry};
 use crate::storage::Disk;
 use crate::timing::{Clock, Retry};
@@ -33,6 +35,8 @@ pub(crate) struct Pool {
     next_arrival: u64,
     /// The arrival number of the first batch that has not been considered for feeding to this epoch's protocol.
     next_to_feed: u64,
+    /// The same, for handing out a [`Check`].
+    next_to_check: u64,
     budgets: Budgets,
     decided: Decided,
     /// How many unsettled batches this process is responsible for: its clients' transactions, and evidence.
@@ -56,6 +60,9 @@ struct Pending {
     handovers: u8,
     /// When to offer the batch to the members next.
     offer: Retry,
+    /// It is there once the batch's transactions have been checked, or a check of them has been handed out. It is not
+    /// stored, so nothing rests on the check of an earlier run.
+    validity: Option<Arc<Validity>>,
 }
 
 impl Pending {
@@ -89,6 +96,7 @@ impl Pool {
             arrivals: BTreeMap::new(),
             next_arrival: 0,
             next_to_feed: 0,
+            next_to_check: 0,
             budgets: Budgets::new(limit),
             decided: Decided::default(),
             own: 0,
@@ -202,6 +210,31 @@ impl Pool {
                 return Some(Feed { batch: pending.batch.clone(), yours: pending.yours });
             }
         }
+    }
+
+    /// What is known, or is being worked out, about the transactions of a batch.
+    pub fn validity(&self, digest: &Digest) -> Option<Arc<Validity>> {
+        self.find(digest)?.validity.clone()
+    }
+
+    pub fn set_validity(&mut self, digest: &Digest, validity: Arc<Validity>) {
+        if let Some(pending) = self.arrivals.get(digest).and_then(|it| self.entries.get_mut(it)) {
+            pending.validity = Some(validity);
+        }
+    }
+
+    /// A check of each batch that has come since the last call, and that the filter may yet see.
+    pub fn take_checks<S: StakeFunction>(&mut self, chain: &Chain<S>) -> Vec<Check> {
+        let first = std::mem::replace(&mut self.next_to_check, self.next_arrival);
+        let needs_check = |pending: &&mut Pending| {
+            let is_awaited = pending.fed && !pending.settled;
+            is_awaited && pending.validity.is_none() && pending.batch.kind() == Kind::Client
+        };
+        let unchecked = self.entries.range_mut(first..).map(|(_, it)| it).filter(needs_check);
+        let check = |pending: &mut Pending| {
+            Check::of(pending.validity.insert(Validity::unknown::<S>(&pending.batch, chain.id)))
+        };
+        unchecked.map(check).collect()
     }
 
     /// Notes, in a replay, that the protocol was given this batch.
@@ -349,6 +382,7 @@ impl Pool {
             known_final: 0,
             handovers: 0,
             offer,
+            validity: None,
         };
         if pending.must_be_stored() {
             self.own += 1;

@@ -67,10 +67,20 @@ pub(crate) struct Frames<'a> {
     count: usize,
 }
 
-impl Frames<'_> {
+impl<'a> Frames<'a> {
+    /// The frames in `rest`, which follow `count` others in their packet.
+    pub fn after(count: usize, rest: &'a [u8]) -> Self {
+        Self { rest, count }
+    }
+
     /// The bytes that are left. There are none once a frame has failed to decode.
     pub fn remaining(&self) -> usize {
         self.rest.len()
+    }
+
+    /// Whether the next frame is a `Fetched`, a `Batch`, a `Wanted` or a `Segment`. Decoding one hashes its entries.
+    pub fn next_has_payload(&self) -> bool {
+        matches!(postcard::take_from_bytes::<u32>(self.rest), Ok((3 | 5 | 8 | 13, _)))
     }
 
     /// Whether the next frame is a `Ruling`, a `MovedOn` or a `Transition`. Those can hold committees, and decoding one
