@@ -8,11 +8,12 @@ use std::collections::BTreeMap;
 
 use quit_enhance::parts::{Referee, Votes};
 use quit_enhance::{Digest, PermissionedId, Signature};
+use serde::{Deserialize, Serialize};
 
 use crate::config::{CHECKPOINT_PERIOD, WINDOW};
 use crate::message::Stable;
 
-#[derive(Default)]
+#[derive(Clone, Default, Serialize, Deserialize)]
 pub(crate) struct Checkpoints {
     stable: Stable,
     votes: BTreeMap<u64, Votes>,

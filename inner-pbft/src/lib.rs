@@ -7,6 +7,7 @@ pub mod message;
 mod new_view;
 mod replica;
 mod slot;
+mod state;
 mod view;
 mod view_changes;
 

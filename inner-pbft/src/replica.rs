@@ -6,13 +6,14 @@ use std::time::Duration;
 
 use quit_enhance::parts::{Backlog, Block, Herald, Referee};
 use quit_enhance::{
-    Batch, Context, Digest, Hasher, Input, PermissionedId, Protocol, Roster, Setup, Spec, Timer,
+    Batch, Context, Digest, Hasher, Input, PermissionedId, Protocol, Roster, Saved, Setup, Spec,
+    Timer,
 };
 
 use crate::checkpoints::Checkpoints;
 use crate::config::{CHECKPOINT_PERIOD, Config, MAX_BLOCKS_IN_FLIGHT, MAX_IDS};
 use crate::message::{Certified, History, Message, NewView, Phase, Place, Stable, ViewChange};
-use crate::{slot::Slot, view::View, view_changes::ViewChanges};
+use crate::{slot::Slot, state::State, view::View, view_changes::ViewChanges};
 
 const VIEW_TIMEOUT: Timer = Timer(0);
 const HERALD: Timer = Timer(1);
@@ -98,6 +99,41 @@ impl Protocol for Pbft {
 
     fn visit_batches(message: &mut Message, visit: &mut dyn FnMut(&mut Batch)) {
         message.visit(visit);
+    }
+
+    fn save(&self) -> Option<Saved> {
+        Saved::new(State {
+            barred: self.referee.barred(),
+            backlog: self.backlog.clone(),
+            herald: self.herald.clone(),
+            view: self.view.clone(),
+            view_changes: self.view_changes.save(),
+            checkpoints: self.checkpoints.clone(),
+            slots: self.slots.clone(),
+            executed: self.executed,
+            log: self.log,
+            assigned: self.assigned,
+            in_flight: self.in_flight.clone(),
+        })
+    }
+
+    fn restore(config: &Config, setup: Setup, saved: &Saved) -> Option<Self> {
+        let state: State = saved.read()?;
+        Some(Self {
+            config: *config,
+            referee: Referee::restore(&setup, &state.barred),
+            backlog: state.backlog,
+            herald: state.herald,
+            view: state.view,
+            view_changes: state.view_changes.restore()?,
+            checkpoints: state.checkpoints,
+            slots: state.slots,
+            executed: state.executed,
+            log: state.log,
+            assigned: state.assigned,
+            in_flight: state.in_flight,
+            setup,
+        })
     }
 }
 

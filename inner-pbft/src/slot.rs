@@ -6,12 +6,13 @@
 use std::collections::BTreeMap;
 
 use quit_enhance::parts::{Block, Referee, Votes};
-use quit_enhance::{Context, Digest, PermissionedId, Signature};
+use quit_enhance::{Batch, Context, Digest, PermissionedId, Signature};
+use serde::{Deserialize, Serialize};
 
 use crate::message::{Certified, Message, Phase, Place};
 
 /// What is known of one sequence number.
-#[derive(Default)]
+#[derive(Clone, Default, Serialize, Deserialize)]
 pub(crate) struct Slot {
     /// The proposal and votes of each view. Only the current view and the next have any.
     attempts: BTreeMap<u64, Attempt>,
@@ -20,6 +21,7 @@ pub(crate) struct Slot {
     pub committed: Option<Certified>,
 }
 
+#[derive(Clone, Serialize, Deserialize)]
 struct Attempt {
     block: Option<(Block, Digest)>,
     prepares: Votes,
@@ -76,6 +78,12 @@ impl Slot {
     /// Forgets the votes of the views before `view`.
     pub fn leave_for(&mut self, view: u64) {
         self.attempts = self.attempts.split_off(&view);
+    }
+
+    pub fn visit(&mut self, visit: &mut dyn FnMut(&mut Batch)) {
+        let proposed = self.attempts.values_mut().filter_map(|attempt| attempt.block.as_mut());
+        proposed.for_each(|(block, _)| block.visit(visit));
+        self.prepared.iter_mut().chain(&mut self.committed).for_each(|it| it.block.visit(visit));
     }
 
     fn attempt(&mut self, place: Place) -> &mut Attempt {

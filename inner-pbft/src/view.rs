@@ -6,9 +6,11 @@
 use std::{cmp::Reverse, time::Duration};
 
 use quit_enhance::{PermissionedId, Setup};
+use serde::{Deserialize, Serialize};
 
 use crate::config::{Config, NEW_VIEW_TIMEOUT, REQUEST_TIMEOUT};
 
+#[derive(Clone, Serialize, Deserialize)]
 pub(crate) struct View {
     number: u64,
     stage: Stage,
@@ -18,7 +20,7 @@ pub(crate) struct View {
     fruitless_views: u32,
 }
 
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, Serialize, Deserialize)]
 enum Stage {
     /// Less than a quorum has moved to this view. No timer runs yet, so that a replica on its own does not race through
     /// views.

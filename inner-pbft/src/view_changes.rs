@@ -12,7 +12,8 @@ use std::collections::BTreeMap;
 use std::sync::{Arc, Weak};
 
 use quit_enhance::parts::{Block, Quorum, Referee};
-use quit_enhance::{Digest, PermissionedId, Setup, Signature};
+use quit_enhance::{Batch, Digest, PermissionedId, Setup, Signature};
+use serde::{Deserialize, Serialize};
 
 use crate::config::WINDOW;
 use crate::message::{Certified, History, NewView, Place, Stable, Summary, ViewChange};
@@ -29,7 +30,16 @@ pub(crate) struct ViewChanges {
     certified: BTreeMap<u64, u64>,
 }
 
+/// [`ViewChanges`] as they are saved, still with one copy of each block.
+#[derive(Serialize, Deserialize)]
+pub(crate) struct SavedViewChanges {
+    latest: BTreeMap<PermissionedId, Kept>,
+    blocks: BTreeMap<Digest, Block>,
+    certified: BTreeMap<u64, u64>,
+}
+
 /// A view change that has been checked.
+#[derive(Clone, Serialize, Deserialize)]
 struct Kept {
     view: u64,
     summary: Summary,
@@ -40,8 +50,11 @@ struct Kept {
 }
 
 /// A [`Certified`] whose block is shared.
+#[derive(Clone, Serialize, Deserialize)]
 struct Prepared {
     place: Place,
+    digest: Digest,
+    #[serde(skip)]
     block: Arc<Block>,
     quorum: Quorum,
 }
@@ -69,10 +82,23 @@ impl ViewChanges {
     }
 
     fn share(&mut self, Certified { place, block, quorum }: Certified) -> Prepared {
-        let known = self.blocks.entry(block.digest()).or_default();
+        let digest = block.digest();
+        let known = self.blocks.entry(digest).or_default();
         let block = known.upgrade().unwrap_or_else(|| Arc::new(block));
         *known = Arc::downgrade(&block);
-        Prepared { place, block, quorum }
+        Prepared { place, digest, block, quorum }
+    }
+
+    pub fn save(&self) -> SavedViewChanges {
+        let Self { latest, blocks, certified } = self;
+        let blocks = blocks
+            .iter()
+            .filter_map(|(digest, block)| Some((*digest, Block::clone(&*block.upgrade()?))));
+        SavedViewChanges {
+            latest: latest.clone(),
+            blocks: blocks.collect(),
+            certified: certified.clone(),
+        }
     }
 
     /// Notes that a quorum has prepared or committed a block at `place`.
@@ -124,6 +150,24 @@ impl ViewChanges {
         let start = NewView { view, summaries: summaries.collect(), history };
         self.latest.retain(|_, kept| kept.view > view);
         Some(start)
+    }
+}
+
+impl SavedViewChanges {
+    /// `None` if a block is missing.
+    pub fn restore(self) -> Option<ViewChanges> {
+        let Self { mut latest, blocks, certified } = self;
+        let shared: BTreeMap<_, _> =
+            blocks.into_iter().map(|(digest, block)| (digest, Arc::new(block))).collect();
+        for prepared in latest.values_mut().flat_map(|kept| &mut kept.prepared) {
+            prepared.block = shared.get(&prepared.digest)?.clone();
+        }
+        let blocks = shared.iter().map(|(digest, block)| (*digest, Arc::downgrade(block)));
+        Some(ViewChanges { latest, blocks: blocks.collect(), certified })
+    }
+
+    pub fn visit(&mut self, visit: &mut dyn FnMut(&mut Batch)) {
+        self.blocks.values_mut().for_each(|block| block.visit(visit));
     }
 }
 

@@ -5,17 +5,18 @@
 
 use std::collections::BTreeMap;
 
-use quit_enhance::PermissionedId;
+use quit_enhance::{Batch, PermissionedId};
+use serde::{Deserialize, Serialize};
 
 use crate::height::Shared;
 use crate::message::{Body, Phase};
 
 /// The buffered messages, by height. Each height has at most the leader's proposal, two votes from each id, one
 /// verified `Lock` and one verified `Ending`.
-#[derive(Default)]
+#[derive(Clone, Default, Serialize, Deserialize)]
 pub(crate) struct FutureHeights(BTreeMap<u64, BTreeMap<Slot, (PermissionedId, Body)>>);
 
-#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 enum Slot {
     Proposal,
     Vote(u8, PermissionedId),
@@ -46,6 +47,10 @@ impl FutureHeights {
         if !kept.contains_key(&slot) && sound(&body) {
             kept.insert(slot, (from, body));
         }
+    }
+
+    pub fn visit(&mut self, visit: &mut dyn FnMut(&mut Batch)) {
+        self.0.values_mut().flat_map(BTreeMap::values_mut).for_each(|(_, body)| body.visit(visit));
     }
 
     pub fn take(&mut self, height: u64) -> impl Iterator<Item = (PermissionedId, Body)> + use<> {

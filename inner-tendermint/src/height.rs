@@ -6,7 +6,8 @@
 use std::{collections::BTreeMap, time::Duration};
 
 use quit_enhance::parts::{Backlog, Block, Quorum, Referee};
-use quit_enhance::{Context, Digest, PermissionedId, Setup};
+use quit_enhance::{Batch, Context, Digest, PermissionedId, Setup};
+use serde::{Deserialize, Serialize};
 
 use crate::config::{Config, Timeout};
 use crate::message::{Body, Certified, Message, Phase};
@@ -32,6 +33,7 @@ impl Shared {
     }
 }
 
+#[derive(Clone, Serialize, Deserialize)]
 pub(crate) struct Height {
     pub number: u64,
     pub round: u64,
@@ -42,7 +44,7 @@ pub(crate) struct Height {
     rounds: BTreeMap<u64, Round>,
 }
 
-#[derive(Clone, Copy, PartialEq, Eq)]
+#[derive(Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 enum Step {
     Propose,
     Prevote,
@@ -50,7 +52,7 @@ enum Step {
 }
 
 /// What this id has done in the current round, of the things that it does at most once in a round.
-#[derive(Default)]
+#[derive(Clone, Default, Serialize, Deserialize)]
 struct RoundProgress {
     proposed: bool,
     /// Whether each [`Timeout`] has been started.
@@ -114,10 +116,10 @@ impl Height {
         cx: &mut Cx,
     ) {
         let proposes =
-            from == shared.leader(self.number, round) && self.at(round, shared).proposal.is_none();
+            from == shared.leader(self.number, round) && self.at(round).proposal.is_none();
         let proposal = match body {
             Body::Vote(phase, value, signature) => {
-                shared.referee.add(self.at(round, shared).votes(phase), from, value, signature);
+                shared.referee.add(self.at(round).votes(phase), from, value, signature);
                 None
             }
             Body::Propose(block) if proposes => Some(valid_if(block.is_valid(), block, None)),
@@ -129,11 +131,11 @@ impl Height {
             _ => None,
         };
         let (roster, current) = (&shared.setup.roster, self.round);
-        let state = self.at(round, shared);
+        let state = self.at(round);
         state.proposal = state.proposal.take().or(proposal);
-        state.senders.add(roster, from);
+        state.hear(from, roster);
         // Line 55: skip to a later round once more than f of the weight has sent a message in it.
-        if round > current && state.senders.weight() > roster.thresholds().faulty() {
+        if round > current && state.heard > roster.thresholds().faulty() {
             self.start_round(round, cx);
         }
     }
@@ -271,9 +273,9 @@ impl Height {
             self.locked = Some((self.round, digest));
             self.progress.unshared_lock = Some((valid.block, valid.quorum));
             self.vote(Phase::Precommit, Some(digest), shared, cx);
-        } else if self.at(self.round, shared).prevotes.weight(None) >= quorum {
+        } else if self.at(self.round).prevotes.weight(None) >= quorum {
             self.vote(Phase::Precommit, None, shared, cx);
-        } else if self.at(self.round, shared).prevotes.total() >= quorum {
+        } else if self.at(self.round).prevotes.total() >= quorum {
             self.schedule(Timeout::Prevote, shared, cx);
         }
     }
@@ -355,9 +357,14 @@ impl Height {
         cx.broadcast(Message::Round { height: self.number, round: self.round, body });
     }
 
-    fn at(&mut self, round: u64, shared: &Shared) -> &mut Round {
-        let empty = || Round::new(&shared.setup.roster, self.number, round);
-        self.rounds.entry(round).or_insert_with(empty)
+    fn at(&mut self, round: u64) -> &mut Round {
+        self.rounds.entry(round).or_insert_with(|| Round::new(self.number, round))
+    }
+
+    pub fn visit(&mut self, visit: &mut dyn FnMut(&mut Batch)) {
+        self.progress.unshared_lock.iter_mut().for_each(|(block, _)| block.visit(visit));
+        self.valid.iter_mut().for_each(|valid| valid.block.visit(visit));
+        self.rounds.values_mut().for_each(|round| round.visit(visit));
     }
 }
 

@@ -7,6 +7,7 @@ mod height;
 mod machine;
 pub mod message;
 mod round;
+mod state;
 
 pub use config::Config;
 pub use machine::Tendermint;

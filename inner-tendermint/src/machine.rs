@@ -6,12 +6,13 @@
 use std::time::Duration;
 
 use quit_enhance::parts::{Backlog, Herald, Referee};
-use quit_enhance::{Batch, Context, Input, PermissionedId, Protocol, Roster, Setup, Spec};
+use quit_enhance::{Batch, Context, Input, PermissionedId, Protocol, Roster, Saved, Setup, Spec};
 
 use crate::config::{Config, HERALD, HINT, Timeout};
 use crate::future_heights::FutureHeights;
 use crate::height::{Height, Shared};
 use crate::message::{Certified, Message, Phase};
+use crate::state::State;
 
 /// First-round messages are buffered for this many heights after the current one. A message from further ahead pauses
 /// its sender, and all that the sender sends later waits behind it. So an id must forward the proof that height h was
@@ -76,6 +77,25 @@ impl Protocol for Tendermint {
 
     fn visit_batches(message: &mut Message, visit: &mut dyn FnMut(&mut Batch)) {
         message.visit(visit);
+    }
+
+    fn save(&self) -> Option<Saved> {
+        let Self { shared, height, future_heights, herald } = self;
+        let Shared { config: _, setup: _, referee, backlog } = shared;
+        Saved::new(State {
+            barred: referee.barred(),
+            backlog: backlog.clone(),
+            height: height.clone(),
+            future_heights: future_heights.clone(),
+            herald: herald.clone(),
+        })
+    }
+
+    fn restore(config: &Config, setup: Setup, saved: &Saved) -> Option<Self> {
+        let State { barred, backlog, height, future_heights, herald } = saved.read()?;
+        let referee = Referee::restore(&setup, &barred);
+        let shared = Shared { config: *config, setup, referee, backlog };
+        Some(Self { shared, height, future_heights, herald })
     }
 }
 

@@ -73,10 +73,19 @@ pub struct Certified {
 impl Message {
     pub(crate) fn visit(&mut self, visit: &mut dyn FnMut(&mut Batch)) {
         match self {
-            Self::Round { body: Body::Propose(block) | Body::Lock(block, _), .. }
-            | Self::Round { body: Body::Repropose(Certified { block, .. }), .. }
-            | Self::Decision { proof: Certified { block, .. }, .. } => block.visit(visit),
-            Self::Round { .. } | Self::Decided(_) => {}
+            Self::Round { body, .. } => body.visit(visit),
+            Self::Decision { proof, .. } => proof.block.visit(visit),
+            Self::Decided(_) => {}
+        }
+    }
+}
+
+impl Body {
+    pub(crate) fn visit(&mut self, visit: &mut dyn FnMut(&mut Batch)) {
+        match self {
+            Self::Propose(block) | Self::Lock(block, _) => block.visit(visit),
+            Self::Repropose(polka) => polka.block.visit(visit),
+            Self::Vote(..) | Self::Ending(_) => {}
         }
     }
 }

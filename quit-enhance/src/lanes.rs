@@ -6,16 +6,18 @@
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::ops::RangeInclusive;
 
+use serde::{Deserialize, Serialize};
+
 use crate::PermissionedId;
 
-#[derive(Debug)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) struct Lanes<M> {
     /// The lane of each sender that is paused or has messages waiting. A lane is empty only after it has been unloaded.
     lanes: BTreeMap<PermissionedId, Lane<M>>,
     resumed: BTreeSet<PermissionedId>,
 }
 
-#[derive(Debug)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
 struct Lane<M> {
     messages: VecDeque<(M, usize)>,
     size: usize,
@@ -78,6 +80,10 @@ impl<M> Lanes<M> {
             unloaded.extend(messages.into_iter().map(|(message, _)| (*from, message)));
         }
         unloaded
+    }
+
+    pub fn messages_mut(&mut self) -> impl Iterator<Item = &mut M> {
+        self.lanes.values_mut().flat_map(|lane| &mut lane.messages).map(|(message, _)| message)
     }
 
     pub fn sizes(

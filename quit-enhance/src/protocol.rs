@@ -5,9 +5,9 @@
 
 use std::time::Duration;
 
-use serde::{Serialize, de::DeserializeOwned};
+use serde::{Deserialize, Serialize, de::DeserializeOwned};
 
-use crate::{Batch, Context, PermissionedId, Resilience, Roster, Setup, Weight};
+use crate::{Batch, Context, PermissionedId, Resilience, Roster, Saved, Setup, Weight};
 
 /// A permissioned BFT protocol, as the state machine of one id. It knows nothing of epochs or stake.
 ///
@@ -65,6 +65,27 @@ pub trait Protocol: Sized + Send + 'static {
     /// The host then sends digests in their place, and puts the batches back before it delivers the
     /// message. So a payload crosses each link once and is hashed once.
     fn visit_batches(_message: &mut Self::Message, _visit: &mut dyn FnMut(&mut Batch)) {}
+
+    /// The instance's state, for [`restore`](Self::restore). Optional: implement both or neither.
+    ///
+    /// The host calls this between steps, from time to time, and then forgets the inputs so far. So a restart replays
+    /// only the inputs since the last save, and otherwise all of the epoch's. `None` means that there is no save this time.
+    ///
+    /// Save every field that can affect a later step: an id that forgets a vote or a lock is faulty. Leave out the
+    /// config and the [`Setup`], which `restore` is given again, and the timers, paused messages and hints, which the
+    /// host saves. A save is not wiped from the disk, so derive secrets from [`Setup::secret_seed`] again instead of
+    /// saving them.
+    fn save(&self) -> Option<Saved> {
+        None
+    }
+
+    /// The instance that [`save`](Self::save) was called on, in place of [`start`](Self::start). It must act on every
+    /// later input exactly as that one would have, and must save the same state again.
+    ///
+    /// `None` if `saved` cannot be read. The id then takes no part in the rest of the epoch.
+    fn restore(_config: &Self::Config, _setup: Setup, _saved: &Saved) -> Option<Self> {
+        None
+    }
 }
 
 /// What a protocol is given.
@@ -95,7 +116,7 @@ pub enum Input<M> {
 }
 
 /// A protocol's name for one of its timers.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct Timer(pub u64);
 
 /// A protocol's name, limits and claims.

@@ -3,6 +3,8 @@
 //! [`Quit`] wraps any [`Protocol`] so that an epoch can start it late and stop it at any time. Hosts run a protocol
 //! only through this wrapper.
 
+mod saving;
+
 use std::{mem, ops::RangeInclusive, sync::Arc, time::Duration};
 
 use crate::{Batch, Context, Digest, Effect, Hasher, Input, PermissionedId, Protocol, Setup};

@@ -14,6 +14,7 @@ use rand::RngExt;
 use super::breach::{Finding, Rule};
 use super::mischief::Mischief;
 use super::rumours::{self, Hint};
+use super::shadow::Shadow;
 use super::supply::{Delivery, Supply};
 use super::trial::Trial;
 use crate::internal::random::{self, Rng};
@@ -43,10 +44,19 @@ struct Node<P: Protocol> {
     /// Which half it is in. A twin talks only to its own.
     side: bool,
     quit: Quit<P>,
+    shadow: Option<Shadow<P>>,
     alarm: Option<Duration>,
     decisions: Vec<Vec<Digest>>,
     /// How many messages it has sent.
     sent: u32,
+}
+
+impl<P: Protocol> Node<P> {
+    /// Gives an input to the id, and to its shadow.
+    fn give(&mut self, input: impl Fn(&mut Quit<P>)) {
+        input(&mut self.quit);
+        self.shadow.iter_mut().filter_map(Shadow::copy).for_each(input);
+    }
 }
 
 /// What a run that broke no rule was like.
@@ -77,7 +87,8 @@ pub(super) struct Alone<'a, P: Protocol> {
 }
 
 impl<'a, P: Protocol> Alone<'a, P> {
-    pub fn new(config: &Arc<P::Config>, trial: &'a Trial) -> Self {
+    /// A run `with_shadows` also checks the protocol's save and restore. That does not change what happens in it.
+    pub fn new(config: &Arc<P::Config>, trial: &'a Trial, with_shadows: bool) -> Self {
         let mut rng = random::rng(trial.seed, "alone", 0);
         let mut nodes = Vec::new();
         for id in trial.roster.ids() {
@@ -91,8 +102,18 @@ impl<'a, P: Protocol> Alone<'a, P> {
                 let (roster, keys) = (trial.roster.clone(), testing::setup(id, &[1]).keys);
                 let seed = Hasher::new("seed").number(trial.seed).finish();
                 let setup = Setup::new(id, roster, trial.delta, keys, seed, rng.random());
+                let shadow = Shadow::pick(config, &setup, trial.seed).filter(|_| with_shadows);
                 let (quit, decisions) = (Quit::new(config.clone(), setup), Vec::new());
-                nodes.push(Node { id, faulty, side, quit, alarm: None, decisions, sent: 0 });
+                nodes.push(Node {
+                    id,
+                    faulty,
+                    side,
+                    quit,
+                    shadow,
+                    alarm: None,
+                    decisions,
+                    sent: 0,
+                });
             }
         }
         let correct = (0..nodes.len()).filter(|node| !nodes[*node].faulty).collect();
@@ -159,9 +180,9 @@ impl<'a, P: Protocol> Alone<'a, P> {
     fn handle(&mut self, due: Due) -> Result<(), Finding> {
         let node = match due {
             Due::Message { from, to, bytes } => {
-                let message = postcard::from_bytes(&bytes)
+                let message: P::Message = postcard::from_bytes(&bytes)
                     .map_err(|cause| (Rule::Encoding, cause.to_string()))?;
-                self.nodes[to].quit.deliver(self.now, from, message, bytes.len());
+                self.nodes[to].give(|id| id.deliver(self.now, from, message.clone(), bytes.len()));
                 let echoes = self.trial.mischief == Mischief::Echo && self.nodes[to].faulty;
                 if echoes && !self.trial.faulty[from.index()] && self.rng.random() {
                     self.send(to, None, bytes);
@@ -170,22 +191,23 @@ impl<'a, P: Protocol> Alone<'a, P> {
             }
             Due::Batch(delivery) => {
                 let Some(delivery) = self.supply.admit(delivery) else { return Ok(()) };
-                self.nodes[delivery.to].quit.feed(self.now, delivery.batch, delivery.yours);
+                self.nodes[delivery.to]
+                    .give(|id| id.feed(self.now, delivery.batch.clone(), delivery.yours));
                 delivery.to
             }
             Due::Hint(Hint { node, about, is_silent }) => {
-                self.nodes[node].quit.hint(about, is_silent);
+                self.nodes[node].give(|id| _ = id.hint(about, is_silent));
                 node
             }
             Due::Alarm(node) if self.nodes[node].alarm == Some(self.now) => {
                 self.nodes[node].alarm = None;
-                self.nodes[node].quit.fire(self.now);
+                self.nodes[node].give(|id| id.fire(self.now));
                 node
             }
             Due::Quit(last) if !self.has_quit => {
                 self.has_quit = true;
                 let others = self.nodes.iter_mut().enumerate().filter(|(place, _)| *place != last);
-                others.filter(|(_, node)| !node.faulty).for_each(|(_, node)| node.quit.quit());
+                others.filter(|(_, node)| !node.faulty).for_each(|(_, node)| node.give(Quit::quit));
                 return Ok(());
             }
             _ => return Ok(()),
@@ -194,7 +216,12 @@ impl<'a, P: Protocol> Alone<'a, P> {
     }
 
     fn collect(&mut self, node: usize) -> Result<(), Finding> {
-        for effect in self.nodes[node].quit.take_effects() {
+        let Node { quit, shadow, .. } = &mut self.nodes[node];
+        let effects = quit.take_effects();
+        if let Some(shadow) = shadow {
+            shadow.check(quit, &effects, self.now)?;
+        }
+        for effect in effects {
             self.fingerprint.number(node as u64).number(self.now.as_nanos() as u64);
             match effect {
                 Effect::Send { to, message } => {

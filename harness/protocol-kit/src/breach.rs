@@ -34,6 +34,8 @@ pub enum Rule {
     MessageComplexity,
     /// The compiled protocol keeps every `Claim` that the simulator checks.
     Compiled,
+    /// If the protocol saves its state, a restored instance acts as the original does.
+    Restoring,
 }
 
 impl fmt::Display for Rule {
@@ -66,6 +68,10 @@ impl fmt::Display for Rule {
             Self::Encoding => "a message or the config does not survive encoding with postcard",
             Self::MessageComplexity => "the compiler's messages for each decision grow faster than the square of the ids",
             Self::Compiled => "it fails once compiled",
+            Self::Restoring => {
+                "its save or its restore is wrong. Check that every field which can affect a later step is saved and \
+                 put back, that maps are ordered, and that no secret is saved"
+            }
         })
     }
 }

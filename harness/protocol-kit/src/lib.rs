@@ -7,6 +7,7 @@ mod breach;
 pub mod internal;
 mod mischief;
 mod rumours;
+mod shadow;
 mod supply;
 mod trial;
 
@@ -65,17 +66,23 @@ impl<P: Protocol> Conformance<P> {
         Ok(())
     }
 
-    /// Runs a trial twice. If the runs differ, that is the likeliest cause of anything else that broke.
+    /// Runs a trial twice. If the runs differ, that is the likeliest cause of anything else that broke. The
+    /// second run also checks the protocol's save and restore, if it has them.
     fn try_alone(&self, trial: &Trial) -> Result<Outcome, Finding> {
-        let run = || {
+        let run = |with_shadows| {
             let run = AssertUnwindSafe(|| {
-                let mut alone = Alone::<P>::new(&self.config, trial);
+                let mut alone = Alone::<P>::new(&self.config, trial, with_shadows);
                 (alone.run(), Some(alone.fingerprint.finish()))
             });
             catch_unwind(run)
                 .unwrap_or_else(|panic| (Err((Rule::Robustness, panic_message(&panic))), None))
         };
-        let ((outcome, first), (_, second)) = (run(), run());
+        let ((mut outcome, first), (shadowed, mut second)) = (run(false), run(true));
+        if let Err((Rule::Restoring | Rule::Robustness, detail)) = shadowed {
+            // A shadow may have cut the second run short. It is to blame only if the protocol is deterministic without it.
+            second = run(false).1;
+            outcome = outcome.and(Err((Rule::Restoring, detail)));
+        }
         let differ = Err((
             Rule::Determinism,
             "Two runs with the same inputs sent or decided different things".into(),

@@ -5,10 +5,12 @@
 use std::collections::{BTreeMap, btree_map::Entry};
 use std::time::Duration;
 
+use serde::{Deserialize, Serialize};
+
 use crate::{Batch, Digest};
 
 /// Undecided batches, oldest first. The host limits how many it gives a protocol.
-#[derive(Debug, Default)]
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct Backlog {
     queue: BTreeMap<u64, (Batch, Duration)>,
     places: BTreeMap<Digest, u64>,
@@ -36,6 +38,11 @@ impl Backlog {
     /// The batches, oldest first.
     pub fn iter(&self) -> impl Iterator<Item = &Batch> {
         self.queue.values().map(|(batch, _)| batch)
+    }
+
+    /// Calls `visit` on each batch. Use it to implement [`SavedState::visit_batches`](crate::SavedState::visit_batches).
+    pub fn visit(&mut self, visit: &mut dyn FnMut(&mut Batch)) {
+        self.queue.values_mut().for_each(|(batch, _)| visit(batch));
     }
 
     /// Whether nothing is waiting.

@@ -5,6 +5,8 @@
 
 use std::{collections::VecDeque, time::Duration};
 
+use serde::{Deserialize, Serialize};
+
 use crate::{Context, PermissionedId, Setup, Timer};
 
 /// Forwards the proof of each decision, after half a message delay, to every id that has not
@@ -21,7 +23,7 @@ use crate::{Context, PermissionedId, Setup, Timer};
 /// lacks the decision [pauses](Context::pause) the message, the proof is stuck behind it, and that proof may be the
 /// only thing that would let the receiver resume. So call [`flush`](Self::flush) before sending anything that an id
 /// without the decision would pause or drop.
-#[derive(Debug)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Herald<M> {
     id: PermissionedId,
     timer: Timer,
@@ -32,7 +34,7 @@ pub struct Herald<M> {
 }
 
 /// The proof of a decision that has not been forwarded yet.
-#[derive(Debug)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
 struct KeptProof<M> {
     number: u64,
     due: Duration,
@@ -76,6 +78,11 @@ impl<M: Clone> Herald<M> {
     pub fn on_timer(&mut self, cx: &mut Context<M>) {
         let due = self.kept.iter().take_while(|kept| kept.due <= cx.now()).last();
         self.flush(due.map_or(0, |kept| kept.number), cx);
+    }
+
+    /// The proofs that are waiting. Use it to implement [`SavedState::visit_batches`](crate::SavedState::visit_batches).
+    pub fn proofs_mut(&mut self) -> impl Iterator<Item = &mut M> {
+        self.kept.iter_mut().map(|kept| &mut kept.proof)
     }
 
     fn arm(&self, cx: &mut Context<M>) {

@@ -11,7 +11,7 @@ use crate::{Digest, Keys, PermissionedId, Roster, Setup, Signature, Signed, Tall
 
 /// What a vote is about: a kind of vote and two numbers, such as a height and a round. A signature
 /// on one topic is valid on no other.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Topic(pub u8, pub u64, pub u64);
 
 impl Topic {
@@ -23,7 +23,7 @@ impl Topic {
 }
 
 /// The votes on one topic: the first from each id.
-#[derive(Debug)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Votes {
     topic: Topic,
     ballots: BTreeMap<PermissionedId, Ballot>,
@@ -31,7 +31,7 @@ pub struct Votes {
     total: Weight,
 }
 
-#[derive(Debug)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
 struct Ballot {
     value: Option<Digest>,
     weight: Weight,
@@ -92,6 +92,18 @@ impl Referee {
             keys: setup.keys.clone(),
             barred: setup.roster.tally(),
         }
+    }
+
+    /// The referee that had [`barred`](Self::barred) these ids when its protocol was saved.
+    pub fn restore(setup: &Setup, barred: &[PermissionedId]) -> Self {
+        let mut referee = Self::new(setup);
+        barred.iter().for_each(|id| _ = referee.barred.add(&setup.roster, *id));
+        referee
+    }
+
+    /// The ids that have been caught with an invalid signature. They are all of a referee that must be saved.
+    pub fn barred(&self) -> Vec<PermissionedId> {
+        self.roster.ids().filter(|id| self.barred.contains(*id)).collect()
     }
 
     /// Signs this id's vote for `value` on `topic`. `None` is a nil vote.
