@@ -20,6 +20,7 @@ mod pipeline;
 mod protocol;
 mod relaunch;
 mod rules;
+mod shared_memory;
 mod sizes;
 mod stake_function;
 mod stall;
@@ -42,6 +43,8 @@ pub use pipeline::{Checked, Inbound, Ingress, Parcel, Pipeline, Released, Step};
 pub use protocol::{ProtocolChoice, ProtocolError, Registry};
 pub use relaunch::{Dropped, RelaunchError, RelaunchPlan, RelaunchTerms};
 pub use rules::{ChainRules, UnknownRules};
+#[doc(hidden)]
+pub use shared_memory::SharedMemory;
 pub use stake_function::{Candidate, StakeFunction};
 pub use stall::{Absence, Absentee, Stall};
 pub use storage::{Archive, BackgroundStore, Key, MemoryStore, Records, Store, StoreError, Table};

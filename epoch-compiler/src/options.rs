@@ -48,6 +48,9 @@ pub struct Options {
     /// For simulators: a cache of valid signatures that several processes share.
     #[doc(hidden)]
     pub signature_cache: Option<Arc<dyn SignatureCache>>,
+    /// For simulators: one copy of the ids and batches that several processes hold.
+    #[doc(hidden)]
+    pub shared_memory: Option<crate::SharedMemory>,
     pub(crate) entropy: Option<Zeroizing<[u8; 32]>>,
 }
 
@@ -69,6 +72,7 @@ impl Options {
             relaunches: Vec::new(),
             limits: Limits::default(),
             signature_cache: None,
+            shared_memory: None,
         }
     }
 

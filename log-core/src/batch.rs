@@ -4,7 +4,7 @@
 //! entries' ids, so it can be sent, stored and appended to a log without being hashed again.
 
 use alloc::{sync::Arc, vec::Vec};
-use core::fmt;
+use core::{fmt, ops::Range};
 
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
@@ -167,6 +167,15 @@ impl Batch {
             let payload;
             (payload, rest) = rest[LENGTH_PREFIX_SIZE..].split_at(*len as usize);
             Entry { kind, payload }
+        })
+    }
+
+    /// Where each entry's payload lies in the [encoding](Self::encode).
+    pub(crate) fn payload_ranges(&self) -> impl Iterator<Item = Range<usize>> {
+        self.entries().scan(HEADER_SIZE, |end, entry| {
+            let start = *end + LENGTH_PREFIX_SIZE;
+            *end = start + entry.payload.len();
+            Some(start..*end)
         })
     }
 

@@ -3,14 +3,37 @@
 //! A validator does not keep a whole log in memory. It needs only a [`Frontier`](crate::Frontier).
 
 use alloc::{sync::Arc, vec::Vec};
+use core::{fmt, ops::Range};
 
-use crate::{Entry, Head, Kind, Position, Tree};
+use crate::{Batch, Entry, Head, Kind, Position, Tree};
 
 /// An ordered list of entries, held in memory with its Merkle tree.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Log {
-    entries: Vec<(Kind, Arc<[u8]>)>,
+    entries: Vec<Stored>,
     tree: Tree,
+}
+
+/// An entry whose payload lies in a buffer, which the other entries of its batch may share.
+#[derive(Clone)]
+struct Stored {
+    kind: Kind,
+    buffer: Arc<[u8]>,
+    payload: Range<usize>,
+}
+
+impl PartialEq for Stored {
+    fn eq(&self, other: &Self) -> bool {
+        view(self) == view(other)
+    }
+}
+
+impl Eq for Stored {}
+
+impl fmt::Debug for Stored {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        view(self).fmt(f)
+    }
 }
 
 impl Log {
@@ -22,7 +45,17 @@ impl Log {
     /// Appends an entry.
     pub fn push(&mut self, entry: Entry<'_>) {
         self.tree.push(entry.id());
-        self.entries.push((entry.kind, entry.payload.into()));
+        let Entry { kind, payload } = entry;
+        self.entries.push(Stored { kind, buffer: payload.into(), payload: 0..payload.len() });
+    }
+
+    /// Appends the entries of `batch`. They share its memory, and are not hashed again.
+    pub fn push_batch(&mut self, batch: &Batch) {
+        let (kind, buffer) = (batch.kind(), batch.encode());
+        for (id, payload) in batch.ids().iter().zip(batch.payload_ranges()) {
+            self.tree.push(*id);
+            self.entries.push(Stored { kind, buffer: buffer.clone(), payload });
+        }
     }
 
     /// The number of entries: the paper's `length`.
@@ -84,8 +117,8 @@ impl Log {
     }
 }
 
-fn view((kind, payload): &(Kind, Arc<[u8]>)) -> Entry<'_> {
-    Entry { kind: *kind, payload }
+fn view(Stored { kind, buffer, payload }: &Stored) -> Entry<'_> {
+    Entry { kind: *kind, payload: &buffer[payload.clone()] }
 }
 
 impl<'a> FromIterator<Entry<'a>> for Log {
@@ -93,5 +126,21 @@ impl<'a> FromIterator<Entry<'a>> for Log {
         let mut log = Self::new();
         entries.into_iter().for_each(|entry| log.push(entry));
         log
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn pushing_a_batch_is_like_pushing_its_entries_but_copies_nothing() {
+        let clients = Batch::of_transactions(3, ["one", "", "three"]).unwrap();
+        let batches = [clients, Batch::default(), Batch::of_system_entry(b"four").unwrap()];
+        let mut log = Log::new();
+        batches.iter().for_each(|batch| log.push_batch(batch));
+        let entries = || batches.iter().flat_map(Batch::entries);
+        assert_eq!(log, entries().collect());
+        assert!(log.iter().zip(entries()).all(|(a, b)| core::ptr::eq(a.payload, b.payload)));
     }
 }

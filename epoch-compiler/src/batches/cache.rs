@@ -8,7 +8,7 @@ use std::collections::{BTreeMap, VecDeque};
 use certify::Epoch;
 use log_core::{Batch, Digest};
 
-use crate::{Error, Key, Table, storage::Disk};
+use crate::{Error, Key, SharedMemory, Table, storage::Disk};
 
 /// The latest batches stay in memory up to this total size.
 const MAX_CACHED_BYTES: usize = 32 << 20;
@@ -18,11 +18,12 @@ pub(super) struct BatchCache {
     cache: BTreeMap<Digest, Batch>,
     order: VecDeque<Digest>,
     size: usize,
+    shared: Option<SharedMemory>,
 }
 
 impl BatchCache {
-    pub fn new(epoch: Epoch) -> Self {
-        Self { epoch, cache: BTreeMap::new(), order: VecDeque::new(), size: 0 }
+    pub fn new(epoch: Epoch, shared: Option<SharedMemory>) -> Self {
+        Self { epoch, cache: BTreeMap::new(), order: VecDeque::new(), size: 0, shared }
     }
 
     pub fn get(&mut self, digest: &Digest, disk: &Disk) -> Result<Option<Batch>, Error> {
@@ -67,7 +68,8 @@ impl BatchCache {
     }
 
     fn remember(&mut self, batch: &Batch) {
-        self.cache.insert(batch.digest(), batch.clone());
+        let copy = self.shared.as_ref().map_or_else(|| batch.clone(), |shared| shared.batch(batch));
+        self.cache.insert(batch.digest(), copy);
         self.order.push_back(batch.digest());
         self.size += batch.size();
         while self.size > MAX_CACHED_BYTES

@@ -39,6 +39,7 @@ pub(crate) struct BatchStore {
     pool: Pool,
     /// `None` unless the inner protocol is running.
     cache: Option<BatchCache>,
+    shared: Option<crate::SharedMemory>,
 }
 
 /// What a running instance of the inner protocol may do with the store: look batches up, and keep them until its epoch
@@ -58,7 +59,13 @@ pub(crate) struct Feed {
 impl BatchStore {
     /// The store, with the batches that this process accepted before a reboot. Its clients may have `limit` bytes pending.
     pub fn restore(limit: usize, io: &mut Io) -> Result<Self, Error> {
-        Ok(Self { intake: Intake::default(), pool: Pool::restore(limit, io)?, cache: None })
+        let pool = Pool::restore(limit, io)?;
+        Ok(Self { intake: Intake::default(), pool, cache: None, shared: None })
+    }
+
+    /// In a simulation, has the cache hold the same copies of batches as other processes do.
+    pub fn share(&mut self, shared: Option<crate::SharedMemory>) {
+        self.shared = shared;
     }
 
     /// The shortest log that any pending transaction of this process was checked against.
@@ -238,7 +245,7 @@ impl BatchStore {
 
     /// The view for the instance that runs `epoch`.
     pub fn of_epoch(&mut self, epoch: Epoch) -> EpochBatches<'_> {
-        let cache = self.cache.get_or_insert_with(|| BatchCache::new(epoch));
+        let cache = self.cache.get_or_insert_with(|| BatchCache::new(epoch, self.shared.clone()));
         assert_eq!(cache.epoch(), epoch, "one instance runs at a time");
         EpochBatches { pool: &self.pool, cache }
     }

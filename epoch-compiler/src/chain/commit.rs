@@ -106,5 +106,6 @@ impl<S: StakeFunction> Chain<S> {
     /// Forgets all but the last W certified entries.
     pub(super) fn shrink_window(&mut self) {
         self.window.forget_before(self.floor(self.len()));
+        self.window.hand_over(self.len());
     }
 }

@@ -39,6 +39,7 @@ pub(crate) use segment::size_of_batches;
 pub use snapshot::{Join, JoinError};
 use succession::Next;
 use system::SystemEntry;
+pub(crate) use window::SharedIds;
 use window::Window;
 
 pub(crate) struct Chain<S> {

@@ -35,6 +35,7 @@ impl<S: StakeFunction> Chain<S> {
             genesis.first_epoch()?.with_signature_cache(options.signature_cache.clone()),
             seed,
         );
+        chain.window.share(options.shared_memory.as_ref().map(|shared| shared.ids.clone()));
         chain.claim(disk)?;
         chain.beginning = Beginning::read(disk.store())?;
         chain.relaunches.learn(&archive::relaunches(disk.store())?)?;

@@ -3,6 +3,8 @@
 //! It keeps the ids in order, indexes them with a [`Lookup`], and notes in [`Runs`] which of them are transactions.
 //! After a reboot it is rebuilt from the stored [`Leaves`].
 
+mod shared;
+
 use std::{collections::VecDeque, hash::BuildHasher, ops::Range};
 
 use foldhash::fast::FixedState;
@@ -11,43 +13,46 @@ use log_core::{Digest, Kind};
 
 use super::{lookup::Lookup, runs::Runs};
 use crate::storage::leaves::Leaves;
+pub(crate) use shared::SharedIds;
+use shared::SharedPart;
 
 /// How many ids are prefetched at a time while the hash table is rebuilt.
 const PREFETCH_CHUNK: usize = 256;
 
-/// The ids of the entries in a range of positions. The hash table is never iterated, so its seed affects only speed.
-/// The seed is secret so that an attacker cannot search for ids that collide.
+/// The ids and kinds of the entries in a range of positions.
 pub(crate) struct Window {
-    start: u64,
-    ids: VecDeque<Digest>,
-    positions: Lookup,
+    own: Ids,
+    /// In a simulation, the older ids. Otherwise `own` has them all.
+    shared: Option<SharedPart>,
     runs: Runs,
-    hasher: FixedState,
 }
 
 impl Window {
     pub fn new(seed: u64) -> Self {
-        let (hasher, runs) = (FixedState::with_seed(seed), Runs::default());
-        Self { start: 0, ids: VecDeque::new(), positions: Lookup::new(&(0..0)), runs, hasher }
+        Self { own: Ids::new(seed), shared: None, runs: Runs::default() }
+    }
+
+    /// Has an empty window keep its older ids in `shared` from now on.
+    pub fn share(&mut self, shared: Option<SharedIds>) {
+        self.shared = shared.map(SharedPart::new);
     }
 
     /// Empties the window and moves it to position `start`. `horizon` is the log's [`horizon`](Runs::horizon) there.
     fn reset(&mut self, start: u64, horizon: u64) {
-        self.start = start;
-        self.ids.clear();
-        self.reindex();
+        self.own.start = start;
+        self.own.truncate(start);
+        self.shared.iter_mut().for_each(SharedPart::clear);
         self.runs = Runs::after(horizon);
     }
 
     /// The latest position of this id.
     pub fn position(&self, id: &Digest) -> Option<u64> {
-        let matches = |position: u64| self.ids[(position - self.start) as usize] == *id;
-        self.positions.find(self.hash(id), &self.live(), matches)
+        self.own.position(id, &self.own.live()).or_else(|| self.shared.as_ref()?.position(id))
     }
 
     /// Makes it faster to look up and push these ids next.
     pub fn prefetch(&self, ids: impl Iterator<Item = Digest>) {
-        self.positions.prefetch(ids.map(|id| self.hash(&id)));
+        self.own.prefetch(ids);
     }
 
     pub fn runs(&self) -> &Runs {
@@ -64,8 +69,60 @@ impl Window {
     }
 
     pub fn push(&mut self, kind: Kind, id: Digest) {
-        let position = self.start + self.ids.len() as u64;
-        self.runs.push(kind, position);
+        self.runs.push(kind, self.own.live().end);
+        self.own.push(id);
+    }
+
+    /// Forgets the entries before `position`.
+    pub fn forget_before(&mut self, position: u64) {
+        let position = position.min(self.own.live().end);
+        self.own.forget_before(position);
+        self.shared.iter_mut().for_each(|shared| shared.forget_before(position));
+        self.runs.forget_before(position);
+    }
+
+    /// In a simulation, lets the ids before `certified` move to the shared copy. They can then not be truncated.
+    pub fn hand_over(&mut self, certified: u64) {
+        self.shared.iter_mut().for_each(|shared| shared.take_from(&mut self.own, certified));
+    }
+
+    /// Forgets the entries from `position` on.
+    pub fn truncate(&mut self, position: u64) {
+        self.runs.truncate(position);
+        self.own.truncate(position);
+    }
+}
+
+/// The ids at consecutive positions, with their hash table. That is never iterated, so its seed affects only speed.
+/// The seed is secret so that an attacker cannot search for ids that collide.
+struct Ids {
+    start: u64,
+    ids: VecDeque<Digest>,
+    positions: Lookup,
+    hasher: FixedState,
+}
+
+impl Ids {
+    fn new(seed: u64) -> Self {
+        let hasher = FixedState::with_seed(seed);
+        Self { start: 0, ids: VecDeque::new(), positions: Lookup::new(&(0..0)), hasher }
+    }
+
+    fn get(&self, position: u64) -> Option<Digest> {
+        self.ids.get(position.checked_sub(self.start)? as usize).copied()
+    }
+
+    /// The latest position of this id `among` these.
+    fn position(&self, id: &Digest, among: &Range<u64>) -> Option<u64> {
+        let matches = |position: u64| among.contains(&position) && self.get(position) == Some(*id);
+        self.positions.find(self.hash(id), &self.live(), matches)
+    }
+
+    fn prefetch(&self, ids: impl Iterator<Item = Digest>) {
+        self.positions.prefetch(ids.map(|id| self.hash(&id)));
+    }
+
+    fn push(&mut self, id: Digest) {
         if self.ids.len() == self.ids.capacity() {
             // A ring buffer ends up touching all of its capacity, so the default doubling would double resident memory.
             self.ids.reserve_exact(self.ids.len() / 4 + 16);
@@ -97,17 +154,14 @@ impl Window {
         }
     }
 
-    /// Forgets the entries before `position`.
-    pub fn forget_before(&mut self, position: u64) {
-        let count = position.min(self.live().end).saturating_sub(self.start);
+    /// `position` must not be past the end.
+    fn forget_before(&mut self, position: u64) {
+        let count = position.saturating_sub(self.start);
         self.ids.drain(..count as usize);
         self.start += count;
-        self.runs.forget_before(self.start);
     }
 
-    /// Forgets the entries from `position` on.
-    pub fn truncate(&mut self, position: u64) {
-        self.runs.truncate(position);
+    fn truncate(&mut self, position: u64) {
         self.ids.truncate((position - self.start) as usize);
         self.reindex();
     }

@@ -87,6 +87,7 @@ impl<S: StakeFunction> Validator<S> {
         let secret = keyring.secret("window seed");
         let seed = u64::from_le_bytes(std::array::from_fn(|index| secret[index]));
         let mut batches = BatchStore::restore(options.limits.pool, &mut io)?;
+        batches.share(options.shared_memory.clone());
         let mut chain = Chain::restore(genesis, &options, seed, now, &mut io.disk)?;
         if let Some(last) = chain.relaunches.last() {
             keyring.sign_from = keyring.sign_from.max(last.epoch);

@@ -54,7 +54,7 @@ fn outputs(world: &World) -> [Output; 3] {
 fn failures(script: impl FnOnce(&World, [Output; 3], &mut Observer, &mut Audit)) -> Vec<Claim> {
     let (world, events) = (world(), &mut drop);
     let mut observer = Observer::new(&world, None, events).unwrap();
-    let mut audit = Audit::new(&world, &[], &mut observer);
+    let mut audit = Audit::new(&world, &[], Default::default(), &mut observer);
     observer.transactions.submit(0, 2, ZERO);
     script(&world, outputs(&world), &mut observer, &mut audit);
     audit.finish(&mut observer);

@@ -6,10 +6,10 @@ use std::{sync::Arc, time::Duration};
 use certify::{Checkpoint, Conflict, Epoch, Sequence, Verdict, Vote};
 use epoch_compiler::wire::{Envelope, Frame, Notice};
 use epoch_compiler::{Finalized, Output, Packet};
-use log_core::{Digest, Log};
+use log_core::{Batch, Digest, Log};
 use protocol_kit::internal::ShortDuration;
 
-use super::Property;
+use super::{Property, shared::SharedValues};
 use crate::check::{Consistency, Observer};
 use crate::{Claim, Failure, Traffic, world::World};
 
@@ -19,6 +19,8 @@ pub(crate) struct Audit<'a> {
     /// Whether epochs are long enough for the liveness bound to be promised.
     full_epochs: bool,
     log: Log,
+    /// The batches on the disks, whose memory `log` shares.
+    values: SharedValues,
     /// How often `log` has followed the main log back.
     went_back: usize,
     /// When each epoch first opened, and its ℓ + Δ.
@@ -34,7 +36,12 @@ pub(crate) struct Audit<'a> {
 }
 
 impl<'a> Audit<'a> {
-    pub fn new(world: &'a World, properties: &'a [Arc<Property>], observer: &mut Observer) -> Self {
+    pub fn new(
+        world: &'a World,
+        properties: &'a [Arc<Property>],
+        values: SharedValues,
+        observer: &mut Observer,
+    ) -> Self {
         let full_epochs = world.genesis.params.epoch_length == epoch_compiler::EpochLength::Full
             && !world.may_go_back();
         let timed = [Claim::FinalInTime, Claim::EpochLength].into_iter().filter(|_| full_epochs);
@@ -45,6 +52,7 @@ impl<'a> Audit<'a> {
             properties,
             full_epochs,
             log: Log::new(),
+            values,
             went_back: 0,
             opened: vec![Duration::ZERO],
             least_lengths: BTreeMap::new(),
@@ -116,7 +124,11 @@ impl<'a> Audit<'a> {
         {
             return;
         }
-        finalized.segment.entries().for_each(|entry| self.log.push(entry));
+        for batch in &finalized.segment.batches {
+            // Decoding hashes the entries anew, so the log does not rest on the ids that a process worked out.
+            let shared = Batch::decode(self.values.value(batch.encode()));
+            self.log.push_batch(&shared.expect("a batch decodes from its own encoding"));
+        }
         if checkpoint.completed() {
             let opened = self.opened[self.opened.len() - 1];
             let least = self

@@ -1,13 +1,16 @@
 //! A disk that loses and tears what was not synced.
 
-use std::{ops::RangeInclusive, sync::Arc};
+use std::{collections::BTreeSet, ops::RangeInclusive, sync::Arc};
 
-use epoch_compiler::{Key, MemoryStore, Records, Store, StoreError};
+use epoch_compiler::{Key, Records, Store, StoreError};
 use protocol_kit::internal::random::Rng;
 use rand::RngExt;
 
+use super::shared::{Record, SharedValues};
+
 pub(super) struct Disk {
-    store: MemoryStore,
+    records: BTreeSet<Record>,
+    values: SharedValues,
     unsynced: Vec<Write>,
     rng: Rng,
     /// The chance that power fails at each write and each sync.
@@ -18,30 +21,28 @@ pub(super) struct Disk {
 
 /// A write, with what it takes to undo it.
 enum Write {
-    Put(Key, Option<Arc<[u8]>>),
-    Remove(Vec<(Key, Arc<[u8]>)>),
+    Put(Key, Option<Record>),
+    Remove(Vec<Record>),
 }
 
 impl Disk {
-    pub fn new(rng: Rng) -> Self {
-        let (store, unsynced) = Default::default();
-        Self { store, unsynced, rng, failure_chance: 0.0, written: 0 }
+    pub fn new(rng: Rng, values: SharedValues) -> Self {
+        let (records, unsynced) = Default::default();
+        Self { records, values, unsynced, rng, failure_chance: 0.0, written: 0 }
     }
 
     /// Keeps some prefix of the unsynced writes, and may tear the last of them.
-    pub fn lose_power(&mut self) -> Result<(), StoreError> {
+    pub fn lose_power(&mut self) {
         let kept = self.rng.random_range(0..=self.unsynced.len());
         for write in self.unsynced.drain(kept..).rev() {
             match write {
-                Write::Put(key, Some(before)) => self.store.put(key, before)?,
-                Write::Put(key, None) => self.store.remove(key..=key)?,
-                Write::Remove(removed) => {
-                    removed.into_iter().try_for_each(|(k, v)| self.store.put(k, v))?
-                }
+                Write::Put(_, Some(before)) => _ = self.records.replace(before),
+                Write::Put(key, None) => _ = self.records.remove(&key),
+                Write::Remove(removed) => self.records.extend(removed),
             }
         }
         if let Some(Write::Put(key, _)) = self.unsynced.last()
-            && let Some(mut value) = self.store.get(key)?.map(|value| value.to_vec())
+            && let Some(mut value) = self.records.get(key).map(|record| record.value().to_vec())
             && self.rng.random_bool(0.5)
         {
             let intact = self.rng.random_range(0..value.len().max(1));
@@ -50,10 +51,9 @@ impl Disk {
                 1 => value[intact..].fill(0),
                 _ => self.rng.fill(&mut value[intact..]),
             }
-            self.store.put(*key, value.into())?;
+            self.records.replace(Record::new(*key, value.into()));
         }
         self.unsynced.clear();
-        Ok(())
     }
 
     /// Whether power fails just now.
@@ -68,29 +68,28 @@ impl Disk {
 
 impl Records for Disk {
     fn get(&self, key: &Key) -> Result<Option<Arc<[u8]>>, StoreError> {
-        self.store.get(key)
+        Ok(self.records.get(key).map(|record| record.value().clone()))
     }
 
     fn keys(&self, range: RangeInclusive<Key>) -> Result<Vec<Key>, StoreError> {
-        self.store.keys(range)
+        if range.is_empty() {
+            return Ok(Vec::new());
+        }
+        Ok(self.records.range(range).map(|record| *record.key()).collect())
     }
 }
 
 impl Store for Disk {
     fn put(&mut self, key: Key, value: Arc<[u8]>) -> Result<(), StoreError> {
-        self.unsynced.push(Write::Put(key, self.store.get(&key)?));
         self.written += value.len() as u64;
-        self.store.put(key, value)?;
+        let before = self.records.replace(self.values.record(key, value));
+        self.unsynced.push(Write::Put(key, before));
         self.risk()
     }
 
     fn remove(&mut self, range: RangeInclusive<Key>) -> Result<(), StoreError> {
-        let mut removed = Vec::new();
-        for key in self.store.keys(range.clone())? {
-            removed.extend(self.store.get(&key)?.map(|value| (key, value)));
-        }
+        let removed = self.keys(range)?.iter().filter_map(|key| self.records.take(key)).collect();
         self.unsynced.push(Write::Remove(removed));
-        self.store.remove(range)?;
         self.risk()
     }
 
@@ -101,8 +100,6 @@ impl Store for Disk {
 
 #[cfg(test)]
 mod tests {
-    use std::collections::BTreeSet;
-
     use epoch_compiler::Table;
 
     use super::*;
@@ -111,10 +108,13 @@ mod tests {
     fn a_power_failure_leaves_what_was_synced_and_a_prefix_whose_end_may_be_torn() {
         let key = |number| *Key::span(Table::Journal, number..=number).start();
         let outcomes = (0..200).map(|seed| {
-            let mut disk = Disk::new(protocol_kit::internal::random::rng(seed, "test", 0));
+            let mut disk = Disk::new(
+                protocol_kit::internal::random::rng(seed, "test", 0),
+                SharedValues::default(),
+            );
             disk.put(key(0), [7; 32].into()).and_then(|()| disk.sync()).unwrap();
             (1..3).for_each(|number| disk.put(key(number), [7; 32].into()).unwrap());
-            disk.lose_power().unwrap();
+            disk.lose_power();
             [0, 1, 2].map(|number| match disk.get(&key(number)).unwrap() {
                 None => '-',
                 Some(value) if *value == [7; 32] => 'w',

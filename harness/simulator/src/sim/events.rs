@@ -104,7 +104,7 @@ impl Run<'_> {
             timeline.start(self.nodes[number].actor, self.now);
         }
         self.to_step.insert(number);
-        let opened = self.nodes[number].open(self.world, &self.signature_cache, self.now);
+        let opened = self.nodes[number].open(self.world, &self.shared, self.now);
         if let Err(error) = opened.and_then(|()| self.report_stored(number)) {
             self.stop(number, error);
         }
@@ -298,7 +298,7 @@ impl Run<'_> {
         self.trace(number, || "loses power".into());
         let node = &mut self.nodes[number];
         (node.validator, node.alarm) = (None, Duration::MAX);
-        node.disk.lose_power().expect("a store in memory does not fail");
+        node.disk.lose_power();
         self.crashes += 1;
         if let Some(timeline) = &mut self.observer.timeline {
             timeline.crash(node.actor, self.now);

@@ -18,6 +18,7 @@ mod node;
 pub mod properties;
 mod relaunch;
 mod run;
+pub(crate) mod shared;
 mod sweep;
 mod trace;
 mod wires;

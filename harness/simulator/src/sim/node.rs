@@ -1,14 +1,14 @@
 //! One simulated machine: a validator with its disk, its clock and its clients. A faulty validator that runs as twins
 //! has two.
 
-use std::{sync::Arc, time::Duration};
+use std::time::Duration;
 
-use certify::{Relaunch, SignatureCache};
+use certify::Relaunch;
 use epoch_compiler::{
     Error, Options, Output, Packet, Registry, Unsynced, Validator, ledger::Ledger,
 };
 
-use super::{attacks::Tamper, disk::Disk};
+use super::{attacks::Tamper, disk::Disk, shared::Shared};
 use crate::world::{World, client::Client};
 
 pub(super) struct Node {
@@ -44,14 +44,10 @@ impl Node {
         options
     }
 
-    pub fn open(
-        &mut self,
-        world: &World,
-        signature_cache: &Arc<dyn SignatureCache>,
-        now: Duration,
-    ) -> Result<(), Error> {
+    pub fn open(&mut self, world: &World, shared: &Shared, now: Duration) -> Result<(), Error> {
         let mut options = self.options(world);
-        options.signature_cache = Some(signature_cache.clone());
+        options.signature_cache = Some(shared.signatures.clone());
+        options.shared_memory = Some(shared.memory.clone());
         let now = self.clock.reading(now);
         self.validator =
             Some(Validator::open(&world.genesis, &self.registry, options, &mut self.disk, now)?);

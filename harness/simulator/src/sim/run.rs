@@ -2,9 +2,9 @@
 
 use std::collections::BTreeSet;
 use std::panic::{AssertUnwindSafe, catch_unwind};
-use std::{sync::Arc, time::Duration};
+use std::time::Duration;
 
-use certify::{Sequence, SignatureCache};
+use certify::Sequence;
 use epoch_compiler::{Packet, Registry};
 use log_core::Hasher;
 use protocol_kit::internal::random::{self, Rng};
@@ -15,8 +15,9 @@ use super::dust::{Dust, Wave};
 use super::fork::{ForkAttack, Splits};
 use super::node::{Clock, Node};
 use super::relaunch::Revival;
+use super::shared::Shared;
 use super::{Simulator, attacks::Attack, audit::Audit, disk::Disk, wires::Uplinks};
-use crate::check::{Observer, signature_cache::VerifiedSignatures};
+use crate::check::Observer;
 use crate::world::{Treasurer, World, client::Client};
 use crate::{Claim, InputError, Report, Scenario, Simulated, Traffic};
 
@@ -53,7 +54,7 @@ pub(super) struct Run<'a> {
     pub sides: Vec<bool>,
     /// The nodes to step at this time.
     pub to_step: BTreeSet<usize>,
-    pub signature_cache: Arc<dyn SignatureCache>,
+    pub shared: Shared,
     pub treasurer: Treasurer,
     pub observer: Observer<'a>,
     pub audit: Audit<'a>,
@@ -87,6 +88,7 @@ impl<'a> Run<'a> {
         let mut rng = random::rng(seed, "run", 0);
         let gst =
             faults.gst.unwrap_or(if faults.is_stormy() { Duration::MAX } else { Duration::ZERO });
+        let shared = Shared::default();
         let (mut nodes, mut hosts) = (Vec::new(), Vec::new());
         for (place, actor) in world.actors.iter().enumerate() {
             let copies = match actor.faulty {
@@ -110,7 +112,7 @@ impl<'a> Run<'a> {
                         .map(|make| make(rng_for("attack"))),
                     client: Client::new(place + copy * world.actors.len(), scenario.tx_size),
                     validator: None,
-                    disk: Disk::new(rng_for("disk")),
+                    disk: Disk::new(rng_for("disk"), shared.values.clone()),
                     clock: Clock { percent, gst: faults.gst.unwrap_or_default() },
                     inbox: Vec::new(),
                     asleep: false,
@@ -136,9 +138,9 @@ impl<'a> Run<'a> {
             nodes,
             hosts,
             to_step: BTreeSet::new(),
-            signature_cache: Arc::new(VerifiedSignatures::default()),
             treasurer: Treasurer::default(),
-            audit: Audit::new(world, &simulator.properties, &mut observer),
+            audit: Audit::new(world, &simulator.properties, shared.values.clone(), &mut observer),
+            shared,
             observer,
             loaded: 0,
             unloaded: None,

@@ -50,7 +50,7 @@ pub(super) fn carry_out(
         plan.discard();
         match plan.carry_out(now) {
             Err(RelaunchError::Local(Error::Store(_))) => {
-                node.disk.lose_power().expect("a store in memory does not fail");
+                node.disk.lose_power();
                 cuts += 1;
             }
             outcome => return outcome.map(|_| (relaunch, cuts)),
