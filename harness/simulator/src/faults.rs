@@ -5,7 +5,7 @@ use std::{num::NonZeroU32, ops::RangeInclusive, time::Duration};
 
 use serde::{Deserialize, Serialize};
 
-use protocol_kit::internal::{Network, random};
+use protocol_kit::internal::{LONGEST_WIDE_AREA_DELAY, Network, random};
 use rand::RngExt;
 use stake::Resilience;
 
@@ -60,6 +60,13 @@ pub struct Faults {
     /// no EAAC, the fork halts it. With no attack the faulty, half of the stake by default, behave at first and then leave.
     #[serde(skip_serializing_if = "std::ops::Not::not")]
     pub relaunch: bool,
+    /// The longest that a correct process's disk takes to sync after GST. Before a `gst`, a few syncs stall for far longer.
+    /// With a latency the seed picks which processes run as a [`Pipeline`](epoch_compiler::Pipeline), and without one none does.
+    ///
+    /// A packet's delay and three syncs must fit in Δ. So the latency is cut to a third of what `delay` or `wan` leaves of Δ,
+    /// or else to Δ/4, and random delays are shorter by three times the latency.
+    #[serde(with = "humantime_serde", skip_serializing_if = "Option::is_none")]
+    pub disk_latency: Option<Duration>,
 }
 
 pub(crate) fn is_zero<T: Default + PartialEq>(count: &T) -> bool {
@@ -89,6 +96,11 @@ impl Faults {
     pub(crate) fn network(&self) -> Network {
         let Self { delay, wan, gst, loss, duplication, partitions, .. } = *self;
         Network { delay, wan, gst, loss, duplication, partitions }
+    }
+
+    /// The longest that a packet takes after GST, unless it may take any time up to Δ.
+    pub(crate) fn longest_delay(&self) -> Option<Duration> {
+        self.delay.or(self.wan.then_some(LONGEST_WIDE_AREA_DELAY))
     }
 
     pub(crate) fn is_fork_attack(&self) -> bool {
@@ -128,6 +140,7 @@ impl Faults {
 
     pub(crate) fn check(&self) -> Result<(), InputError> {
         check_duration("delay", self.delay)?;
+        check_duration("disk-latency", self.disk_latency)?;
         check_duration("gst", self.gst.filter(|gst| !gst.is_zero()))?;
         let chances = [
             ("loss", self.loss),

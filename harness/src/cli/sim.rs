@@ -40,6 +40,9 @@ pub(super) struct SimFlags {
     /// The megabits a second that each process can send [default: any number]
     #[arg(long, value_name = "MBIT/S")]
     bandwidth: Option<std::num::NonZeroU32>,
+    /// The longest that a disk takes to sync, within Δ; the seed then picks which processes run pipelined [default: no time]
+    #[arg(long, value_name = "TIME", value_parser = humantime::parse_duration)]
+    disk_latency: Option<Duration>,
     /// Until then: any delay, loss, duplication, reordering, partitions and clock drift
     #[arg(long, value_name = "TIME", value_parser = humantime::parse_duration)]
     gst: Option<Duration>,
@@ -182,6 +185,7 @@ impl SimFlags {
         faults.delay = self.delay.or(faults.delay.filter(|_| !self.wan));
         faults.wan = self.wan || (faults.wan && self.delay.is_none());
         faults.bandwidth = self.bandwidth.or(faults.bandwidth);
+        faults.disk_latency = self.disk_latency.or(faults.disk_latency);
         faults.gst = self.gst.or(faults.gst);
         faults.loss = self.loss.or(faults.loss);
         faults.faulty = self.faulty.or(faults.faulty);

@@ -42,6 +42,7 @@ impl<'a> Page<'a> {
             faults.attack.as_ref().map(|attack| format!("attack: {attack}")),
             faults.wan.then(|| "six regions".into()),
             faults.bandwidth.map(|rate| format!("{rate} Mbit/s")),
+            faults.disk_latency.map(|latency| format!("syncs of up to {}", ShortDuration(latency))),
             faults.loss.map(|chance| format!("loss of {chance} until GST")),
             scenario.eaac.then(|| "EAAC".into()),
             scenario.key_erasure.then(|| "key erasure".into()),

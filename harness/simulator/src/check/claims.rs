@@ -42,6 +42,9 @@ pub enum Claim {
     /// Every operator derives the same [relaunch](crate::Faults::relaunch). It keeps the log up to its checkpoint, the
     /// excluded get no seat, no correct validator is slashed, and the proof of an earlier fork halts nobody.
     Relaunch,
+    /// Nothing leaves a correct process before the writes that it rests on are durable. A report lists it if the
+    /// [disks take time](crate::Faults::disk_latency).
+    DurableFirst,
 }
 
 impl fmt::Display for Claim {
@@ -61,6 +64,7 @@ impl fmt::Display for Claim {
             Self::NoLastingFork => "no two correct processes go on with conflicting logs",
             Self::BoundedMemory => "no correct process buffers more than 256 MiB",
             Self::Relaunch => "one relaunch keeps the log, and costs only the excluded",
+            Self::DurableFirst => "nothing leaves a process before it is durable",
             Self::LogProperty(name) => return write!(f, "log property {name:?}"),
         })
     }

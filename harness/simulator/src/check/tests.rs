@@ -44,7 +44,7 @@ fn outputs(world: &World) -> [Output; 3] {
     let mut client = Client::new(0, world.tx_size);
     [0, 0, 1000].map(|seconds| {
         if seconds == 0 {
-            client.submit(&mut validator).unwrap();
+            assert!(client.submit(&mut validator));
         }
         validator.step(Duration::from_secs(seconds), [], &mut store).unwrap().sync().unwrap()
     })

@@ -26,6 +26,8 @@ pub(crate) struct Audit<'a> {
     /// When each epoch first opened, and its ℓ + Δ.
     opened: Vec<Duration>,
     least_lengths: BTreeMap<Epoch, Duration>,
+    /// When a correct process first ended a step in each epoch. A slow disk makes it output the closing later than that.
+    first_steps: BTreeMap<Epoch, Duration>,
     /// When each process last woke.
     pub woke: Vec<Duration>,
     votes: BTreeMap<(usize, Epoch, Sequence), Checkpoint>,
@@ -56,12 +58,18 @@ impl<'a> Audit<'a> {
             went_back: 0,
             opened: vec![Duration::ZERO],
             least_lengths: BTreeMap::new(),
+            first_steps: BTreeMap::new(),
             woke: vec![Duration::ZERO; world.actors.len()],
             votes: BTreeMap::new(),
             messages: BTreeMap::new(),
             assents: BTreeMap::new(),
             traffic: Traffic::default(),
         }
+    }
+
+    /// Notes that a correct process has ended a step in `epoch`.
+    pub fn stepped_in(&mut self, epoch: Epoch, now: Duration) {
+        self.first_steps.entry(epoch).or_insert(now);
     }
 
     /// Looks at a correct process's output, once the observer has.
@@ -131,20 +139,22 @@ impl<'a> Audit<'a> {
         }
         if checkpoint.completed() {
             let opened = self.opened[self.opened.len() - 1];
+            let closed = self.first_steps.get(&checkpoint.epoch.next()).map_or(now, |at| *at);
+            let lasted = closed.saturating_sub(opened);
             let least = self
                 .least_lengths
                 .get(&checkpoint.epoch)
                 .filter(|_| self.full_epochs && opened >= gst);
-            if let Some(least) = least.filter(|least| now - opened < **least) {
+            if let Some(least) = least.filter(|least| lasted < **least) {
                 let detail = format!(
                     "epoch {} lasted {}, under {}",
                     checkpoint.epoch,
-                    ShortDuration(now - opened),
+                    ShortDuration(lasted),
                     ShortDuration(*least)
                 );
                 observer.fail(Claim::EpochLength.failed(detail));
             }
-            self.opened.push(now);
+            self.opened.push(closed);
             self.check_properties(observer);
         }
     }

@@ -9,13 +9,13 @@ use rand::{
 };
 use stake::{Mapping, Resilience, Stake};
 
-use super::{DEFAULT_DELTA, attacks};
+use super::{DEFAULT_DELTA, attacks, latency::SYNCS_PER_HOP};
 use crate::{Catalog, Churn, EpochLength, Faults, InputError, Scenario};
 use crate::{faults::share_under, world::Lineup};
 
 impl Scenario {
     /// A small scenario in which `seed` picks the size, the stakes, the mapping, the churn, the length of
-    /// epochs, the faults and their rates, the attack, any switch to another protocol, and the version of the rules.
+    /// epochs, the faults and their rates, the disks' latency, the attack, any switch to another protocol, and the version of the rules.
     /// `protocol` is by default the catalog's first.
     pub fn chaos(catalog: &Catalog, protocol: Option<&str>, seed: u64) -> Result<Self, InputError> {
         let listing = catalog.find("protocol", protocol)?;
@@ -79,6 +79,12 @@ impl Scenario {
         if !scenario.eaac {
             scenario.rules = random::rng(seed, "version", 0).random_range(1..=2);
         }
+        let disks = &mut random::rng(seed, "disks", 0);
+        let latency =
+            pick(disks, [None, Some(100), Some(16), Some(4)]).map(|part| DEFAULT_DELTA / part);
+        let left = DEFAULT_DELTA - latency.unwrap_or_default() * SYNCS_PER_HOP;
+        scenario.faults.disk_latency = latency;
+        scenario.faults.delay = scenario.faults.delay.map(|delay| delay.min(left));
         let tolerated = Lineup::new(catalog, &scenario)?.tolerated();
         scenario.faults.faulty = attack.map(|_| share_under(tolerated));
         Ok(scenario)

@@ -1,17 +1,15 @@
-//! Handles each event that the loop in `run` takes from the queue: it delivers packets, steps validators, and crashes
-//! and restarts them.
+//! Handles each event that the loop in `run` takes from the queue: it delivers packets, submits transactions, and crashes
+//! and restarts validators. `steps` steps them.
 
 use std::time::Duration;
 
-use epoch_compiler::{Error, Output, Packet};
+use epoch_compiler::{Error, Packet};
 use protocol_kit::internal::random;
 use rand::{RngExt, seq::IndexedRandom};
 
-use super::{Due, Run, attacks::View, trace};
+use super::{Due, Run, trace};
 use crate::{Claim, Event};
 
-/// A process that keeps asking to step at once is slowed down after this many steps, so that time moves.
-const MAX_IMMEDIATE_STEPS: u32 = 16;
 /// The chance that a power failure takes other machines with it.
 const BLACKOUT: f64 = 0.25;
 
@@ -32,6 +30,8 @@ impl Run<'_> {
             }
             Due::Decoy if self.unloaded.is_none() => self.submit_decoy(),
             Due::Start(node) if self.nodes[node].validator.is_none() => self.start(node),
+            Due::Synced(node) => self.finish_syncs(node, self.now),
+            Due::Check(check) => check.run(),
             Due::Doze(node) => self.doze(node),
             Due::Dust(wave) => self.send_wave(wave),
             _ => {}
@@ -74,7 +74,7 @@ impl Run<'_> {
     fn submit_at(&mut self, number: usize) -> bool {
         let node = &mut self.nodes[number];
         self.to_step.insert(number);
-        node.validator.as_mut().is_some_and(|validator| node.client.submit(validator).is_ok())
+        node.validator.as_mut().is_some_and(|validator| node.client.submit(validator))
     }
 
     fn doze(&mut self, number: usize) {
@@ -90,9 +90,10 @@ impl Run<'_> {
         }
     }
 
-    /// Power fails only at correct processes, and only before GST.
-    fn arm(&mut self, node: usize) {
+    /// Tells a disk the time and its risk. Power fails only at correct processes, and only before GST.
+    pub(super) fn arm(&mut self, node: usize) {
         let exposed = self.now < self.weather.gst && !self.is_faulty(node);
+        self.nodes[node].disk.now = self.now;
         self.nodes[node].disk.failure_chance =
             if exposed { self.scenario.faults.crashes } else { 0.0 };
     }
@@ -146,74 +147,7 @@ impl Run<'_> {
         Ok(())
     }
 
-    pub(super) fn step(&mut self, number: usize) {
-        self.arm(number);
-        let mut output = match self.nodes[number].step(self.now) {
-            None => return,
-            Some(Err(error)) => return self.stop(number, error),
-            Some(Ok(output)) => output,
-        };
-        if self.tracing {
-            trace::step(&output).for_each(|what| self.trace(number, || what));
-        }
-        let node = &mut self.nodes[number];
-        if let Some((tamper, validator)) = node.tamper.as_mut().zip(node.validator.as_ref()) {
-            tamper.speak(&mut output, &View { world: self.world, actor: node.actor, validator });
-        }
-        self.divert_to_dust(number, &mut output);
-        if self.is_faulty(number) {
-            self.censor_twin(number, &mut output);
-        } else {
-            self.observe(number, &output);
-            self.show_to_scripts(self.nodes[number].actor, &output);
-        }
-        let mut packets = output.packets;
-        let cut_short = !packets.is_empty() && self.nodes[number].disk.fails();
-        if cut_short {
-            packets.truncate(self.rng.random_range(0..packets.len()));
-        }
-        packets.into_iter().for_each(|packet| self.send(number, packet));
-        if cut_short { self.power_failure(number) } else { self.set_alarm(number) }
-    }
-
-    fn observe(&mut self, number: usize, output: &Output) {
-        let moves_stake = self.unloaded.is_none() && !self.is_kept_idle();
-        let node = &mut self.nodes[number];
-        self.observer.observe(node.actor, self.now, output);
-        self.audit.observe(node.actor, (self.now, self.weather.gst), output, &mut self.observer);
-        let Some(validator) = &mut node.validator else { return };
-        if self.dust.is_some() || !output.finalized.is_empty() {
-            self.peak_buffered = self.peak_buffered.max(validator.buffered());
-        }
-        if moves_stake {
-            self.treasurer.serve(self.world, &output.entered, validator);
-        }
-        self.check_buffered(number);
-        for start in &output.entered {
-            if let Some(pace) = start.pace.filter(|_| start.epoch.number().0 > self.loaded) {
-                self.loaded = start.epoch.number().0;
-                self.load_epoch(pace.length);
-                self.plan_split(&start.epoch, pace.length);
-                self.plan_trouble(pace.length);
-                self.plan_waves(start.epoch.number(), pace.length);
-            }
-        }
-    }
-
-    fn set_alarm(&mut self, number: usize) {
-        let node = &mut self.nodes[number];
-        let Some(validator) = &node.validator else { return };
-        let mut alarm = node.clock.when(validator.deadline()).max(self.now);
-        node.immediate_steps = if alarm == self.now { node.immediate_steps + 1 } else { 0 };
-        if node.immediate_steps > MAX_IMMEDIATE_STEPS {
-            alarm += self.world.delta() / 16;
-        }
-        if std::mem::replace(&mut node.alarm, alarm) != alarm || alarm == self.now {
-            self.agenda.add(alarm, Due::Alarm(number));
-        }
-    }
-
-    fn send(&mut self, from: usize, mut packet: Packet) {
+    pub(super) fn send(&mut self, from: usize, mut packet: Packet) {
         let Some(&actor) = self.world.places.get(&packet.to) else { return };
         let left = self.uplinks.send(from, packet.bytes.len(), self.now);
         self.shield_twin(&mut packet);
@@ -267,7 +201,7 @@ impl Run<'_> {
         self.agenda.add(arrival, Due::Packet(node, packet));
     }
 
-    fn stop(&mut self, node: usize, error: Error) {
+    pub(super) fn stop(&mut self, node: usize, error: Error) {
         self.nodes[node].validator = None;
         match error {
             Error::Store(_) => self.power_failure(node),
@@ -279,7 +213,7 @@ impl Run<'_> {
         }
     }
 
-    fn power_failure(&mut self, node: usize) {
+    pub(super) fn power_failure(&mut self, node: usize) {
         self.crash(node);
         if self.rng.random_bool(BLACKOUT) {
             let share = random::pick(&mut self.rng, [0.5, 1.0]);
@@ -297,8 +231,7 @@ impl Run<'_> {
     fn crash(&mut self, number: usize) {
         self.trace(number, || "loses power".into());
         let node = &mut self.nodes[number];
-        (node.validator, node.alarm) = (None, Duration::MAX);
-        node.disk.lose_power();
+        node.lose_power();
         self.crashes += 1;
         if let Some(timeline) = &mut self.observer.timeline {
             timeline.crash(node.actor, self.now);
@@ -308,7 +241,7 @@ impl Run<'_> {
         self.agenda.add((self.now + down).min(self.weather.gst), Due::Start(number));
     }
 
-    fn trace(&mut self, node: usize, what: impl FnOnce() -> String) {
+    pub(super) fn trace(&mut self, node: usize, what: impl FnOnce() -> String) {
         if self.tracing {
             let node = &self.nodes[node];
             let who = format!(

@@ -1,24 +1,28 @@
 //! Runs a scenario in virtual time, in one thread.
 //!
-//! `run` sets up a `node` for each process and drives the event loop. `events` handles each event, `load` schedules
-//! the clients, `relaunch` ends a halt, and `ending` decides when to stop.
+//! `run` sets up a `node` for each process and drives the event loop. `events` handles each event, `steps` steps
+//! each node's `driver` on its `disk`, `load` schedules the clients, `relaunch` ends a halt, and `ending` decides when to stop.
 //! Faulty validators come from `attacks`, `fork` and `dust`. The
-//! outputs of correct ones go to the checkers in `check`, and to `audit`.
+//! outputs of correct ones go to the checkers in `check`, and to `audit` and `durability`.
 
 pub(crate) mod attacks;
 pub(crate) mod audit;
 mod chaos;
 mod disk;
+mod driver;
+mod durability;
 mod dust;
 mod ending;
 mod events;
 mod fork;
+mod latency;
 mod load;
 mod node;
 pub mod properties;
 mod relaunch;
 mod run;
 pub(crate) mod shared;
+mod steps;
 mod sweep;
 mod trace;
 mod wires;
@@ -27,7 +31,6 @@ use std::{path::PathBuf, sync::Arc, time::Duration};
 
 use epoch_compiler::ChainId;
 use log_core::Log;
-use protocol_kit::internal::LONGEST_WIDE_AREA_DELAY;
 
 use crate::timeline::Timeline;
 use crate::world::{Lineup, Setting, World};
@@ -100,6 +103,17 @@ impl Simulator {
         timeline: Option<&mut Timeline>,
         events: &mut dyn FnMut(Event),
     ) -> Result<Report, InputError> {
+        self.run_prepared(scenario, timeline, events, |_| {})
+    }
+
+    /// Lets `prepare` alter the run before it starts.
+    fn run_prepared(
+        &self,
+        scenario: &Scenario,
+        timeline: Option<&mut Timeline>,
+        events: &mut dyn FnMut(Event),
+        prepare: impl FnOnce(&mut Run),
+    ) -> Result<Report, InputError> {
         scenario.check()?;
         let faults = &scenario.faults;
         if scenario.rate == Some(Rate::Max) {
@@ -108,7 +122,7 @@ impl Simulator {
                 "nothing limits the speed in virtual time, so give a number",
             ));
         }
-        let longest = faults.delay.or(faults.wan.then_some(LONGEST_WIDE_AREA_DELAY));
+        let longest = faults.longest_delay();
         let roomy = faults.wan || faults.bandwidth.is_some();
         let delta = scenario
             .delta
@@ -148,6 +162,8 @@ impl Simulator {
         if faulty > 0.0 && world.actors[..world.dust.start].iter().all(|actor| !actor.faulty) {
             observer.note("no validator is small enough to be faulty within that share".into());
         }
-        Run::new(self, scenario, &world, (&lineup.registry, &attack), observer).finish()
+        let mut run = Run::new(self, scenario, &world, (&lineup.registry, &attack), observer);
+        prepare(&mut run);
+        run.finish()
     }
 }

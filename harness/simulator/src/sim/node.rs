@@ -1,13 +1,14 @@
 //! One simulated machine: a validator with its disk, its clock and its clients. A faulty validator that runs as twins
 //! has two.
 
+use std::sync::mpsc::{Receiver, Sender};
 use std::time::Duration;
 
 use certify::Relaunch;
-use epoch_compiler::{
-    Error, Options, Output, Packet, Registry, Unsynced, Validator, ledger::Ledger,
-};
+use epoch_compiler::{Error, Options, Packet, Pipeline, Registry, Validator};
+use protocol_kit::internal::random::Rng;
 
+use super::driver::{Driver, Early, Released};
 use super::{attacks::Tamper, disk::Disk, shared::Shared};
 use crate::world::{World, client::Client};
 
@@ -19,8 +20,15 @@ pub(super) struct Node {
     pub tamper: Option<Box<dyn Tamper>>,
     pub client: Client,
     /// `None` while it is down.
-    pub validator: Option<Validator<Ledger>>,
+    pub validator: Option<Driver>,
+    pub is_pipelined: bool,
     pub disk: Disk,
+    /// The outputs that the disk has let go.
+    pub released: (Sender<Released>, Receiver<Released>),
+    /// Whether it was to step while it waited for the disk.
+    pub missed_step: bool,
+    /// For the choices that a pipeline leaves to its driver.
+    pub rng: Rng,
     pub clock: Clock,
     pub inbox: Vec<Packet>,
     pub asleep: bool,
@@ -49,21 +57,41 @@ impl Node {
         options.signature_cache = Some(shared.signatures.clone());
         options.shared_memory = Some(shared.memory.clone());
         let now = self.clock.reading(now);
-        self.validator =
-            Some(Validator::open(&world.genesis, &self.registry, options, &mut self.disk, now)?);
+        let validator =
+            Validator::open(&world.genesis, &self.registry, options, &mut self.disk, now)?;
+        self.validator = Some(match self.is_pipelined {
+            true => Driver::Pipelined(Pipeline::new(validator)),
+            false => Driver::Plain(validator),
+        });
         self.keys_stored = world.genesis.params.key_erasure;
         Ok(())
     }
 
-    /// Steps the validator. Returns `None` if the machine is down or asleep.
-    pub fn step(&mut self, now: Duration) -> Option<Result<Output, Error>> {
+    /// Steps the validator. Returns `None` if the machine is down, is asleep, or waits for its disk.
+    pub fn step(&mut self, now: Duration) -> Option<Result<Early, Error>> {
+        if !self.is_pipelined && self.disk.is_syncing() {
+            self.missed_step = true;
+            return None;
+        }
         let packets = std::mem::take(&mut self.inbox);
         let validator = self.validator.as_mut().filter(|_| !self.asleep)?;
         self.tamper
             .iter_mut()
             .for_each(|tamper| packets.iter().for_each(|packet| tamper.hear(packet)));
-        let unsynced = validator.step(self.clock.reading(now), packets, &mut self.disk);
-        Some(unsynced.and_then(Unsynced::sync))
+        let (now, released) = (self.clock.reading(now), self.released.0.clone());
+        Some(validator.step(now, packets, (&mut self.disk, &mut self.rng), released))
+    }
+
+    pub fn next_released(&mut self) -> Option<Released> {
+        self.released.1.try_recv().ok()
+    }
+
+    /// Loses the validator, the outputs that have not left yet, and some of the writes that are not durable.
+    pub fn lose_power(&mut self) {
+        self.validator = None;
+        self.alarm = Duration::MAX;
+        self.released.1.try_iter().for_each(drop);
+        self.disk.lose_power();
     }
 }
 

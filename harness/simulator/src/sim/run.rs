@@ -2,10 +2,10 @@
 
 use std::collections::BTreeSet;
 use std::panic::{AssertUnwindSafe, catch_unwind};
-use std::time::Duration;
+use std::{sync::mpsc, time::Duration};
 
 use certify::Sequence;
-use epoch_compiler::{Packet, Registry};
+use epoch_compiler::{Check, Packet, Registry};
 use log_core::Hasher;
 use protocol_kit::internal::random::{self, Rng};
 use protocol_kit::internal::{Agenda, ShortDuration, Weather, panic_message};
@@ -13,6 +13,7 @@ use rand::RngExt;
 
 use super::dust::{Dust, Wave};
 use super::fork::{ForkAttack, Splits};
+use super::latency::Latency;
 use super::node::{Clock, Node};
 use super::relaunch::Revival;
 use super::shared::Shared;
@@ -30,6 +31,10 @@ pub(super) enum Due {
     /// The faulty validators submit transactions of their own.
     Decoy,
     Start(usize),
+    /// A disk finishes a sync.
+    Synced(usize),
+    /// A pipeline's check, which has been put off.
+    Check(Check),
     /// A follower falls asleep, or wakes.
     Doze(usize),
     Dust(Wave),
@@ -89,6 +94,15 @@ impl<'a> Run<'a> {
         let gst =
             faults.gst.unwrap_or(if faults.is_stormy() { Duration::MAX } else { Duration::ZERO });
         let shared = Shared::default();
+        let latency = Latency::new(faults, world.delta());
+        if let Some(Latency { longest, .. }) = latency {
+            observer.checked.push(Claim::DurableFirst);
+            if Some(longest) < faults.disk_latency {
+                let longest = ShortDuration(longest);
+                observer.note(format!("a sync takes at most {longest}, to fit in Δ with a packet"));
+            }
+        }
+        let network_delay = latency.map_or(world.delta(), Latency::network_delay);
         let (mut nodes, mut hosts) = (Vec::new(), Vec::new());
         for (place, actor) in world.actors.iter().enumerate() {
             let copies = match actor.faulty {
@@ -102,6 +116,8 @@ impl<'a> Run<'a> {
                 let drifts = faults.gst.is_some() && faults.clock_drift.unwrap_or(!scenario.eaac);
                 let percent = if drifts { rng.random_range(50..=150) } else { 100 };
                 let impostor = attack.registry.as_ref().filter(|_| actor.faulty);
+                // The faulty have perfect disks, so that their attacks come on time and their twins stay in step.
+                let (latency, mut own_rng) = (latency.filter(|_| !actor.faulty), rng_for("driver"));
                 nodes.push(Node {
                     actor: place,
                     twin: (copies == 2).then_some(copy == 1),
@@ -112,7 +128,11 @@ impl<'a> Run<'a> {
                         .map(|make| make(rng_for("attack"))),
                     client: Client::new(place + copy * world.actors.len(), scenario.tx_size),
                     validator: None,
-                    disk: Disk::new(rng_for("disk"), shared.values.clone()),
+                    disk: Disk::new(rng_for("disk"), shared.values.clone(), latency),
+                    is_pipelined: latency.is_some() && own_rng.random_ratio(2, 3),
+                    rng: own_rng,
+                    released: mpsc::channel(),
+                    missed_step: false,
                     clock: Clock { percent, gst: faults.gst.unwrap_or_default() },
                     inbox: Vec::new(),
                     asleep: false,
@@ -131,7 +151,7 @@ impl<'a> Run<'a> {
             tracing: simulator.trace,
             now: Duration::ZERO,
             agenda: Agenda::default(),
-            weather: Weather::new(seed, &faults.network(), (world.delta(), gst), nodes.len()),
+            weather: Weather::new(seed, &faults.network(), (network_delay, gst), nodes.len()),
             uplinks: Uplinks::new(faults, nodes.len()),
             sides: world.actors.iter().map(|_| rng.random()).collect(),
             rng,

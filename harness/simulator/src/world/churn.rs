@@ -3,14 +3,14 @@
 use std::collections::BTreeMap;
 
 use certify::{Epoch, ValidatorId};
+use epoch_compiler::EpochStart;
 use epoch_compiler::ledger::{Account, Action, Ledger, Transaction};
-use epoch_compiler::{EpochStart, Validator};
 use protocol_kit::internal::random;
 use protocol_kit::internal::random::Rng;
 use rand::{RngExt, seq::IndexedRandom};
 use stake::Stake;
 
-use super::{World, account_key, allowance};
+use super::{World, account_key, allowance, client::Submit};
 use crate::Churn;
 
 /// How many members submit each transaction, so that it outlives a crash.
@@ -25,15 +25,10 @@ pub struct Treasurer {
 }
 
 impl Treasurer {
-    pub fn serve(
-        &mut self,
-        world: &World,
-        entered: &[EpochStart],
-        validator: &mut Validator<Ledger>,
-    ) {
+    pub fn serve(&mut self, world: &World, entered: &[EpochStart], process: &mut impl Submit) {
         for start in entered.iter().filter(|start| start.validating) {
             let Some(treasury) =
-                validator.state().account(&ValidatorId::of(&world.treasury.public()))
+                process.validator().state().account(&ValidatorId::of(&world.treasury.public()))
             else {
                 return;
             };
@@ -42,12 +37,10 @@ impl Treasurer {
             // A member whose log already holds the transaction must not submit it. It may be older than the duplicate
             // filter's window, and would then enter the log twice.
             if *nonce == treasury.nonce() && *copies < COPIES {
-                let state = validator.state();
+                let state = process.validator().state();
                 let due: Vec<_> =
                     world.staking(treasury, state).into_iter().chain(world.votes(state)).collect();
-                *copies += usize::from(
-                    due.iter().all(|transaction| validator.submit(transaction).is_ok()),
-                );
+                *copies += usize::from(due.iter().all(|transaction| process.submit(transaction)));
             }
         }
     }

@@ -1,7 +1,7 @@
 //! Makes the clients' transactions. Each encodes its process and its number, so that the checkers can recognise it in
 //! the log.
 
-use epoch_compiler::{Refusal, Validator, ledger::Ledger};
+use epoch_compiler::{Validator, ledger::Ledger};
 use log_core::{Entry, Kind};
 
 /// A transaction starts with its process in 16 bits and its number there in 48, scrambled so that one
@@ -10,6 +10,24 @@ pub(crate) const HEADER: usize = 8;
 const FILLER: u8 = b'.';
 /// Each is the other's inverse, modulo 2^64.
 const SCRAMBLE: [u64; 2] = [0x9e37_79b9_7f4a_7c15, 0xf1de_83e1_9937_733d];
+
+/// A process that takes transactions, however it is driven.
+#[doc(hidden)]
+pub trait Submit {
+    fn validator(&self) -> &Validator<Ledger>;
+    /// Returns false if the transaction is refused at once.
+    fn submit(&mut self, transaction: &[u8]) -> bool;
+}
+
+impl Submit for Validator<Ledger> {
+    fn validator(&self) -> &Self {
+        self
+    }
+
+    fn submit(&mut self, transaction: &[u8]) -> bool {
+        Validator::submit(self, transaction).is_ok()
+    }
+}
 
 /// The clients of one process.
 #[doc(hidden)]
@@ -25,8 +43,11 @@ impl Client {
         Self { next: Vec::new(), size, header: (process as u64) << 48 }
     }
 
-    pub(crate) fn submit(&mut self, validator: &mut Validator<Ledger>) -> Result<(), Refusal> {
-        validator.submit(&self.prepare(1)[0]).map(|_| self.header += 1)
+    /// Submits the next transaction, and returns whether it was taken.
+    pub(crate) fn submit(&mut self, process: &mut impl Submit) -> bool {
+        let is_taken = process.submit(&self.prepare(1)[0]);
+        self.header += u64::from(is_taken);
+        is_taken
     }
 
     /// Submits the next `count` transactions, and returns how many were taken before the pool was full.

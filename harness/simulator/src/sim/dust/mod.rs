@@ -219,7 +219,8 @@ impl Run<'_> {
         let Some(Dust { rng, junk, bodies, epoch, targets, links }) = &mut self.dust else {
             return;
         };
-        let Some((target, validator)) = targets.get(&node).zip(self.nodes[node].validator.as_ref())
+        let Some((target, validator)) =
+            targets.get(&node).zip(self.nodes[node].validator.as_deref())
         else {
             return;
         };

@@ -78,7 +78,7 @@ impl<'a> Scene<'a> {
         let world = self.world;
         let awake =
             self.nodes.iter().filter(move |node| !world.actors[node.actor].faulty && !node.asleep);
-        awake.filter_map(|node| Some((node.actor, node.validator.as_ref()?)))
+        awake.filter_map(|node| Some((node.actor, node.validator.as_deref()?)))
     }
 
     pub fn correct_members(&self, epoch: &EpochCommittee) -> Vec<usize> {

@@ -127,7 +127,7 @@ impl Run<'_> {
     /// missing after the faulty have left.
     fn reports_halt(&self, has_left: bool) -> bool {
         let mut awake = self.correct().into_iter().filter(|node| !self.nodes[*node].asleep);
-        let validator = |node: usize| self.nodes[node].validator.as_ref();
+        let validator = |node: usize| self.nodes[node].validator.as_deref();
         if self.fork.is_some() {
             awake.all(|node| validator(node).is_some_and(Validator::is_halted))
         } else {
@@ -136,7 +136,13 @@ impl Run<'_> {
         }
     }
 
+    /// Operators stop their processes cleanly, so every step has had its output by then.
+    fn finish_all_syncs(&mut self) {
+        self.correct().into_iter().for_each(|node| self.finish_syncs(node, Duration::MAX));
+    }
+
     fn relaunch(&mut self) -> Result<(), Failure> {
+        self.finish_all_syncs();
         let (world, at) = (self.world, self.observer.consistency.last_common());
         let (holders, laggards): (Vec<_>, Vec<_>) = self.correct().into_iter().partition(|node| {
             let node = &self.nodes[*node];
@@ -185,6 +191,7 @@ impl Run<'_> {
         let Some(terms) = self.revival.as_ref().and_then(|it| it.terms.clone()) else {
             return Ok(());
         };
+        self.finish_all_syncs();
         let mut holders = self.correct();
         holders.retain(|node| self.nodes[*node].told.is_empty());
         let again = self.carry_out(&terms, &holders, false)?;
