@@ -4,27 +4,27 @@
     pos-node/bench.py target/release/pos-node [--against OTHER-BINARY] [FLAGS] [FLAGS OF LOAD]
 
 With --against, the two binaries take turns, and the last column is the median of the first's figure over the other's in
-the same turn. The first binary makes the load for both. The nodes' folders go under TMPDIR, which should be on a real disk.
+the same turn. The first binary makes the load for both. The nodes' folders go under TMPDIR, which should be on a real
+disk. A load of over a minute has epochs of 15 s and keeps only the last two, except with --catch-up.
 """
 
 import argparse
-import json
-import os
-import subprocess
+import re
+import signal
 import sys
-import tempfile
-import time
-import urllib.error
-import urllib.request
-from contextlib import ExitStack
-from dataclasses import dataclass
-from pathlib import Path
+from dataclasses import replace
 from statistics import median
-from typing import Any
 
-DIRECT = urllib.request.build_opener(urllib.request.ProxyHandler({}))
+from benchmarks import modes
+from benchmarks.chain import Setup
+from benchmarks.modes import Figures
 
-Figures = dict[str, float]
+# At full rate four nodes write tens of gigabytes a minute.
+LONGEST_UNPRUNED_SECONDS = 60
+PRUNED_EPOCH_LENGTH = "15s"
+SECONDS_IN = {"ms": 0.001, "s": 1, "m": 60, "min": 60, "h": 3600}
+# The size of a transfer of `load --signed`, roughly.
+TRANSFER_SIZE = 150
 
 
 class Options(argparse.Namespace):
@@ -36,98 +36,23 @@ class Options(argparse.Namespace):
     init: str
     config: str
     idle: float | None
+    catch_up: bool
+    round_trip: float | None
+    restart: float | None
+    duration: float | None
+    rate: str | None
+    tx_size: int | None
 
 
-@dataclass
-class Node:
-    home: Path
-    api: str
-    process: subprocess.Popen[bytes]
-
-    def wait_until_healthy(self) -> None:
-        for _ in range(300):
-            try:
-                DIRECT.open(f"{self.api}/health").close()
-                return
-            except urllib.error.URLError:
-                time.sleep(0.1)
-        raise SystemExit(f"{self.home} did not come up")
-
-    def cpu_seconds(self) -> float:
-        fields = Path(f"/proc/{self.process.pid}/stat").read_text().rpartition(")")[2].split()
-        return (int(fields[11]) + int(fields[12])) / os.sysconf("SC_CLK_TCK")
-
-    def peak_mebibytes(self) -> float:
-        lines = Path(f"/proc/{self.process.pid}/status").read_text().splitlines()
-        return next(int(line.split()[1]) for line in lines if line.startswith("VmHWM:")) / 1024
-
-    def counter(self, name: str) -> float:
-        lines = DIRECT.open(f"{self.api}/metrics").read().decode().splitlines()
-        return next(float(line.split()[1]) for line in lines if line.startswith(f"pos_{name} "))
-
-    def kill(self) -> None:
-        self.process.kill()
-        self.process.wait()
+def seconds(text: str) -> float:
+    """Reads a time such as 100ms or 1m30s."""
+    part = r"(\d+(?:\.\d+)?) *(ms|s|min|m|h) *"
+    if not re.fullmatch(f"(?:{part})+", text):
+        raise argparse.ArgumentTypeError(f"{text!r} is no time, such as 100ms, 30s or 5m")
+    return sum(float(number) * SECONDS_IN[unit] for number, unit in re.findall(part, text))
 
 
-def run(*words: str) -> Any:
-    return json.loads(subprocess.run(words, check=True, stdout=subprocess.PIPE).stdout)
-
-
-def start(binary: str, options: Options, stack: ExitStack) -> list[Node]:
-    """Starts a new chain, which `stack` stops and removes. Returns the nodes that are up."""
-    folder = stack.enter_context(tempfile.TemporaryDirectory(prefix="bench-"))
-    size = ["--validators", str(options.validators)]
-    nodes = []
-    for listed in run(binary, "init", "--json", "--dir", folder, *size, *options.init.split()):
-        config = Path(listed["home"]) / "config.toml"
-        config.write_text(f"{options.config}\n{config.read_text()}")
-        process = subprocess.Popen([binary, "run", "--home", listed["home"]], env={**os.environ, "RUST_LOG": "error"})
-        nodes.append(Node(config.parent, listed["api"], process))
-        stack.callback(nodes[-1].kill)
-    for node in nodes:
-        node.wait_until_healthy()
-    time.sleep(1)
-    for _ in range(options.stopped):
-        nodes.pop().kill()
-    return nodes
-
-
-def measure(binary: str, options: Options, load: list[str]) -> Figures:
-    with ExitStack() as stack:
-        nodes = start(binary, options, stack)
-        before = [node.cpu_seconds() for node in nodes]
-        figures: Figures = {}
-        if options.idle:
-            time.sleep(options.idle)
-        else:
-            targets = [word for node in nodes for word in ["--api", node.api]]
-            payer = ["--home", str(nodes[0].home)] if "--signed" in load else []
-            report = run(options.binary, "load", "--json", *targets, *payer, *load)
-            figures["transactions a second"] = report["tx_per_s"]
-            figures["% of the hashing limit"] = 100 * report["tx_per_s"] / report["hashing_limit"]
-            figures["p50, in ms"] = report["latency_ms"]["p50"]
-            figures["p99, in ms"] = report["latency_ms"]["p99"]
-            figures["refused"] = report["refused"]
-        figures["CPU seconds a node"] = max(node.cpu_seconds() - used for node, used in zip(nodes, before, strict=True))
-        figures["MiB a node"] = max(node.peak_mebibytes() for node in nodes)
-        figures["MiB received by a node"] = max(node.counter("received_bytes_total") for node in nodes) / 2**20
-        figures["seconds in steps"] = nodes[0].counter("step_seconds_sum")
-        figures["seconds in syncs"] = nodes[0].counter("sync_seconds_sum")
-        return figures
-
-
-def print_table(turns: list[list[Figures]]) -> None:
-    """Each turn has the figures of the binary, and then those of the other if there is one."""
-    has_other = len(turns[0]) == 2
-    print(f"{'':24}{'median':>12}" + (f"{'the other':>12}{'ratio':>8}" if has_other else ""))
-    for name in turns[0][0]:
-        cells = [f"{median(figures[name] for figures in side):12,.2f}" for side in zip(*turns, strict=True)]
-        ratios = [turn[0][name] / turn[1][name] for turn in turns if has_other and turn[1][name]]
-        print(f"{name:24}{''.join(cells)}" + (f"{median(ratios):8.2f}" if ratios else ""))
-
-
-def main() -> None:
+def parse() -> tuple[Options, Setup]:
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter, allow_abbrev=False
     )
@@ -138,15 +63,63 @@ def main() -> None:
     parser.add_argument("--stopped", type=int, default=0, help="how many of them are killed before the load starts")
     parser.add_argument("--init", default="", help='further flags of `pos-node init`, as in --init="--protocol pbft"')
     parser.add_argument("--config", default="", help="a line for each node's config")
-    parser.add_argument("--idle", type=float, metavar="SECONDS", help="wait this long, with no load")
+    mode = parser.add_mutually_exclusive_group()
+    mode.add_argument("--idle", type=float, metavar="SECONDS", help="wait this long, with no load")
+    mode.add_argument("--catch-up", action="store_true", help="time a new follower, once the load has ended")
+    mode.add_argument("--restart", type=seconds, metavar="TIME", help="time a restart after this much load, and 10×")
+    parser.add_argument("--round-trip", type=seconds, metavar="TIME", help="between that follower and the members")
+    parser.add_argument("--duration", type=seconds, metavar="TIME", help="of the load")
+    parser.add_argument("--rate", metavar="N|max", help="of the load; with --catch-up it is max by default")
+    parser.add_argument("--tx-size", type=int, metavar="BYTES", help="of the load")
     options, load = parser.parse_known_args(namespace=Options())
     if options.runs < 1 or not 0 <= options.stopped < options.validators:
         parser.error("it takes at least one run, and one validator that is not stopped")
+    if options.round_trip is not None and not options.catch_up:
+        parser.error("--round-trip needs --catch-up")
+    if options.restart is not None and options.duration is not None:
+        parser.error("--restart sets the duration of the load")
+
+    given = {
+        "--duration": None if options.duration is None else f"{round(options.duration * 1000)}ms",
+        "--rate": options.rate or ("max" if options.catch_up else None),
+        "--tx-size": options.tx_size,
+    }
+    load += [f"{flag}={value}" for flag, value in given.items() if value is not None]
+    setup = Setup(options.validators, options.stopped, options.init.split(), options.config, options.binary, load)
+    if (options.duration or 0) > LONGEST_UNPRUNED_SECONDS and not options.catch_up:
+        retention = "" if "retain-epochs" in setup.config else "\nretain-epochs = 2"
+        setup = replace(setup, init=setup.init_with_epochs_of(PRUNED_EPOCH_LENGTH), config=setup.config + retention)
+    return options, setup
+
+
+def measure(binary: str, options: Options, setup: Setup) -> Figures:
+    if options.catch_up:
+        size = TRANSFER_SIZE if "--signed" in setup.load else options.tx_size or 512
+        return modes.catching_up(binary, setup, options.round_trip, size)
+    if options.restart is not None:
+        return modes.restarting(binary, setup, options.restart)
+    return modes.under_load(binary, setup, options.idle)
+
+
+def print_table(turns: list[list[Figures]]) -> None:
+    """Each turn has the figures of the binary, and then those of the other if there is one."""
+    has_other = len(turns[0]) == 2
+    print(f"{'':24}{'median':>14}" + (f"{'the other':>14}{'ratio':>8}" if has_other else ""))
+    for name in turns[0][0]:
+        cells = [f"{median(figures[name] for figures in side):14,.2f}" for side in zip(*turns, strict=True)]
+        ratios = [turn[0][name] / turn[1][name] for turn in turns if has_other and turn[1][name]]
+        print(f"{name:24}{''.join(cells)}" + (f"{median(ratios):8.2f}" if ratios else ""))
+
+
+def main() -> None:
+    options, setup = parse()
+    # Exiting stops the nodes and removes their folders.
+    signal.signal(signal.SIGTERM, lambda *_: sys.exit("terminated"))
     binaries = [options.binary] + ([options.against] if options.against else [])
     turns = []
     for turn in range(options.runs):
         print(f"turn {turn + 1} of {options.runs}", file=sys.stderr)
-        turns.append([measure(binary, options, load) for binary in binaries])
+        turns.append([measure(binary, options, setup) for binary in binaries])
     print_table(turns)
 
 
