@@ -64,13 +64,9 @@ impl Gate {
         }
     }
 
-    /// Opens a stream on any connection to the peer. Nothing happens if there is none.
-    pub fn open_stream(&mut self, peer_id: PeerId, purpose: StreamPurpose) {
-        self.events.push_back(ToSwarm::NotifyHandler {
-            peer_id,
-            handler: NotifyHandler::Any,
-            event: purpose,
-        });
+    /// Opens a stream on a connection to the peer. Nothing happens if there is no such connection.
+    pub fn open_stream(&mut self, peer_id: PeerId, handler: NotifyHandler, purpose: StreamPurpose) {
+        self.events.push_back(ToSwarm::NotifyHandler { peer_id, handler, event: purpose });
     }
 
     /// Disconnects the guests that are over the limit, those with the newest connections first. There can
@@ -97,7 +93,7 @@ impl Gate {
         if !self.shared.is_known(&id) && guests().count() >= self.max_guests {
             return Err(ConnectionDenied::new("there is no place for another guest"));
         }
-        Ok(Handler::new())
+        Ok(Handler::default())
     }
 }
 

@@ -1,7 +1,7 @@
 //! The libp2p handler of one connection.
 //!
-//! It opens a stream for packets at once, and one for a snapshot when asked. It reads and writes nothing
-//! itself: every stream, whichever side opened it, goes to the switchboard, which gives it a task.
+//! It opens a stream when asked. It reads and writes nothing itself: every stream, whichever side opened
+//! it, goes to the switchboard, which gives it a task.
 
 use std::collections::VecDeque;
 use std::task::{Context, Poll};
@@ -19,7 +19,7 @@ const PROTOCOL: StreamProtocol = StreamProtocol::new("/pos/link/1");
 /// Why this side opens a stream.
 #[derive(Debug)]
 pub(super) enum StreamPurpose {
-    /// To send this node's packets.
+    /// To send this node's packets to a node of the first release.
     Packets,
     /// To fetch a snapshot, whose pieces go here.
     Snapshot(mpsc::Sender<Vec<u8>>),
@@ -33,15 +33,10 @@ pub(super) enum StreamEvent {
     Failed,
 }
 
+#[derive(Default)]
 pub(super) struct Handler {
     to_open: VecDeque<StreamPurpose>,
     opened: VecDeque<StreamEvent>,
-}
-
-impl Handler {
-    pub fn new() -> Self {
-        Self { to_open: [StreamPurpose::Packets].into(), opened: VecDeque::new() }
-    }
 }
 
 type Upgrade = ReadyUpgrade<StreamProtocol>;

@@ -1,5 +1,4 @@
-//! The links to other nodes: libp2p over TCP, with Noise for encryption, Yamux for streams and Kademlia
-//! for finding addresses.
+//! The links to other nodes: TLS over TCP, with libp2p to manage the connections and Kademlia to find addresses.
 //!
 //! The driver sends packets through [`Network`], and those that arrive go to its [`Mailbox`]. A packet
 //! that finds no link or no room is dropped, since the validator repeats whatever matters.
@@ -8,40 +7,53 @@
 //! *guest*. Guests share small budgets of their own, so they cannot crowd out the known peers. What a
 //! known peer may queue follows its [`Share`] of the weight.
 //!
-//! [`switchboard`] runs libp2p. It asks [`book`] and [`discovery`] whom to dial and [`gate`] whom to let in,
-//! gets streams from each connection's [`handler`], and gives them to [`link`] or [`snapshot`]. [`mux`] limits
-//! what a connection buffers for those streams.
+//! | module | its job |
+//! | --- | --- |
+//! | [`switchboard`] | Runs libp2p. It asks [`book`] and [`discovery`] whom to dial, and [`gate`] whom to let in |
+//! | [`transport`], [`tls`] | Authenticate a new connection |
+//! | [`link`] | Carries packets on it, from an [`outbox`] to the peer's [`intake`] |
+//! | [`mux`], [`handler`] | Give it streams, for discovery and for a [`snapshot`] |
+//! | [`first_release`] | Stands in for TLS and the link if the peer knows neither |
 
 mod book;
 mod discovery;
+mod first_release;
 mod framing;
 mod gate;
 mod handler;
 mod ids;
+mod intake;
 mod link;
 mod mux;
+mod outbox;
 mod snapshot;
 mod switchboard;
 #[cfg(test)]
 mod tests;
+mod tls;
+mod transport;
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::{io, path::PathBuf, sync::Arc, time::Duration};
+use std::{io, path::PathBuf, sync::Arc};
 
 use certify::{Members, SecretKey, ValidatorId};
 use epoch_compiler::{ChainId, Packet};
-use libp2p::core::upgrade::Version;
+use libp2p::identity::Keypair;
 use libp2p::swarm::{self, Swarm};
-use libp2p::{PeerId, Transport, identity::Keypair, noise, tcp};
 use parking_lot::RwLock;
 use tokio::sync::{Semaphore, mpsc};
 
-use crate::budget::{Budget, Quotas, Share, Shares};
+use crate::budget::{Budget, Lease, Quotas, Share, Shares};
 use crate::{config::Config, error::Error, mailbox::Mailbox, metrics::Metrics};
+use outbox::{Message, Outbox};
 pub(crate) use snapshot::SnapshotSource;
 use switchboard::{Behaviour, Command, Switchboard};
 
-const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(5);
+/// The bytes that all guests together may have queued, in each direction.
+const MAX_GUESTS_QUEUED_BYTES: usize = 24 << 20;
+/// Each guest has this much room of its own in each direction, so that other guests cannot silence it
+/// by using up the budget that they all share.
+const GUEST_RESERVE: usize = 256 << 10;
 /// The bytes that one connection of a guest may have received and not read.
 const MAX_UNREAD_BYTES_OF_GUEST: usize = 1 << 20;
 const MAX_CONCURRENT_SNAPSHOTS: usize = 2;
@@ -55,7 +67,7 @@ pub(crate) struct Wiring {
     pub peers_file: PathBuf,
 }
 
-/// The state that the driver, the switchboard and the tasks of the streams all use.
+/// The state that the driver, the switchboard and the tasks of the connections all use.
 struct Shared {
     id: ValidatorId,
     chain: ChainId,
@@ -67,7 +79,8 @@ struct Shared {
     bootstrap: Vec<ValidatorId>,
     known: RwLock<Shares>,
     /// One outbox for each connection to a peer. Packets go to the newest, which is last.
-    outboxes: RwLock<BTreeMap<ValidatorId, Vec<link::Outbox>>>,
+    outboxes: RwLock<BTreeMap<ValidatorId, Vec<Outbox>>>,
+    new_links: transport::NewLinks,
     from_known: Quotas,
     to_known: Quotas,
     from_guests: Budget,
@@ -88,6 +101,15 @@ impl Shared {
     fn share(&self, id: &ValidatorId) -> Option<Share> {
         self.known.read().of(id)
     }
+
+    /// The bytes that one connection of this peer may have received and not read. It changes with the epoch.
+    fn max_unread(&self, id: &ValidatorId) -> usize {
+        self.share(id).map_or(MAX_UNREAD_BYTES_OF_GUEST, |share| share.room(mux::MAX_WINDOW))
+    }
+}
+
+fn lease_guest_reserve(len: usize, reserve: &Budget) -> Option<Lease> {
+    reserve.try_lease(len).filter(|_| len <= GUEST_RESERVE)
 }
 
 /// The way for the rest of the node to use the links. No method blocks on the network.
@@ -121,12 +143,13 @@ impl Network {
             known: RwLock::new(Shares::new([], &bootstrap)),
             bootstrap,
             outboxes: RwLock::default(),
-            from_known: Quotas::new(link::MAX_INCOMING_BYTES),
-            to_known: Quotas::new(link::MAX_OUTGOING_BYTES),
-            from_guests: Budget::new(link::MAX_GUESTS_QUEUED_BYTES),
-            // Each guest may have two connections, with two streams for packets on each.
-            guests_reserves: Budget::new(4 * config.max_guests().max(1) * link::GUEST_RESERVE),
-            to_guests: Budget::new(link::MAX_GUESTS_QUEUED_BYTES),
+            new_links: transport::NewLinks::default(),
+            from_known: Quotas::new(intake::MAX_INCOMING_BYTES),
+            to_known: Quotas::new(outbox::MAX_OUTGOING_BYTES),
+            from_guests: Budget::new(MAX_GUESTS_QUEUED_BYTES),
+            // Each guest may have two connections, with up to two streams for packets on each.
+            guests_reserves: Budget::new(4 * config.max_guests().max(1) * GUEST_RESERVE),
+            to_guests: Budget::new(MAX_GUESTS_QUEUED_BYTES),
             snapshot: wiring.snapshot,
             snapshots_for_guests: Arc::new(Semaphore::new(MAX_CONCURRENT_SNAPSHOTS)),
             snapshots_for_known: Arc::new(Semaphore::new(MAX_CONCURRENT_SNAPSHOTS)),
@@ -150,7 +173,7 @@ impl Network {
             let Some(outbox) = outboxes.get(&to).and_then(|outboxes| outboxes.last()) else {
                 continue;
             };
-            if outbox.push(to, bytes, &self.0).is_none() {
+            if outbox.push(to, Message { head: bytes, payload: None }, &self.0).is_none() {
                 self.0.metrics.dropped_packets.inc();
             }
         }
@@ -194,21 +217,7 @@ fn new_swarm(
     let keypair = Keypair::ed25519_from_bytes(*key.seed()).map_err(io::Error::other)?;
     let peer = keypair.public().to_peer_id();
     let gate = gate::Gate::new(shared.clone(), max_guests);
-    let shared = shared.clone();
-    let multiplexer = move |peer: &PeerId, _: &_| {
-        let id = ids::validator_id(peer);
-        // The share is looked up each time, since it changes with the epoch while the connection stays.
-        mux::Upgrade::new(move || {
-            let share = id.and_then(|id| shared.share(&id));
-            share.map_or(MAX_UNREAD_BYTES_OF_GUEST, |share| share.room(mux::MAX_WINDOW))
-        })
-    };
-    let transport = tcp::tokio::Transport::new(tcp::Config::new().nodelay(true))
-        .upgrade(Version::V1)
-        .authenticate(noise::Config::new(&keypair).map_err(io::Error::other)?)
-        .multiplex_ext(multiplexer)
-        .timeout(HANDSHAKE_TIMEOUT)
-        .boxed();
+    let transport = transport::new(key, &keypair, shared.clone())?;
     let config = swarm::Config::with_tokio_executor()
         .with_max_negotiating_inbound_streams(mux::MAX_STREAMS / 2);
     Ok(Swarm::new(

@@ -29,7 +29,7 @@ pub(super) async fn serve(mut stream: Stream, known: bool, shared: &Arc<Shared>)
         drop(turn);
     });
     while let Some(piece) = pieces.recv().await {
-        within(MESSAGE_TIMEOUT, framing::write(&mut stream, &piece)).await?;
+        within(MESSAGE_TIMEOUT, framing::write(&mut stream, &[&piece])).await?;
     }
     within(IDLE_TIMEOUT, stream.close()).await
 }

@@ -1,15 +1,16 @@
 //! The one task that owns the libp2p swarm.
 //!
 //! It redials each known peer for as long as that peer is missing, asks Kademlia for new addresses, and
-//! gives each stream a task. Other tasks reach it through [`Command`]s.
+//! gives each link and each stream a task. Other tasks reach it through [`Command`]s.
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::{io, net::SocketAddr, sync::Arc, time::Duration};
 
 use certify::ValidatorId;
 use futures::StreamExt;
+use libp2p::core::ConnectedPoint;
 use libp2p::swarm::dial_opts::DialOpts;
-use libp2p::swarm::{ConnectionId, NetworkBehaviour, Swarm, SwarmEvent};
+use libp2p::swarm::{ConnectionId, NetworkBehaviour, NotifyHandler, Swarm, SwarmEvent};
 use libp2p::{PeerId, Stream};
 use tokio::sync::mpsc;
 use tokio::task::JoinSet;
@@ -20,8 +21,8 @@ use super::discovery::{Discovery, Found};
 use super::framing::Hello;
 use super::gate::{Gate, GateEvent};
 use super::handler::{StreamEvent, StreamPurpose};
-use super::link::{self, Outbox};
-use super::{Shared, ids, snapshot};
+use super::outbox::{Outbox, Queue};
+use super::{Shared, first_release, ids, snapshot};
 use crate::config::Contact;
 
 /// After this many failed dials, each further try also asks Kademlia where the peer is. A peer with no
@@ -30,7 +31,7 @@ const TRIES_BEFORE_LOOKUP: u32 = 3;
 /// Kademlia cannot dial a peer's new address while a dial to its old one hangs. So tries come in phases
 /// of this many, and every second phase leaves the old addresses alone.
 const TRIES_PER_PHASE: u32 = 5;
-/// A peer needs one stream for its packets, and one to fetch a snapshot.
+/// A peer needs one stream to fetch a snapshot, and one for its packets if it has no link.
 const MAX_INBOUND_STREAMS: usize = 2;
 
 #[derive(NetworkBehaviour)]
@@ -75,7 +76,9 @@ struct Connection {
     /// Where the peer listens, once it has greeted. The port is the peer's claim, but the IP address is the
     /// connection's, so a peer cannot direct dials at another host.
     listen_address: Option<SocketAddr>,
-    /// The tasks of this connection's streams. Dropping the sets aborts them.
+    /// Whether packets travel on a link. With a node of the first release they travel on streams.
+    has_link: bool,
+    /// The tasks of this connection's link and streams. Dropping the sets aborts them.
     inbound: JoinSet<()>,
     outbound: JoinSet<()>,
 }
@@ -129,21 +132,7 @@ impl Switchboard {
     fn handle_event(&mut self, event: SwarmEvent<BehaviourEvent>) {
         match event {
             SwarmEvent::ConnectionEstablished { peer_id, connection_id, endpoint, .. } => {
-                if let Some((id, remote)) =
-                    ids::validator_id(&peer_id).zip(ids::socket_addr(endpoint.get_remote_address()))
-                {
-                    tracing::debug!(peer = %id, %remote, "connected");
-                    self.connections.insert(
-                        connection_id,
-                        Connection {
-                            id,
-                            remote,
-                            listen_address: None,
-                            inbound: JoinSet::new(),
-                            outbound: JoinSet::new(),
-                        },
-                    );
-                }
+                self.take_connection(peer_id, connection_id, &endpoint)
             }
             SwarmEvent::ConnectionClosed { connection_id, .. } => self.forget(connection_id),
             SwarmEvent::Behaviour(BehaviourEvent::Gate(GateEvent { connection, event })) => {
@@ -171,10 +160,8 @@ impl Switchboard {
             }
             Command::FetchSnapshot { peer, pieces } => {
                 if let Some(peer) = ids::peer_id(&peer) {
-                    self.swarm
-                        .behaviour_mut()
-                        .gate
-                        .open_stream(peer, StreamPurpose::Snapshot(pieces));
+                    let purpose = StreamPurpose::Snapshot(pieces);
+                    self.swarm.behaviour_mut().gate.open_stream(peer, NotifyHandler::Any, purpose);
                 }
             }
             Command::Greeted { connection_id, port } => {
@@ -310,10 +297,47 @@ impl Switchboard {
         }
     }
 
+    /// Starts a new connection's link, or opens a stream for packets if it has none.
+    fn take_connection(
+        &mut self,
+        peer: PeerId,
+        connection_id: ConnectionId,
+        point: &ConnectedPoint,
+    ) {
+        let link = self.shared.new_links.claim(peer, point);
+        let Some((id, remote)) =
+            ids::validator_id(&peer).zip(ids::socket_addr(point.get_remote_address()))
+        else {
+            return;
+        };
+        tracing::debug!(peer = %id, %remote, tls = link.is_some(), "connected");
+        let mut connection = Connection {
+            id,
+            remote,
+            listen_address: None,
+            has_link: link.is_some(),
+            inbound: JoinSet::new(),
+            outbound: JoinSet::new(),
+        };
+        if let Some(link) = link {
+            let (queue, shared) =
+                (open_outbox(id, connection_id, &self.shared), self.shared.clone());
+            connection.outbound.spawn(async move {
+                if let Err(cause) = link.run(queue, connection_id, &shared).await {
+                    _ = shared.commands.send(Command::Close { connection_id, cause });
+                }
+            });
+        } else {
+            let handler = NotifyHandler::One(connection_id);
+            self.swarm.behaviour_mut().gate.open_stream(peer, handler, StreamPurpose::Packets);
+        }
+        self.connections.insert(connection_id, connection);
+    }
+
     /// Gives a new stream a task. If a stream for packets fails, the whole connection is closed.
     fn take_stream(&mut self, connection_id: ConnectionId, event: StreamEvent) {
         let Some(connection) = self.connections.get_mut(&connection_id) else { return };
-        let id = connection.id;
+        let Connection { id, has_link, .. } = *connection;
         let shared = self.shared.clone();
         let close = move |shared: &Shared, cause| {
             _ = shared.commands.send(Command::Close { connection_id, cause })
@@ -332,7 +356,7 @@ impl Switchboard {
             }
             StreamEvent::Inbound(stream) => {
                 connection.inbound.spawn(async move {
-                    serve_inbound(stream, id, connection_id, &shared)
+                    serve_inbound(stream, id, connection_id, has_link, &shared)
                         .await
                         .unwrap_or_else(|cause| close(&shared, cause));
                 });
@@ -343,10 +367,9 @@ impl Switchboard {
                     .spawn(async move { _ = snapshot::fetch(stream, pieces, &shared).await });
             }
             StreamEvent::Outbound(stream, StreamPurpose::Packets) => {
-                let (outbox, queued) = Outbox::new(connection_id);
-                shared.outboxes.write().entry(id).or_default().push(outbox);
+                let queue = open_outbox(id, connection_id, &shared);
                 connection.outbound.spawn(async move {
-                    link::send(stream, queued, &shared)
+                    first_release::send(stream, queue, &shared)
                         .await
                         .unwrap_or_else(|cause| close(&shared, cause));
                 });
@@ -361,17 +384,28 @@ impl Switchboard {
     }
 }
 
+/// Makes this connection the one that takes the packets for `id`.
+fn open_outbox(id: ValidatorId, connection_id: ConnectionId, shared: &Shared) -> Queue {
+    let (outbox, queue) = Outbox::new(connection_id);
+    shared.outboxes.write().entry(id).or_default().push(outbox);
+    queue
+}
+
 /// Serves a stream that the peer has opened, for the purpose that its greeting names.
 async fn serve_inbound(
     mut stream: Stream,
     id: ValidatorId,
     connection_id: ConnectionId,
+    has_link: bool,
     shared: &Arc<Shared>,
 ) -> io::Result<()> {
     let hello = Hello::read(&shared.chain, &mut stream).await?;
     if hello.snapshot {
         return snapshot::serve(stream, shared.is_known(&id), shared).await;
     }
+    if has_link {
+        return Err(io::Error::other("it opens a stream for packets beside its link"));
+    }
     _ = shared.commands.send(Command::Greeted { connection_id, port: hello.port });
-    link::receive(stream, id, shared).await
+    first_release::receive(stream, id, shared).await
 }

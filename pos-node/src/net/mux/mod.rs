@@ -11,14 +11,11 @@ mod meter;
 mod tests;
 
 use std::task::{Context, Poll, Waker, ready};
-use std::{
-    collections::VecDeque, convert::Infallible, io, iter, pin::Pin, sync::Arc, time::Duration,
-};
+use std::{collections::VecDeque, io, pin::Pin, sync::Arc, time::Duration};
 
-use futures::future::{Ready, ok};
 use futures::{AsyncRead, AsyncWrite, StreamExt};
+use libp2p::core::Endpoint;
 use libp2p::core::muxing::{StreamMuxer, StreamMuxerEvent};
-use libp2p::core::upgrade::{InboundConnectionUpgrade, OutboundConnectionUpgrade, UpgradeInfo};
 use tokio::time::{Sleep, sleep};
 use yamux::{ConnectionError, Mode};
 
@@ -32,66 +29,6 @@ pub(super) const MAX_WINDOW: usize = 16 << 20;
 /// its buffers for ever.
 const CLOSE_TIMEOUT: Duration = Duration::from_secs(2);
 
-/// Turns an encrypted socket into a [`Muxer`].
-#[derive(Clone)]
-pub(super) struct Upgrade {
-    max_unread: Arc<dyn Fn() -> usize + Send + Sync>,
-}
-
-impl Upgrade {
-    /// `max_unread` tells how many bytes the connection may now hold that no stream has read.
-    pub fn new(max_unread: impl Fn() -> usize + Send + Sync + 'static) -> Self {
-        Self { max_unread: Arc::new(max_unread) }
-    }
-
-    fn apply<C: AsyncRead + AsyncWrite + Unpin>(self, socket: C, mode: Mode) -> Muxer<C> {
-        let initial_windows = MAX_STREAMS * yamux::DEFAULT_CREDIT as usize;
-        let mut config = yamux::Config::default();
-        config
-            .set_max_num_streams(MAX_STREAMS)
-            .set_max_connection_receive_window(Some(initial_windows + MAX_WINDOW));
-        let meter = Meter::new(self.max_unread);
-        let socket = MeteredSocket::new(socket, meter.clone());
-        let connection = yamux::Connection::new(socket, config, mode);
-        Muxer {
-            connection,
-            meter,
-            inbound: VecDeque::new(),
-            inbound_waker: None,
-            close_timer: None,
-        }
-    }
-}
-
-impl UpgradeInfo for Upgrade {
-    type Info = &'static str;
-    type InfoIter = iter::Once<&'static str>;
-
-    fn protocol_info(&self) -> Self::InfoIter {
-        iter::once("/yamux/1.0.0")
-    }
-}
-
-impl<C: AsyncRead + AsyncWrite + Unpin> InboundConnectionUpgrade<C> for Upgrade {
-    type Output = Muxer<C>;
-    type Error = Infallible;
-    type Future = Ready<Result<Muxer<C>, Infallible>>;
-
-    fn upgrade_inbound(self, socket: C, _: &'static str) -> Self::Future {
-        ok(self.apply(socket, Mode::Server))
-    }
-}
-
-impl<C: AsyncRead + AsyncWrite + Unpin> OutboundConnectionUpgrade<C> for Upgrade {
-    type Output = Muxer<C>;
-    type Error = Infallible;
-    type Future = Ready<Result<Muxer<C>, Infallible>>;
-
-    fn upgrade_outbound(self, socket: C, _: &'static str) -> Self::Future {
-        ok(self.apply(socket, Mode::Client))
-    }
-}
-
 pub(super) struct Muxer<C> {
     connection: yamux::Connection<MeteredSocket<C>>,
     meter: Meter,
@@ -102,6 +39,24 @@ pub(super) struct Muxer<C> {
 }
 
 impl<C: AsyncRead + AsyncWrite + Unpin> Muxer<C> {
+    /// `max_unread` tells how many bytes the connection may now hold that no stream has read.
+    pub fn new(
+        socket: C,
+        role: Endpoint,
+        max_unread: impl Fn() -> usize + Send + Sync + 'static,
+    ) -> Self {
+        let initial_windows = MAX_STREAMS * yamux::DEFAULT_CREDIT as usize;
+        let mut config = yamux::Config::default();
+        config
+            .set_max_num_streams(MAX_STREAMS)
+            .set_max_connection_receive_window(Some(initial_windows + MAX_WINDOW));
+        let meter = Meter::new(Arc::new(max_unread));
+        let socket = MeteredSocket::new(socket, meter.clone());
+        let mode = if role.is_dialer() { Mode::Client } else { Mode::Server };
+        let connection = yamux::Connection::new(socket, config, mode);
+        Self { connection, meter, inbound: VecDeque::new(), inbound_waker: None, close_timer: None }
+    }
+
     /// Yamux does all its reading and writing while it is asked for the next inbound stream.
     fn drive(&mut self, cx: &mut Context<'_>) -> Poll<Result<Substream, ConnectionError>> {
         let opened = ready!(self.connection.poll_next_inbound(cx));

@@ -26,7 +26,7 @@ impl Script {
     }
 
     fn muxer(&self) -> Muxer<Self> {
-        Upgrade::new(|| LIMIT).apply(self.clone(), Mode::Server)
+        Muxer::new(self.clone(), Endpoint::Listener, || LIMIT)
     }
 }
 

@@ -1,24 +1,22 @@
 //! Networks on loopback with no validator behind them, and members that the tests speak for.
 
-use std::future::poll_fn;
-use std::net::{SocketAddr, TcpListener};
+mod links;
+mod puppet;
 
-use futures::AsyncWriteExt;
-use libp2p::core::muxing::{StreamMuxerBox, StreamMuxerExt, SubstreamBox};
-use libp2p::core::transport::{Boxed, DialOpts, PortUse};
-use libp2p::{core::Endpoint, yamux};
+use std::net::{SocketAddr, TcpListener};
+use std::time::Duration;
+
 use log_core::Digest;
 
 use super::*;
 use crate::config::Contact;
 use crate::mailbox::{self, Inbox};
+use puppet::{Puppet, Release};
 
 const CHAIN: ChainId = ChainId(Digest([1; 32]));
 const LARGEST: usize = Packet::MAX_SIZE;
 /// How many of the largest packets fit the reserve.
 const RESERVE_SLOTS: u8 = 6;
-/// What either side of a link says in multistream-select.
-const NEGOTIATION: &[u8] = b"\x13/multistream/1.0.0\n\x0c/pos/link/1\n";
 
 /// The members are numbered. Member 0 has nearly all the weight, member 1 has 1%, and those from 2 on have one unit.
 const HEAVY: u8 = 0;
@@ -40,6 +38,10 @@ fn committee(size: u8) -> Shares {
         _ => 1,
     };
     Shares::new([(0..size).map(|member| (id(member), weight(member))).collect()], &[])
+}
+
+fn snapshot_pieces() -> impl Iterator<Item = Vec<u8>> {
+    [5, 3 << 20, 70_000].into_iter().map(|len| (0..len).map(|at| (at % 251) as u8).collect())
 }
 
 async fn until(what: &str, mut done: impl FnMut() -> bool) {
@@ -71,7 +73,7 @@ impl Node {
             chain: CHAIN,
             driver,
             metrics: Metrics::new(),
-            snapshot: Box::new(|_| {}),
+            snapshot: Box::new(|take| _ = snapshot_pieces().try_for_each(take)),
             peers_file: folder.path().join("peers.json"),
         };
         let (network, running) = Network::open(&key(member), &config, wiring).unwrap();
@@ -104,85 +106,54 @@ impl Node {
         packets.map(|it| (it.packet.from, it.packet.bytes.len())).collect()
     }
 
+    /// Waits until the node has looked for room for packets of this many bytes in all.
+    async fn has_begun(&self, bytes: usize) {
+        let received = &self.network.0.metrics.received_bytes;
+        until("it to begin to read", || received.get() == bytes as u64).await;
+    }
+
     async fn linked_to(&self, member: u8) {
         until("a link", || self.network.connected().contains(&id(member))).await;
     }
 }
 
-/// It uses libp2p's own multiplexer, as the first release does.
-fn transport(member: u8) -> Boxed<(PeerId, StreamMuxerBox)> {
-    let keypair = Keypair::ed25519_from_bytes(*key(member).seed()).unwrap();
-    tcp::tokio::Transport::default()
-        .upgrade(Version::V1)
-        .authenticate(noise::Config::new(&keypair).unwrap())
-        .multiplex(yamux::Config::default())
-        .boxed()
-}
-
-/// A member that sends only what the test writes, and reads nothing.
-struct Puppet {
-    stream: SubstreamBox,
-    /// The port that it names in its greeting.
-    _port: TcpListener,
-}
-
-impl Puppet {
-    async fn connect(member: u8, node: &Node) -> Self {
-        Self::answering(member, node, Vec::new()).await
-    }
-
-    /// It takes the node's first stream as the one for packets, and writes `reply` on each later one.
-    async fn answering(member: u8, node: &Node, reply: Vec<u8>) -> Self {
-        let options = DialOpts { role: Endpoint::Dialer, port_use: PortUse::New };
-        let dial = transport(member).dial(ids::multiaddr(node.address()), options).unwrap();
-        let (_, mut muxer) = dial.await.unwrap();
-        let mut stream = poll_fn(|cx| muxer.poll_outbound_unpin(cx)).await.unwrap();
-        tokio::spawn(async move {
-            let mut unread = Vec::new();
-            while let Ok(mut stream) = poll_fn(|cx| muxer.poll_inbound_unpin(cx)).await {
-                _ = stream.write_all(if unread.is_empty() { NEGOTIATION } else { &reply }).await;
-                unread.push(stream);
+/// Runs each of these tests with peers of the first release, and with peers of this one.
+macro_rules! with_each_release {
+    ($($test:ident,)*) => {$(
+        mod $test {
+            #[tokio::test]
+            async fn first_release() {
+                super::$test(super::Release::First).await;
             }
-        });
-        let listener = TcpListener::bind("127.0.0.1:0").unwrap();
-        let hello = framing::Hello { snapshot: false, port: listener.local_addr().unwrap().port() };
-        stream.write_all(NEGOTIATION).await.unwrap();
-        hello.write(&CHAIN, &mut stream).await.unwrap();
-        node.linked_to(member).await;
-        Self { stream, _port: listener }
-    }
 
-    /// Returns once the node has queued or dropped the packet.
-    async fn send_and_leave(mut self, len: usize, node: &Node) {
-        framing::write(&mut self.stream, &vec![0; len]).await.unwrap();
-        self.stream.close().await.unwrap();
-        until("it to go", || node.network.connected().is_empty()).await;
-    }
-
-    /// Connects, and then sends heartbeats for as long as it is connected.
-    async fn idle(member: u8, node: &Node) {
-        let mut puppet = Self::connect(member, node).await;
-        tokio::spawn(async move {
-            // This moves the whole puppet into the task, so that its port stays bound.
-            let puppet = &mut puppet;
-            while framing::write(&mut puppet.stream, &[]).await.is_ok() {
-                tokio::time::sleep(Duration::from_millis(500)).await;
+            #[tokio::test]
+            async fn this_release() {
+                super::$test(super::Release::This).await;
             }
-        });
-    }
+        }
+    )*};
 }
 
-#[tokio::test]
-async fn light_members_that_stall_in_a_packet_lose_the_reserve_and_keep_their_links() {
+with_each_release! {
+    light_members_that_stall_in_a_packet_lose_the_reserve_and_keep_their_links,
+    light_members_fill_no_more_of_the_mailbox_than_the_reserve_even_by_connecting_again,
+    light_members_that_read_nothing_hold_only_the_reserve_and_lose_it_to_a_heavier_one,
+    a_guest_gets_no_more_room_by_connecting_again,
+    members_that_leave_stay_connected_only_as_far_as_guests_may,
+}
+
+async fn light_members_that_stall_in_a_packet_lose_the_reserve_and_keep_their_links(
+    release: Release,
+) {
     let node = Node::start(HEAVY, None);
     let mut stallers = Vec::new();
     for member in FIRST_LIGHT..FIRST_LIGHT + RESERVE_SLOTS {
-        let mut puppet = Puppet::connect(member, &node).await;
-        puppet.stream.write_all(&(LARGEST as u32).to_be_bytes()).await.unwrap();
-        // This is more than the stream's window, so the node has begun to read once it is written.
-        puppet.stream.write_all(&vec![0; 1 << 20]).await.unwrap();
+        let mut puppet = Puppet::connect(release, member, &node).await;
+        puppet.announce(LARGEST).await.unwrap();
+        puppet.write(&vec![0; 1 << 20]).await.unwrap();
         stallers.push(puppet);
     }
+    node.has_begun(stallers.len() * LARGEST).await;
     let middle = Node::start(MIDDLE, Some((HEAVY, node.address())));
     middle.linked_to(HEAVY).await;
     middle.send(HEAVY, LARGEST);
@@ -190,11 +161,11 @@ async fn light_members_that_stall_in_a_packet_lose_the_reserve_and_keep_their_li
 
     let mut lens = Vec::new();
     for puppet in &mut stallers {
-        puppet.stream.write_all(&vec![0; LARGEST - (1 << 20)]).await.unwrap();
-        framing::write(&mut puppet.stream, b"small").await.unwrap();
+        puppet.write(&vec![0; LARGEST - (1 << 20)]).await.unwrap();
+        puppet.send(5).await.unwrap();
         loop {
             lens.extend(node.receive().await.into_iter().map(|(_, len)| len));
-            if lens.last() == Some(&b"small".len()) {
+            if lens.last() == Some(&5) {
                 break;
             }
         }
@@ -203,28 +174,30 @@ async fn light_members_that_stall_in_a_packet_lose_the_reserve_and_keep_their_li
     assert_eq!((largest, node.dropped()), (stallers.len() - 1, 1));
 }
 
-#[tokio::test]
-async fn light_members_fill_no_more_of_the_mailbox_than_the_reserve_even_by_connecting_again() {
+async fn light_members_fill_no_more_of_the_mailbox_than_the_reserve_even_by_connecting_again(
+    release: Release,
+) {
     let node = Node::start(HEAVY, None);
     for member in [0, 0, 0, 0, 1, 2, 3, 4].map(|number| FIRST_LIGHT + number) {
-        Puppet::connect(member, &node).await.send_and_leave(LARGEST, &node).await;
+        Puppet::connect(release, member, &node).await.send_and_leave(LARGEST, &node).await;
     }
     assert_eq!(node.dropped(), 2);
 
     // A heavier member's packet takes the place of what one light member has queued.
-    Puppet::connect(MIDDLE, &node).await.send_and_leave(LARGEST, &node).await;
+    Puppet::connect(release, MIDDLE, &node).await.send_and_leave(LARGEST, &node).await;
     let waiting = node.receive().await;
     assert_eq!(waiting[0], (id(MIDDLE), LARGEST));
     assert!(waiting.len() <= RESERVE_SLOTS.into());
     assert_eq!(waiting.len() as u64 + node.dropped(), 9);
 }
 
-#[tokio::test]
-async fn light_members_that_read_nothing_hold_only_the_reserve_and_lose_it_to_a_heavier_one() {
+async fn light_members_that_read_nothing_hold_only_the_reserve_and_lose_it_to_a_heavier_one(
+    release: Release,
+) {
     let node = Node::start(HEAVY, None);
     let light = FIRST_LIGHT..FIRST_LIGHT + RESERVE_SLOTS + 4;
     for member in light.clone() {
-        Puppet::idle(member, &node).await;
+        Puppet::idle(release, member, &node).await;
     }
     let middle = Node::start(MIDDLE, Some((HEAVY, node.address())));
     node.linked_to(MIDDLE).await;
@@ -237,22 +210,20 @@ async fn light_members_that_read_nothing_hold_only_the_reserve_and_lose_it_to_a_
     assert_eq!(light.filter(|member| !connected.contains(&id(*member))).count(), 1);
 }
 
-#[tokio::test]
-async fn a_guest_gets_no_more_room_by_connecting_again() {
+async fn a_guest_gets_no_more_room_by_connecting_again(release: Release) {
     let (node, guest) = (Node::start(HEAVY, None), 200);
-    let common = [link::MAX_GUESTS_QUEUED_BYTES / 3; 3];
+    let common = [MAX_GUESTS_QUEUED_BYTES / 3; 3];
     // The node's two guests may have eight streams between them, each with a reserve.
-    for len in common.into_iter().chain([link::GUEST_RESERVE; 10]) {
-        Puppet::connect(guest, &node).await.send_and_leave(len, &node).await;
+    for len in common.into_iter().chain([GUEST_RESERVE; 10]) {
+        Puppet::connect(release, guest, &node).await.send_and_leave(len, &node).await;
     }
     assert_eq!((node.inbox.guests.len(), node.dropped()), (3 + 8, 2));
 }
 
-#[tokio::test]
-async fn members_that_leave_stay_connected_only_as_far_as_guests_may() {
+async fn members_that_leave_stay_connected_only_as_far_as_guests_may(release: Release) {
     let node = Node::start(HEAVY, None);
     for member in 1..8 {
-        Puppet::idle(member, &node).await;
+        Puppet::idle(release, member, &node).await;
     }
     node.network.set_known(committee(2));
     let expected = BTreeSet::from([MIDDLE, 2, 3].map(id));
