@@ -12,6 +12,7 @@ use futures::{AsyncReadExt, AsyncWriteExt};
 
 use crate::cluster::*;
 use crate::guest;
+use crate::linked_guest::{self, LinkedGuest};
 
 /// Opens connections that say `bytes`, and then neither write nor read.
 fn crowd(address: SocketAddr, count: usize, bytes: &[u8]) -> Vec<TcpStream> {
@@ -28,6 +29,45 @@ fn junk(len: usize) -> Vec<u8> {
     let mut bytes = vec![0; len];
     fastrand::fill(&mut bytes);
     bytes
+}
+
+fn junk_packets(header: &Header) -> impl Iterator<Item = Vec<u8>> + use<> {
+    let packets = [
+        junk(1 << 20),
+        [header.with([]), junk(1 << 20)].concat(),
+        header.with(&vec![Frame::Probe; 1 << 18]),
+    ];
+    packets.into_iter().cycle().take(24)
+}
+
+/// The same as other guests do with the first release's protocol. Returns the guests that stay.
+fn abuse_links(node: &Node, chain: &str, header: &Header) -> Vec<LinkedGuest> {
+    let connect = || LinkedGuest::connect(node.listens(), chain).expect("a guest is let in");
+    for (kind, len, bytes) in [
+        (linked_guest::PACKET, Packet::MAX_SIZE + 1, &[][..]),
+        (linked_guest::TUNNEL, 99, &[9; 99]),
+    ] {
+        let mut rulebreaker = connect();
+        rulebreaker.send(kind, len, bytes).unwrap();
+        rulebreaker.wait_until_closed();
+    }
+    let mut flooder = connect();
+    for packet in junk_packets(header) {
+        flooder.send_packet(&packet).expect("junk is read and dropped");
+    }
+    let hoard = |_| {
+        // It asks for the whole log and reads none of it, and then stalls in the largest packet.
+        let mut guest = connect();
+        for _ in 0..8 {
+            _ = guest.send_packet(&header.with(&[Frame::Request(Sequence(1)), Frame::Follow]));
+        }
+        _ = guest.send(linked_guest::OPEN, Packet::MAX_SIZE, &[]);
+        _ = guest.send(linked_guest::PART, 1 << 20, &[0; 1 << 20]);
+        guest
+    };
+    let hoarders = (0..8).map(hoard).collect();
+    drop(crowd(node.listens(), 50, &[linked_guest::NEGOTIATION, &junk(1 << 16)].concat()));
+    hoarders
 }
 
 /// Holds whatever stays open.
@@ -47,13 +87,8 @@ fn abuse(node: &Node, runtime: &tokio::runtime::Runtime) -> impl Sized + use<> {
         _ = oversized.read_to_end(&mut Vec::new()).await;
 
         let mut flooder = connect(false).await;
-        let packets = [
-            junk(1 << 20),
-            [header.with([]), junk(1 << 20)].concat(),
-            header.with(&vec![Frame::Probe; 1 << 18]),
-        ];
-        for packet in packets.iter().cycle().take(24) {
-            guest::send(&mut flooder, packet).await.expect("junk is read and dropped");
+        for packet in junk_packets(&header) {
+            guest::send(&mut flooder, &packet).await.expect("junk is read and dropped");
         }
         // They ask for the whole log, or a snapshot, and read none of it.
         for number in 0..12 {
@@ -67,10 +102,11 @@ fn abuse(node: &Node, runtime: &tokio::runtime::Runtime) -> impl Sized + use<> {
             }
             held.push(stream);
         }
+        let linked = abuse_links(node, &chain, &header);
         for _ in 0..40 {
             held.extend(guest::connect(node.listens(), &chain, false).await);
         }
-        held
+        (held, linked)
     });
     let (api, peers) = (node.api.address(), node.listens());
     [api, peers].into_iter().for_each(|address| drop(crowd(address, 50, &junk(1 << 16))));

@@ -13,6 +13,7 @@ mod formats;
 mod guest;
 mod joining;
 mod library;
+mod linked_guest;
 mod relaunch;
 mod stalls;
 mod survival;

@@ -27,7 +27,7 @@ const SECRET_KEY_PREFIX: &[u8] =
 
 /// The cipher that a processor runs faster.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(in crate::net) enum Cipher {
+pub(crate) enum Cipher {
     AesGcm,
     ChaCha20,
 }
@@ -48,7 +48,7 @@ impl Cipher {
 
 /// One node's settings, for the connections that it dials and those that it accepts.
 #[derive(Clone)]
-pub(in crate::net) struct Config {
+pub(crate) struct Config {
     client: Arc<ClientConfig>,
     server: Arc<ServerConfig>,
 }
