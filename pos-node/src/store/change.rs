@@ -22,7 +22,7 @@ pub(super) enum Value {
     Payload(Place),
 }
 
-#[derive(Serialize, Deserialize)]
+#[derive(Clone, Serialize, Deserialize)]
 pub(super) enum Change {
     Put(#[serde(with = "self")] Key, Value),
     /// Removes the range from the first key to the second, including both.

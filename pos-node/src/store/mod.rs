@@ -1,10 +1,13 @@
 //! The validator's [`Store`], on disk.
 //!
-//! All the writes of a step go into one frame of the [write-ahead log](wal), so that one sync makes
-//! them durable. Large values go to the [payload files](payloads) first, and the frame says where
-//! they are. From time to time a *flush* moves the frames into the [index], and the log starts over.
-//! Reads go through a [view] of the recent writes over the index. Every file is reached through
-//! [`files`](crate::files), so that tests can cut the power under the store.
+//! A write only changes the [view], which lays the recent changes over the [index] and serves all reads. The rest is done
+//! in [stages] that need not hold the validator up:
+//!
+//! 1. The [writer] puts all the changes since its last sync into one frame of the [write-ahead log](wal). Large values go
+//!    to the [payload files](payloads) first, and the frame says where they are.
+//! 2. From time to time the [indexer] *flushes* the durable changes to the index.
+//!
+//! Every file is reached through [`files`](crate::files), so that tests can cut the power under the store.
 //!
 //! Two kinds of record also live outside the data folder: a [copy of the signer's record](signer),
 //! which shows when data has been lost, and [secret keys](secrets), which must be wiped.
@@ -12,41 +15,41 @@
 mod blocks;
 mod case_guard;
 mod change;
+mod failure;
 mod index;
 mod index_file;
+mod indexer;
 mod lock;
 mod open;
 mod payloads;
 mod secrets;
 mod signer;
 mod sizes;
+mod stages;
 #[cfg(test)]
 mod tests;
 mod view;
 mod wal;
+mod writer;
 
-use std::collections::{BTreeMap, BTreeSet};
 use std::{fmt, io, ops::RangeInclusive, sync::Arc};
 
-use epoch_compiler::{Key, Records, Store, Table};
+use certify::Epoch;
+use epoch_compiler::{BackgroundStore, Key, Records, Store, Table};
 
 use crate::error::Error;
 use case_guard::CaseGuard;
 use change::{Change, Value};
-use index::{Index, Meta};
+use index_file::Health;
 use lock::FolderLock;
-use payloads::Payloads;
 use secrets::Secrets;
-use signer::SignerFile;
-use sizes::Sizes;
+use signer::{Owner, Slots};
+use stages::{StageThread, Stages};
 pub(crate) use view::Reader;
-use view::{Recent, View};
-use wal::Wal;
+use writer::Group;
 
-/// A value of at least this size goes to the payload files, which costs its step one more sync.
+/// A value of at least this size goes to the payload files, which costs its group one more sync.
 const LARGE: usize = 16 << 10;
-/// Only a flush removes payload files, so this limits how long unused ones stay on the disk.
-const MAX_PAYLOAD_FILES_PER_FLUSH: u64 = 2;
 
 /// The name of the file that holds the copy of the signer's record.
 const SIGNER: &str = "signer.record";
@@ -66,8 +69,10 @@ const REPAIR: &str = "move data/ away, keep signer.record, and start the node ag
 ///   that is past 1 and the validator was opened any other way, the step in which it would vote
 ///   fails, so the vote never leaves the process.
 ///
+/// As a [`BackgroundStore`] it starts two threads, which write and index while the validator goes on.
+///
 /// After a write or a sync has failed, every later one fails too. Drop the store and open it again.
-/// Dropping it loses the writes since the last sync, as a crash would. [`Table::Signer`] is for the
+/// Dropping it loses the writes for which no sync has been started, as a crash would. [`Table::Signer`] is for the
 /// validator alone, since the whole table must fit one sector. A crash during a removal from
 /// [`Table::Keys`] leaves each key of the range either whole or wiped.
 ///
@@ -86,24 +91,22 @@ const REPAIR: &str = "move data/ away, keep signer.record, and start the node ag
 /// # Ok::<(), Box<dyn std::error::Error>>(())
 /// ```
 pub struct DiskStore {
-    sizes: Sizes,
+    /// It is there once a sync has been started in the background.
+    threads: Option<StageThread>,
     reader: Reader,
-    index: Index,
-    /// Its `serial` is that of the last sync, and its `file` that of the last flush.
-    meta: Meta,
-    wal: Wal,
-    /// The encoded changes since the last sync.
-    frame: Vec<u8>,
-    payloads: Payloads,
-    /// The payload files that may have lost their last record. A flush removes those that have.
-    maybe_unused_files: BTreeSet<u64>,
-    signer: SignerFile,
+    stages: Arc<Stages>,
+    index_health: Arc<Health>,
+    /// The size of the values that have been put since the last sync was started.
+    unsynced_bytes: usize,
+    owner: Owner,
+    /// What an operator last gave to `sign-from`.
+    vouched_from: Epoch,
+    /// The signer's table, as `signer.record` gets it at the next sync.
+    slots: Slots,
     cases: CaseGuard,
     secrets: Secrets,
     /// Whether there are epochs that must not be signed in, and no validator has been told so yet.
     sign_from_unapplied: bool,
-    /// After a failure nothing tells what reached the disk, and a second `fsync` may falsely succeed.
-    write_failed: bool,
     /// It is the last field, so that the folder stays locked until the files above are closed.
     _lock: FolderLock,
 }
@@ -113,10 +116,12 @@ impl DiskStore {
         self.reader.clone()
     }
 
-    /// Has `alarm` called as soon as any thread finds that the index is damaged. Every later
-    /// [`flush`](Self::flush) then fails, and tells the damage.
+    /// Has `alarm` called as soon as any thread fails to write, or finds that the index is damaged. Every later
+    /// [`flush`](Self::flush) then fails, and tells the cause.
     pub(crate) fn on_damage(&self, alarm: impl Fn() + Send + Sync + 'static) {
-        self.index.health.on_damage(alarm);
+        let alarm = Arc::new(alarm);
+        self.stages.failure.set_alarm(alarm.clone());
+        self.index_health.on_damage(move || alarm());
     }
 
     /// The validator knows only records. If it has failed on one, this logs the file and the repair.
@@ -138,98 +143,71 @@ impl DiskStore {
 
     /// Makes every write durable in the index, and removes the payload files that no record uses.
     pub(crate) fn flush(&mut self) -> io::Result<()> {
-        self.flush_as(self.meta.serial + 1)
+        self.stages.flush(self.group(), |last| last + 1)
     }
 
-    /// Flushes, and gives the result this serial number. No frame may have a higher one.
-    fn flush_as(&mut self, serial: u64) -> io::Result<()> {
-        self.payloads.fsync()?;
-        self.meta.serial = serial;
-        self.meta.file = self.payloads.current();
-        let shrunk_files = self.index.flush(&self.reader.view.read().recent, self.meta)?;
-        self.maybe_unused_files.extend(shrunk_files);
-        let fresh = View {
-            recent: Recent::default(),
-            flushed: self.index.flushed()?,
-            unsynced: BTreeMap::new(),
-        };
-        // The old view is freed after the lock is released, so that readers do not wait for that.
-        let stale = std::mem::replace(&mut *self.reader.view.write(), fresh);
-        drop(stale);
-        self.wal.rewind();
-        self.note_durable()?;
-        // This keeps the data from getting more than one write-ahead log ahead of the record.
-        self.signer.fsync()?;
-        for file in self.maybe_unused_files.extract_if(.., |file| !self.payloads.is_open(*file)) {
-            if !self.index.uses(file)? {
-                self.payloads.remove(file)?;
-            }
-        }
-        Ok(())
+    /// The group that ends with the last change.
+    fn group(&self) -> Group {
+        Group { end: self.reader.view.read().unflushed().end, slots: self.slots.clone() }
     }
 
     fn put_record(&mut self, key: Key, value: Arc<[u8]>) -> io::Result<()> {
         match key.table {
             // A secret reaches its own file at once, so earlier writes are synced to keep the order.
-            Table::Keys => return self.commit().and_then(|()| self.secrets.put(&key, &value)),
-            Table::Signer => _ = self.signer.signed.slots.insert(key.number, value.to_vec()),
+            Table::Keys => return self.sync().and_then(|()| self.secrets.put(&key, &value)),
+            Table::Signer => _ = self.slots.insert(key.number, value.to_vec()),
             Table::Cases if self.cases.put(key, &value) => self.guard_cases()?,
             _ => {}
         }
-        if value.len() < LARGE {
-            return self.change(Change::Put(key, Value::Inline(value)));
-        }
-        let place = self.payloads.put(&value)?;
-        self.maybe_unused_files.insert(place.file);
-        self.reader.view.write().unsynced.insert(place, value);
-        self.change(Change::Put(key, Value::Payload(place)))
+        self.unsynced_bytes += value.len();
+        self.change(Change::Put(key, Value::Inline(value)));
+        Ok(())
     }
 
     fn remove_records(&mut self, range: RangeInclusive<Key>) -> io::Result<()> {
-        let removal = Change::Remove(*range.start(), *range.end());
-        match range.start().table {
+        let table = range.start().table;
+        if table == Table::Keys {
             // A secret is wiped at once, so earlier writes are synced to keep the order.
-            Table::Keys => self.commit().and_then(|()| self.secrets.remove(&range)),
-            Table::Signer => self.change(removal).and_then(|()| self.copy_signer_table()),
-            Table::Cases if self.cases.remove(&range) => {
-                self.change(removal).and_then(|()| self.guard_cases())
-            }
-            _ => self.change(removal),
+            return self.sync().and_then(|()| self.secrets.remove(&range));
+        }
+        self.change(Change::Remove(*range.start(), *range.end()));
+        match table {
+            Table::Signer => self.copy_signer_table(),
+            Table::Cases if self.cases.remove(&range) => self.guard_cases(),
+            _ => Ok(()),
         }
     }
 
-    /// Makes the changes since the last sync durable: as one frame, or by a flush if one is due.
-    fn commit(&mut self) -> io::Result<()> {
-        if self.frame.is_empty() {
-            return Ok(());
-        }
-        if !self.wal.has_room(&self.frame)
-            || self.payloads.current() >= self.meta.file + MAX_PAYLOAD_FILES_PER_FLUSH
-            || self.reader.view.read().recent.written.len() >= self.sizes.records_per_flush
-        {
-            return self.flush();
-        }
-        // The payloads come first, so that a durable frame never points at bytes that are not.
-        self.payloads.fsync()?;
-        self.reader.view.write().unsynced.clear();
-        self.meta.serial += 1;
-        self.wal.commit(self.meta.serial, &self.frame)?;
-        self.note_durable()
+    fn queue_sync(&mut self) {
+        self.stages.queue_sync(self.group(), std::mem::take(&mut self.unsynced_bytes));
     }
 
-    /// Starts the next frame, and tells `signer.record` that this one is durable.
-    fn note_durable(&mut self) -> io::Result<()> {
-        self.frame.clear();
-        self.signer.advance(self.meta.serial)
+    /// Does the queued work on this thread. A flush that it calls for is left to the indexer's thread, if there is one.
+    fn wait_for_disk(&self) -> io::Result<()> {
+        self.stages.write(|| ())?;
+        if self.threads.is_none() { self.stages.index() } else { Ok(()) }
+    }
+
+    /// Leaves the queued work to the writer's thread, unless the validator is too far ahead of it.
+    fn hand_over(&mut self) -> io::Result<()> {
+        if self.stages.is_full() {
+            return self.wait_for_disk();
+        }
+        match &self.threads {
+            Some(threads) => threads,
+            None => self.threads.insert(StageThread::start(&self.stages)?),
+        }
+        .wake();
+        Ok(())
     }
 
     /// Copies the signer's table to the value that `signer.record` gets at the next sync.
     fn copy_signer_table(&mut self) -> io::Result<()> {
-        let mut slots = BTreeMap::new();
+        let mut slots = Slots::new();
         for key in self.keys(Key::span(Table::Signer, 0..=u64::MAX))? {
             slots.extend(self.get(&key)?.map(|value| (key.number, value.to_vec())));
         }
-        self.signer.signed.slots = slots;
+        self.slots = slots;
         Ok(())
     }
 
@@ -238,18 +216,14 @@ impl DiskStore {
         self.put_record(case_guard::KEY, self.cases.encode()?)
     }
 
-    /// Adds a change to the next frame, and shows it to readers at once.
-    fn change(&mut self, change: Change) -> io::Result<()> {
-        postcard::to_io(&change, &mut self.frame).map_err(io::Error::other)?;
-        self.reader.view.write().recent.apply(change);
-        Ok(())
+    /// Adds a change to the next group, and shows it to readers at once.
+    fn change(&mut self, change: Change) {
+        self.reader.view.write().push(change);
     }
 
     fn unless_failed(&mut self, write: impl FnOnce(&mut Self) -> io::Result<()>) -> io::Result<()> {
-        if self.write_failed {
-            return Err(io::Error::other("an earlier write failed; open the store again"));
-        }
-        write(self).inspect_err(|_| self.write_failed = true)
+        self.stages.failure.check()?;
+        write(self).inspect_err(|cause| self.stages.failure.note(cause))
     }
 }
 
@@ -286,7 +260,27 @@ impl Store for DiskStore {
     }
 
     fn sync(&mut self) -> io::Result<()> {
-        self.unless_failed(Self::commit)
+        self.queue_sync();
+        self.wait_for_disk()
+    }
+}
+
+impl BackgroundStore for DiskStore {
+    fn start_sync(&mut self) -> io::Result<()> {
+        self.unless_failed(|store| {
+            store.queue_sync();
+            store.hand_over()
+        })
+    }
+
+    fn after_syncs(&mut self, then: Box<dyn FnOnce() + Send>) -> io::Result<()> {
+        self.unless_failed(|store| match store.stages.queue_call(then) {
+            Some(then) => {
+                then();
+                Ok(())
+            }
+            None => store.hand_over(),
+        })
     }
 }
 

@@ -15,14 +15,23 @@ use parking_lot::RwLock;
 
 use super::change::{Change, Value};
 use super::signer::{self, Owner, Signed, SignerFile};
-use super::view::{Reader, Recent, View};
+use super::view::{Reader, View};
 use super::{DiskStore, REPAIR, SIGNER, case_guard::CaseGuard, index::Index, lock::FolderLock};
+use super::{indexer::Indexer, stages::Stages, writer::Writer};
 use super::{payloads, payloads::Payloads, secrets::Secrets, sizes::Sizes, wal::Wal};
 use crate::error::Error;
 use crate::files::{self, at};
 
 /// Far more frames than any epoch writes.
 const MAX_FRAMES_PER_EPOCH: u64 = 1 << 32;
+
+/// The serial numbers of two frames in the write-ahead log.
+struct Serials {
+    /// The last that could be replayed.
+    replayed: u64,
+    /// The highest, which is past that one if a damaged frame has cut the replay short.
+    highest: u64,
+}
 
 impl DiskStore {
     /// Makes `folder` if it is missing, and records in it that the keys of `id` have never signed.
@@ -65,7 +74,7 @@ impl DiskStore {
     /// The first epoch that the owner may sign in, or about. It is past 1 once an operator has
     /// [set it](Self::set_sign_from), or the records of a fork have been closed or lost.
     pub fn sign_from(&self) -> Epoch {
-        self.signer.signed.sign_from.max(self.cases.sign_from())
+        self.vouched_from.max(self.cases.sign_from())
     }
 
     /// Opens a validator on this store. Use it in place of [`Validator::open`]: it raises
@@ -78,7 +87,7 @@ impl DiskStore {
         mut options: Options,
         now: Duration,
     ) -> Result<Validator<S>, Error> {
-        let owner = self.signer.signed.owner;
+        let owner = self.owner;
         if genesis.id()? != owner.chain {
             return Err(epoch_compiler::Error::OtherChain.into());
         }
@@ -103,9 +112,9 @@ impl DiskStore {
         // Three serial numbers of frames tell what has been lost: the last that `signer.record`
         // knows of, the last that could be replayed, and the highest in the write-ahead log.
         let recorded = signed.serial;
-        let signer = SignerFile::create(&home.join(SIGNER), signed).map_err(Error::Disk)?;
-        let (mut store, highest) = Self::load(home, signer, lock, sizes).map_err(Error::store)?;
-        let replayed = store.meta.serial;
+        let signer = SignerFile::create(&home.join(SIGNER), signed.clone()).map_err(Error::Disk)?;
+        let (mut store, Serials { replayed, highest }) =
+            Self::load(home, (signer, signed), lock, sizes).map_err(Error::store)?;
         if replayed < highest && recorded < highest && sign_from.is_none() {
             return Err(unknown_history(home, "is older than the damage in data/journal.wal"));
         }
@@ -116,14 +125,13 @@ impl DiskStore {
         Ok(store)
     }
 
-    /// Reads the data folder. It also returns the highest serial number in the write-ahead log, which
-    /// is past the store's own if a damaged frame cut the replay short.
+    /// Reads the data folder.
     fn load(
         home: &Path,
-        signer: SignerFile,
+        (signer, signed): (SignerFile, Signed),
         lock: FolderLock,
         sizes: Sizes,
-    ) -> io::Result<(Self, u64)> {
+    ) -> io::Result<(Self, Serials)> {
         let data = home.join("data");
         files::create_folder(&data).map_err(at(&data))?;
         let index_path = data.join("index.redb");
@@ -145,7 +153,7 @@ impl DiskStore {
         }
         // This syncs the data folder, and so makes the name of the write-ahead log durable too.
         files::create_folder(&payloads_path).map_err(at(&payloads_path))?;
-        let mut recent = Recent::default();
+        let mut view = View::new(index.flushed()?);
         for body in &found.bodies {
             let mut unread = body.as_slice();
             while !unread.is_empty() {
@@ -156,29 +164,30 @@ impl DiskStore {
                 if let Change::Put(_, Value::Payload(place)) = change {
                     meta.file = meta.file.max(place.file);
                 }
-                recent.apply(change);
+                view.push(change);
             }
         }
         meta.serial += found.bodies.len() as u64;
         let payloads = Payloads::open(payloads_path.clone(), meta.file, sizes)?;
-        let view = View { recent, flushed: index.flushed()?, unsynced: BTreeMap::new() };
+        let reader = Reader { view: Arc::new(RwLock::new(view)), payloads: payloads_path };
+        let index_health = index.health.clone();
+        let indexer = Indexer::new(index, payloads.list()?, reader.clone());
+        let writer = Writer::new(sizes, reader.clone(), meta, (wal, payloads, signer));
         let store = Self {
-            sizes,
-            reader: Reader { view: Arc::new(RwLock::new(view)), payloads: payloads_path },
-            index,
-            meta,
-            wal,
-            frame: Vec::new(),
-            maybe_unused_files: payloads.list()?.into_iter().collect(),
-            payloads,
-            signer,
+            threads: None,
+            reader,
+            stages: Arc::new(Stages::new(writer, indexer)),
+            index_health,
+            unsynced_bytes: 0,
+            owner: signed.owner,
+            vouched_from: signed.sign_from,
+            slots: signed.slots,
             cases: CaseGuard::default(),
             secrets: Secrets::open(home.join("keys"))?,
             sign_from_unapplied: false,
-            write_failed: false,
             _lock: lock,
         };
-        Ok((store, found.highest))
+        Ok((store, Serials { replayed: meta.serial, highest: found.highest }))
     }
 
     /// Makes the data folder and `signer.record` agree, durably, and counts frames on from `serial`.
@@ -189,7 +198,7 @@ impl DiskStore {
                  steps. The node signs nothing in an epoch whose journal is short. Transactions that only it \
                  had accepted must be submitted again"
             );
-            for (number, value) in self.signer.signed.slots.clone() {
+            for (number, value) in self.slots.clone() {
                 self.put(*Key::span(Table::Signer, number..=number).start(), value.into())?;
             }
         }
@@ -208,12 +217,12 @@ impl DiskStore {
         }
         self.copy_signer_table()?;
         // It does not count as a step, or the number would creep up whenever an opening is interrupted.
-        self.flush_as(serial)
+        self.stages.flush(self.group(), |_| serial)
     }
 
     /// The node runs on without a payload file, unless the validator needs a record in it.
     fn warn_of_missing_payloads(&self) -> io::Result<()> {
-        let used = self.index.used_files()?.into_iter();
+        let used = self.stages.indexer.used_files()?.into_iter();
         let paths = used.map(|file| payloads::path(&self.reader.payloads, file));
         for path in paths.filter(|path| !files::exists(path)) {
             tracing::warn!(

@@ -3,7 +3,7 @@
 //! Each file starts with a line that names its version, and then holds values with no framing. None is
 //! needed: the index says where each value is, and the validator checks each against its checksum or digest.
 
-use std::collections::HashMap;
+use std::collections::{BTreeSet, HashMap};
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, Weak};
 use std::{io, iter};
@@ -85,16 +85,16 @@ impl Payloads {
         numbers(&self.folder)
     }
 
-    /// Whether a later value may still be placed in this file.
-    pub fn is_open(&self, file: u64) -> bool {
-        file == self.number || self.written.values().any(|written| written.place.file == file)
+    /// The files, up to the current one, in which a later value may still be placed or found.
+    pub fn open_files(&self) -> BTreeSet<u64> {
+        self.written.values().map(|written| written.place.file).chain([self.number]).collect()
     }
+}
 
-    /// It needs no sync. If a power cut brings the file back, the next opening removes it again.
-    pub fn remove(&self, file: u64) -> io::Result<()> {
-        let path = path(&self.folder, file);
-        files::system().remove(&path).or_else(ignore(io::ErrorKind::NotFound)).map_err(at(&path))
-    }
+/// It needs no sync. If a power cut brings the file back, the next opening removes it again.
+pub(super) fn remove(folder: &Path, file: u64) -> io::Result<()> {
+    let path = path(folder, file);
+    files::system().remove(&path).or_else(ignore(io::ErrorKind::NotFound)).map_err(at(&path))
 }
 
 /// If the file is missing or too short, this returns wrong bytes and no error. The validator's checksum

@@ -41,6 +41,9 @@ fn read(path: &Path) -> Result<Option<Vec<u8>>, Error> {
     files::read_if_present(path, SIZE as u64 + 1).map_err(Error::Disk)
 }
 
+/// The values of the signer's table, by their numbers.
+pub(super) type Slots = BTreeMap<u64, Vec<u8>>;
+
 /// Whose signatures a folder keeps track of.
 #[derive(Clone, Copy, Serialize, Deserialize)]
 pub(super) struct Owner {
@@ -49,7 +52,7 @@ pub(super) struct Owner {
 }
 
 /// The file's contents once the node has run.
-#[derive(Serialize, Deserialize)]
+#[derive(Clone, Serialize, Deserialize)]
 pub(super) struct Signed {
     pub owner: Owner,
     /// The serial number of the last durable frame of the write-ahead log. It can be too low after a power cut,
@@ -57,17 +60,16 @@ pub(super) struct Signed {
     pub serial: u64,
     /// What an operator last gave to `sign-from`.
     pub sign_from: Epoch,
-    /// The values of the signer's table, by their numbers.
-    pub slots: BTreeMap<u64, Vec<u8>>,
+    pub slots: Slots,
 }
 
 /// The open file. It is overwritten in place, which is atomic because it is one sector.
 pub(super) struct SignerFile {
     file: Box<dyn File>,
     path: PathBuf,
-    pub signed: Signed,
+    signed: Signed,
     /// The `slots` that a power cut would leave in the file.
-    synced_slots: BTreeMap<u64, Vec<u8>>,
+    synced_slots: Slots,
 }
 
 impl Signed {
@@ -107,10 +109,11 @@ impl SignerFile {
         Ok(Self { file, path: path.into(), synced_slots: signed.slots.clone(), signed })
     }
 
-    /// Notes that the frame `serial` is durable. It waits for the disk only if the signer's table has changed, since
-    /// otherwise the step has signed nothing that the file does not cover already.
-    pub fn advance(&mut self, serial: u64) -> io::Result<()> {
+    /// Notes that the frame `serial` is durable, and leaves the signer's table as `slots`. It waits for the disk only if that
+    /// table has changed, since otherwise nothing has been signed that the file does not cover already.
+    pub fn advance(&mut self, serial: u64, slots: Slots) -> io::Result<()> {
         self.signed.serial = serial;
+        self.signed.slots = slots;
         self.file.write_all_at(&self.signed.encode()?, 0).map_err(at(&self.path))?;
         if self.signed.slots != self.synced_slots {
             self.fsync()?;

@@ -11,8 +11,8 @@ pub(super) struct Sizes {
     pub payload_file: u64,
     /// How many bytes are gathered before they are written out. It is a multiple of [`BLOCK`].
     pub write_buffer: usize,
-    /// The validator waits while records go into the index, so this limits the pause.
-    pub records_per_flush: usize,
+    /// A flush is asked for after this many changes, which are in memory until then.
+    pub changes_per_flush: u64,
     /// How many bytes of the index are kept in memory.
     pub index_cache: usize,
 }
@@ -23,14 +23,14 @@ impl Default for Sizes {
             wal: 16 << 20,
             payload_file: 64 << 20,
             write_buffer: 2 << 20,
-            records_per_flush: 2048,
+            changes_per_flush: 8192,
             index_cache: 16 << 20,
         }
     }
 }
 
 impl Sizes {
-    /// The most frames that the write-ahead log takes between two flushes.
+    /// The most frames that the write-ahead log takes before it starts over.
     pub fn frames_per_flush(&self) -> u64 {
         (self.wal / BLOCK) as u64
     }

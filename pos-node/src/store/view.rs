@@ -1,9 +1,11 @@
-//! Reads the store, by laying the writes since the last flush over the index.
+//! Reads the store, by laying the changes since the last flush over the index.
 //!
-//! The driver writes, while the HTTP API and snapshots read on other threads through a [`Reader`].
+//! The validator adds changes, the [writer](super::writer) notes where it has put their large values, and the
+//! [indexer](super::indexer) retires those that are in the index. Any thread reads through a [`Reader`].
 
-use std::collections::{BTreeMap, BTreeSet};
-use std::{io, ops::RangeInclusive, path::PathBuf, sync::Arc};
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
+use std::ops::{Range, RangeInclusive};
+use std::{io, path::PathBuf, sync::Arc};
 
 use epoch_compiler::{Key, Records};
 use parking_lot::RwLock;
@@ -11,7 +13,7 @@ use parking_lot::RwLock;
 use super::change::{Change, Place, Value};
 use super::{index::Flushed, payloads};
 
-/// The writes since the last flush.
+/// What a run of changes comes to.
 #[derive(Default)]
 pub(super) struct Recent {
     /// The latest value of each key that was written, or `None` if that single key was removed.
@@ -22,7 +24,7 @@ pub(super) struct Recent {
 }
 
 impl Recent {
-    pub fn apply(&mut self, change: Change) {
+    fn apply(&mut self, change: Change) {
         match change {
             Change::Put(key, value) => _ = self.written.insert(key, Some(value)),
             Change::Remove(first, last) if first == last => _ = self.written.insert(first, None),
@@ -41,14 +43,69 @@ impl Recent {
     }
 }
 
+impl FromIterator<Change> for Recent {
+    fn from_iter<I: IntoIterator<Item = Change>>(changes: I) -> Self {
+        let mut recent = Self::default();
+        changes.into_iter().for_each(|change| recent.apply(change));
+        recent
+    }
+}
+
+/// Changes are numbered from zero, in the order in which they were made since the store opened.
 pub(super) struct View {
-    pub recent: Recent,
-    pub flushed: Flushed,
-    /// Large values that may not have reached their file yet.
-    pub unsynced: BTreeMap<Place, Arc<[u8]>>,
+    /// The changes that are not in the index, oldest first. A large value is inline until it has reached its file.
+    changes: VecDeque<Change>,
+    /// The number of the first of them.
+    first: u64,
+    /// What they come to.
+    recent: Recent,
+    flushed: Flushed,
 }
 
 impl View {
+    pub fn new(flushed: Flushed) -> Self {
+        Self { changes: VecDeque::new(), first: 0, recent: Recent::default(), flushed }
+    }
+
+    /// The numbers of the changes that are not in the index.
+    pub fn unflushed(&self) -> Range<u64> {
+        self.first..self.first + self.changes.len() as u64
+    }
+
+    pub fn push(&mut self, change: Change) {
+        self.changes.push_back(change.clone());
+        self.recent.apply(change);
+    }
+
+    /// The changes with these numbers, which must not be in the index.
+    pub fn changes(&self, numbers: Range<u64>) -> Vec<Change> {
+        self.changes.range(self.offset(numbers.start)..self.offset(numbers.end)).cloned().collect()
+    }
+
+    /// Notes that the value which the change `number` has put can now be read from `place`.
+    pub fn move_to_file(&mut self, number: u64, place: Place) {
+        let offset = self.offset(number);
+        let Change::Put(key, value) = &mut self.changes[offset] else { return };
+        if let Value::Inline(moved) = std::mem::replace(value, Value::Payload(place))
+            && let Some(Some(latest)) = self.recent.written.get_mut(key)
+            && matches!(latest, Value::Inline(bytes) if Arc::ptr_eq(bytes, &moved))
+        {
+            *latest = Value::Payload(place);
+        }
+    }
+
+    /// Moves on to an index that holds every change before `end`. It returns what is no longer needed, so that the caller
+    /// can free it while readers go on.
+    pub fn retire(&mut self, end: u64, flushed: Flushed) -> Self {
+        let changes = self.changes.split_off(self.offset(end));
+        let recent = changes.iter().cloned().collect();
+        std::mem::replace(self, Self { changes, first: end, recent, flushed })
+    }
+
+    fn offset(&self, number: u64) -> usize {
+        (number - self.first) as usize
+    }
+
     fn get(&self, key: &Key) -> io::Result<Option<Value>> {
         match self.recent.written.get(key) {
             Some(value) => Ok(value.clone()),
@@ -78,15 +135,11 @@ impl Reader {
 
 impl Records for Reader {
     fn get(&self, key: &Key) -> io::Result<Option<Arc<[u8]>>> {
-        let view = self.view.read();
-        match view.get(key)? {
+        let value = self.view.read().get(key)?;
+        match value {
             None => Ok(None),
             Some(Value::Inline(bytes)) => Ok(Some(bytes)),
-            Some(Value::Payload(place)) => {
-                let unsynced = view.unsynced.get(&place).cloned();
-                drop(view);
-                unsynced.map_or_else(|| payloads::read(&self.payloads, place), Ok).map(Some)
-            }
+            Some(Value::Payload(place)) => payloads::read(&self.payloads, place).map(Some),
         }
     }
 

@@ -1,7 +1,7 @@
-//! The write-ahead log: one frame and one sync for all the writes of a step.
+//! The write-ahead log: one frame and one sync for a whole group of writes.
 //!
-//! The file has a fixed size and is written over from its start after each flush, so a sync changes no
-//! metadata. A frame starts at a block, with the store's salt, a version byte (1), its serial number in eight
+//! The file has a fixed size, so a sync changes no metadata. Once it is full and the index holds every frame, it is written
+//! over from its start. A frame starts at a block, with the store's salt, a version byte (1), its serial number in eight
 //! bytes, the length of its body in four, and the CRC-32 of those and the body; numbers are big-endian. The
 //! body is postcard [`Change`](super::change::Change)s. The salt is random and never leaves the machine, so
 //! a client cannot craft a transaction whose bytes, left over from an old frame, would be read as a new frame.
@@ -66,6 +66,10 @@ impl Wal {
 
     pub fn has_room(&self, body: &[u8]) -> bool {
         self.writer.position() as usize + HEADER_SIZE + body.len() <= self.size
+    }
+
+    pub fn is_nearly_full(&self) -> bool {
+        self.writer.position() as usize > self.size / 8 * 7
     }
 
     /// Returns once the frame is durable.

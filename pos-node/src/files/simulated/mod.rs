@@ -87,6 +87,12 @@ impl Mount {
         (result, self.system.0.lock().moments.take().unwrap())
     }
 
+    /// A function that tells how many moments the recording that is then in progress has had.
+    pub fn moments_recorded(&self) -> impl Fn() -> usize + Send + use<> {
+        let system = self.system.clone();
+        move || system.0.lock().moments.as_ref().map_or(0, Vec::len)
+    }
+
     /// Makes every later change fail, so that nothing tidies the disk up as it is dropped.
     pub fn freeze(&self) {
         self.system.0.lock().frozen = true;

@@ -13,7 +13,7 @@ use epoch_compiler::{ChainId, MemoryStore};
 use log_core::Digest;
 use tempfile::TempDir;
 
-use super::{signer::Owner, *};
+use super::{sizes::Sizes, *};
 use crate::files::simulated::{Cut, Disk, Mount};
 use crate::files::{self, Access, system};
 
@@ -375,7 +375,7 @@ fn a_closed_case_is_not_signed_in_again_and_a_later_one_is() {
 fn a_case_that_the_first_release_opened_is_guarded_from_the_next_start() {
     let home = new_home();
     let mut store = open(&home);
-    store.change(Change::Put(key(Table::Cases, 5), Value::Inline([1].into()))).unwrap();
+    store.change(Change::Put(key(Table::Cases, 5), Value::Inline([1].into())));
     store.sync().unwrap();
     drop(store);
     assert_eq!(open(&home).sign_from(), Epoch(1));
@@ -388,7 +388,7 @@ fn a_damaged_guard_is_refused_and_does_not_replace_its_copy() {
     let home = new_home();
     let mut store = open(&home);
     testify(&mut store, 5, 0, "timely");
-    store.change(Change::Put(case_guard::KEY, Value::Inline([1; 9].into()))).unwrap();
+    store.change(Change::Put(case_guard::KEY, Value::Inline([1; 9].into())));
     store.sync().unwrap();
     drop(store);
     assert!(refusal(&home).contains("is damaged; move data/ away"));

@@ -17,7 +17,7 @@ pub const SIZES: Sizes = Sizes {
     wal: 6 * BLOCK,
     payload_file: 30_000,
     write_buffer: 2 * BLOCK,
-    records_per_flush: 12,
+    changes_per_flush: 12,
     index_cache: 1 << 20,
 };
 

@@ -37,6 +37,7 @@ workloads! {
     large_values_are_kept_until_they_are_pruned: records::large_values,
     steps_that_sign_nothing_are_kept: records::following_steps,
     steps_that_sign_are_kept_and_on_record: records::signing_steps,
+    a_sync_in_the_background_is_kept_once_it_is_reported: records::overlapping_stages,
     an_operators_word_is_taken_whole_or_not_at_all: records::vouching,
     a_validator_loses_nothing_and_signs_again_at_once: validator::finalizing,
 }

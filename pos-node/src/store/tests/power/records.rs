@@ -5,14 +5,15 @@ use std::collections::{BTreeMap, HashSet};
 use std::{io, ops::RangeInclusive, path::Path, rc::Rc, sync::Arc};
 
 use certify::Epoch;
-use epoch_compiler::{Key, Records, Store, Table};
+use epoch_compiler::{BackgroundStore, Key, Records, Store, Table};
 use log_core::Digest;
+use parking_lot::Mutex;
 
 use super::super::small::{self, Contents, HOME, contents, rename};
 use super::super::{OWNER, key};
 use super::sweep::{Outcome, Promise, Run, ensure};
 use crate::files::simulated::{Disk, Mount, Site};
-use crate::store::{DiskStore, LARGE, SIGNER, signer::Signed};
+use crate::store::{DiskStore, LARGE, SIGNER, signer::Signed, stages::StageThread};
 use crate::{error::Error, files};
 
 /// What the store holds after some of a workload's writes.
@@ -114,6 +115,8 @@ struct Script<'a> {
     promise: Rc<Prefixes>,
     /// How many values have been made. Each value differs from every other.
     values: u64,
+    /// Each state that the store has said is durable, with the moment of the writer's work at which it said so.
+    finished: Arc<Mutex<Vec<(usize, State)>>>,
 }
 
 impl<'a> Script<'a> {
@@ -121,7 +124,8 @@ impl<'a> Script<'a> {
     fn unopened(run: &'a mut Run) -> Self {
         DiskStore::init(HOME, OWNER.id).unwrap();
         let empty = State { records: BTreeMap::new(), sign_from: Epoch(1) };
-        Self { run, store: None, promise: Prefixes::new(vec![empty], Vec::new()), values: 0 }
+        let promise = Prefixes::new(vec![empty], Vec::new());
+        Self { run, store: None, promise, values: 0, finished: Arc::default() }
     }
 
     fn new(run: &'a mut Run) -> Self {
@@ -176,6 +180,33 @@ impl<'a> Script<'a> {
         self.acknowledge();
     }
 
+    /// Starts a sync, which promises nothing until the store says that it has finished.
+    fn start_sync(&mut self) {
+        let (finished, state) = (self.finished.clone(), self.last());
+        self.call(BackgroundStore::start_sync);
+        let moment = self.run.moments_recorded();
+        self.call(|store| {
+            store.after_syncs(Box::new(move || finished.lock().push((moment(), state))))
+        });
+    }
+
+    /// Does the writer's work. From the moment at which the store says that a sync has finished, a crash must keep it.
+    fn write(&mut self) {
+        let (finished, store) = (self.finished.clone(), self.store.as_ref().unwrap());
+        let before = self.promise.clone();
+        let promise_at = |moment: usize| {
+            let finished = finished.lock();
+            let told = finished.iter().rfind(|(told_at, _)| *told_at <= moment);
+            let place = |(_, state): &(_, State)| before.states.iter().rposition(|it| it == state);
+            let states = before.states[told.and_then(place).unwrap_or(0)..].to_vec();
+            Prefixes::new(states, before.secrets.clone())
+        };
+        self.run.during_each(|moment| promise_at(moment), || store.stages.write(|| ())).unwrap();
+        self.promise = promise_at(usize::MAX);
+        assert!(!std::mem::take(&mut *finished.lock()).is_empty(), "no sync has finished");
+        self.run.now(self.promise.clone());
+    }
+
     fn flush(&mut self) {
         self.call(DiskStore::flush);
         self.acknowledge();
@@ -227,11 +258,42 @@ pub fn signing_steps(run: &mut Run) {
     script.remove(Table::Journal, 0..=2);
     script.remove(Table::Signer, 0..=1);
     script.sync();
-    // So many records force a flush, though their frame would fit.
-    for number in 0..small::SIZES.records_per_flush {
-        script.put(Table::Segments, number as u64, 10);
+    // So many changes call for a flush, after which the log goes on where it was.
+    for number in 0..small::SIZES.changes_per_flush {
+        script.put(Table::Segments, number, 10);
     }
     script.sign(5, 100);
+    script.sign(6, 100);
+}
+
+/// The validator runs ahead of the writer, and the writer ahead of the indexer, as they do on their threads.
+pub fn overlapping_stages(run: &mut Run) {
+    let mut script = Script::new(run);
+    script.store.as_mut().unwrap().threads = Some(StageThread::idle());
+    let batch = script.value(LARGE);
+    script.put_value(key(Table::Pool, 0), batch.clone());
+    script.start_sync();
+    script.put(Table::Signer, 0, 60);
+    script.start_sync();
+    // No sync covers this write yet.
+    script.put(Table::Journal, 0, 100);
+    script.write();
+    // These fill payload files, which asks for a flush.
+    (0..4).for_each(|number| script.put(Table::LogBatches, number, LARGE + 1));
+    script.remove(Table::Pool, 0..=0);
+    script.remove(Table::LogBatches, 0..=2);
+    script.start_sync();
+    script.write();
+    assert!(script.store.as_ref().unwrap().stages.indexer.is_requested());
+    // The flush must hold none of these, since some are not durable. It must not remove a file that they use.
+    script.put_value(key(Table::LogBatches, 9), batch);
+    script.put(Table::Signer, 1, 60);
+    script.start_sync();
+    script.write();
+    script.put(Table::LogBatches, 3, LARGE + 2);
+    script.start_sync();
+    script.call(|store| store.stages.index());
+    script.write();
 }
 
 /// Steps that sign nothing leave `signer.record` unsynced, here for more than a whole write-ahead log.
@@ -259,7 +321,7 @@ pub fn large_values(run: &mut Run) {
     script.put(Table::LogBatches, 3, LARGE + 3);
     script.put(Table::LogBatches, 4, LARGE + 4);
     script.sync();
-    assert_eq!(script.store.as_ref().unwrap().payloads.list().unwrap().len(), 2);
+    assert_eq!(files::system().list(&Path::new(HOME).join("data/payloads")).unwrap().len(), 2);
     script.put(Table::LogBatches, 5, LARGE + 5);
     script.flush();
 }

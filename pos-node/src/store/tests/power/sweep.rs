@@ -73,9 +73,23 @@ impl Run {
 
     /// Does `work`. A crash at any moment of it must keep `promise`.
     pub fn during<T>(&mut self, promise: Rc<dyn Promise>, work: impl FnOnce() -> T) -> T {
+        self.during_each(|_| promise.clone(), work)
+    }
+
+    /// Does `work`. A crash at each moment of it must keep the promise for that moment's number, which counts from zero.
+    pub fn during_each<T>(
+        &mut self,
+        promise: impl Fn(usize) -> Rc<dyn Promise>,
+        work: impl FnOnce() -> T,
+    ) -> T {
         let (result, moments) = self.mount.record(work);
-        self.moments.extend(moments.into_iter().map(|moment| (moment, promise.clone())));
+        self.moments.extend(moments.into_iter().zip((0..).map(promise)));
         result
+    }
+
+    /// A function that tells how many moments the work that is then in progress has had.
+    pub fn moments_recorded(&self) -> impl Fn() -> usize + Send + use<> {
+        self.mount.moments_recorded()
     }
 
     /// A crash right now must keep `promise`.
