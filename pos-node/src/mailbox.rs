@@ -1,6 +1,6 @@
 //! The channels between the driver's thread and the rest of the node.
 //!
-//! The clients put [`Request`]s into a [`Mailbox`], and the driver takes them from
+//! The clients put [`Submission`]s and [`Request`]s into a [`Mailbox`], and the driver takes them from
 //! its [`Inbox`] and publishes a [`Status`] in return. Both sides depend on this module, so the
 //! senders need not know the driver. Packets wait apart from the requests: those of known peers in
 //! [`PacketQueues`], and those of guests in a channel of their own.
@@ -18,19 +18,17 @@ use tokio::sync::{oneshot, watch};
 use crate::{budget::Lease, status::Status};
 pub(crate) use packets::PacketQueues;
 
-/// Work for the driver. The channels are unbounded, because whatever is large carries a [`Lease`]
-/// that limits how much of it can be queued.
+/// Work for the driver.
 pub(crate) enum Request {
-    Submit(Submission),
     ReadState(StateReader),
-    /// Answered between two steps, when the published status covers every write so far.
+    /// Answered once the published status covers every write so far.
     Barrier(oneshot::Sender<()>),
     Stop,
 }
 
 /// A function that the driver calls with the stake function's state. The state's type is erased, so
-/// that the network need not be generic over it.
-pub(crate) type StateReader = Box<dyn FnOnce(&dyn Any) + Send>;
+/// that the network need not be generic over it. What it returns gives the answer, and is called once that state is durable.
+pub(crate) type StateReader = Box<dyn FnOnce(&dyn Any) -> Box<dyn FnOnce() + Send> + Send>;
 
 /// A packet that waits for the validator.
 pub(crate) struct Incoming<Backing = Option<Lease>> {
@@ -71,9 +69,11 @@ pub(crate) struct Accepted {
     pub position: Option<Position>,
 }
 
-/// The ends of the channels that the network and the clients hold.
+/// The ends of the channels that the network and the clients hold. They are unbounded, because whatever is large carries a
+/// [`Lease`] that limits how much of it can be queued.
 #[derive(Clone)]
 pub(crate) struct Mailbox {
+    pub submissions: Sender<Submission>,
     pub requests: Sender<Request>,
     pub packets: PacketQueues,
     /// Guests' packets queue apart, so that they cannot delay those of the validators.
@@ -84,6 +84,7 @@ pub(crate) struct Mailbox {
 
 /// The ends of the channels that the driver holds.
 pub(crate) struct Inbox {
+    pub submissions: Receiver<Submission>,
     pub requests: Receiver<Request>,
     pub packets: PacketQueues,
     pub guests: Receiver<Incoming>,
@@ -91,18 +92,21 @@ pub(crate) struct Inbox {
 }
 
 pub(crate) fn channel() -> (Mailbox, Inbox) {
+    let (submission_sender, submission_receiver) = unbounded();
     let (request_sender, request_receiver) = unbounded();
     let (guest_sender, guest_receiver) = unbounded();
     let (status_sender, status_receiver) = watch::channel(None);
     let packets = PacketQueues::new();
     (
         Mailbox {
+            submissions: submission_sender,
             requests: request_sender,
             packets: packets.clone(),
             guests: guest_sender,
             status: status_receiver,
         },
         Inbox {
+            submissions: submission_receiver,
             requests: request_receiver,
             packets,
             guests: guest_receiver,

@@ -89,7 +89,7 @@ impl Metrics {
         registry.register("step_seconds", "The work of each step", self.step.0.clone());
         registry.register(
             "sync_seconds",
-            "The wait for the disk after each step",
+            "How long each step's output waited for the disk",
             self.sync.0.clone(),
         );
         if let Some(status) = status {

@@ -62,15 +62,12 @@ pub struct Rollback {
 }
 
 impl Status {
-    /// The status at the start of an epoch. Only the `output` of the step that started it tells whether the node
-    /// validates.
+    /// The status at the start of an epoch, without the node's [role](Self::take_role).
     pub(crate) fn of<S: StakeFunction>(
         validator: &Validator<S>,
         store: &dyn Records,
-        output: &Output,
     ) -> Result<Self, Error> {
         let epoch = validator.epoch();
-        let start = output.entered.last().filter(|start| start.epoch.id() == epoch.id());
         let excluded = validator.relaunches().last().map(|last| last.excluded.clone());
         Ok(Self {
             epoch: epoch.clone(),
@@ -78,7 +75,7 @@ impl Status {
             rules: validator.rules(),
             sequence: validator.sequence(),
             head: validator.head(),
-            validating: start.is_some_and(|start| start.validating),
+            validating: false,
             sitting_out: None,
             halted: validator.is_halted(),
             stall: None,
@@ -89,15 +86,8 @@ impl Status {
         })
     }
 
-    /// Updates the fields that change within an epoch, after a step of the node `own` that gave these `warnings`.
-    /// Returns whether there is a new checkpoint.
-    pub(crate) fn refresh<S: StakeFunction>(
-        &mut self,
-        validator: &Validator<S>,
-        own: &ValidatorId,
-        warnings: &[Warning],
-    ) -> bool {
-        let advanced = self.sequence != validator.sequence();
+    /// Updates the fields that change within an epoch.
+    pub(crate) fn refresh<S: StakeFunction>(&mut self, validator: &Validator<S>) {
         self.sequence = validator.sequence();
         self.head = validator.head();
         self.halted = validator.is_halted();
@@ -105,19 +95,29 @@ impl Status {
         if self.stall.as_deref() != validator.stall() {
             self.stall = validator.stall().cloned().map(Arc::new);
         }
+    }
+
+    /// Sets whether the node `own` validates, from its status before a step and the `output` of that step.
+    pub(crate) fn take_role(&mut self, before: Option<&Self>, own: &ValidatorId, output: &Output) {
+        let epoch = self.epoch.id();
+        if let Some(start) = output.entered.last().filter(|start| start.epoch.id() == epoch) {
+            self.validating = start.validating;
+        } else if let Some(before) = before.filter(|before| before.epoch.id() == epoch) {
+            self.validating = before.validating;
+            self.sitting_out.clone_from(&before.sitting_out);
+        }
         let stops_signing = |warning: &&Warning| match warning {
             Warning::NotSigning { epoch, .. }
             | Warning::WrongKey { epoch, .. }
             | Warning::CannotRun { epoch, .. } => *epoch == self.epoch.number(),
             _ => false,
         };
-        if let Some(cause) = warnings.iter().find(stops_signing)
+        if let Some(cause) = output.warnings.iter().find(stops_signing)
             && self.epoch.committee().member(own).is_some()
         {
             self.validating = false;
             self.sitting_out = Some(cause.clone().into());
         }
-        advanced
     }
 
     /// The ids of the relaunches that the log has crossed, oldest first.

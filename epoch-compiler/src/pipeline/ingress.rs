@@ -4,7 +4,7 @@ use std::fmt;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Mutex, PoisonError};
 
-use log_core::HashedList;
+use log_core::{Digest, HashedList};
 
 use crate::batches::{Screened, screen};
 use crate::{ChainId, Refusal, StakeFunction, wire::Header};
@@ -69,6 +69,11 @@ impl Ingress {
 }
 
 impl<T: AsRef<[u8]>> Checked<T> {
+    /// The id of each.
+    pub fn ids(&self) -> impl Iterator<Item = Digest> {
+        self.screened.transactions.iter().map(|transaction| transaction.id())
+    }
+
     /// How many of them are [invalid](Refusal::Invalid).
     pub fn invalid(&self) -> usize {
         self.screened.verdicts.iter().filter(|it| matches!(it, Err(Refusal::Invalid(_)))).count()

@@ -16,7 +16,7 @@ use super::error::CommandError;
 use super::local::{Local, homes_in};
 use super::print;
 use crate::node::{Application, Node};
-use crate::running::{NodeBuilder, default_network_threads};
+use crate::running::{NodeBuilder, half_of_the_cores};
 use crate::{error::Error, home::Home};
 
 #[derive(Args)]
@@ -73,7 +73,7 @@ async fn run_until_signal<S: Application>(node: &Node<S>, homes: Vec<Home>) -> R
     let _file_size = signal(SignalKind::from_raw(rustix::process::Signal::XFSZ.as_raw()));
 
     let count = homes.len();
-    let threads = NonZeroUsize::new(default_network_threads() / count).unwrap_or(NonZeroUsize::MIN);
+    let threads = NonZeroUsize::new(half_of_the_cores() / count).unwrap_or(NonZeroUsize::MIN);
     let stop = watch::Sender::new(());
     let mut nodes = JoinSet::new();
     for (number, Home(home)) in homes.into_iter().enumerate() {

@@ -1,22 +1,30 @@
 //! The clients that wait for their transactions to become durable, or final.
 //!
-//! The driver hands each [`Submission`] to [`Clients::submit`], and each step's output to
+//! For each step, the publisher hands the requests that it took to [`Clients::register`], and its output to
 //! [`Clients::answer`], which replies to the clients whose wait is over.
 
 use std::collections::{BTreeMap, VecDeque, hash_map};
 
-use bytes::Bytes;
-use epoch_compiler::{Output, Refusal, StakeFunction, Validator};
+use epoch_compiler::{Output, Refusal};
 use foldhash::HashMap;
-use log_core::{Batch, Digest, Entry, Position};
+use log_core::{Batch, Digest, Position};
 use tokio::sync::oneshot;
 
+use super::ingress::MAX_INVALID_PER_REQUEST;
 use crate::budget::Lease;
-use crate::mailbox::{Accepted, Outcome, Submission, Until};
+use crate::mailbox::{Accepted, Outcome, Until};
 
-/// An invalid transaction costs a check but takes no room in the pool, so the pool does not limit
-/// them. Once this many have been found, what is left of a request is refused unchecked.
-const MAX_INVALID_PER_REQUEST: usize = 16;
+/// A client's submission, once its transactions are on their way to the validator.
+pub(super) struct Request {
+    /// The ids of its first transactions. Any others were not looked at, since too many of these are invalid.
+    pub ids: Vec<Digest>,
+    /// How many transactions it has.
+    pub len: usize,
+    pub until: Until,
+    pub reply: oneshot::Sender<Vec<Outcome>>,
+    /// Pays for remembering the client, until it is answered.
+    pub lease: Lease,
+}
 
 /// A client that has not been answered yet.
 struct Waiter {
@@ -63,24 +71,25 @@ pub(super) struct Clients {
 }
 
 impl Clients {
-    /// Call it only between synced steps. A transaction that is final already is answered at once,
-    /// which would be too early if the log were not durable.
-    pub fn submit<S: StakeFunction>(
-        &mut self,
-        submission: Submission,
-        validator: &mut Validator<S>,
-    ) {
-        let Submission { transactions, until, reply, bytes_lease, waiting_lease } = submission;
-        let outcomes = offer(&transactions, validator);
-        drop((transactions, bytes_lease));
-        let unfinalized = pending(&outcomes).count();
-        self.submitted += unfinalized as u64;
-        let ticket = self.submitted;
-        let waiter = Waiter { ticket, outcomes, unfinalized, reply, _lease: waiting_lease };
-        match until {
-            _ if unfinalized == 0 => waiter.answer(),
-            Until::Durable => self.for_durability.push_back(waiter),
-            Until::Final => self.await_finality(waiter),
+    /// `results` has the validator's word on each transaction that these requests have an id for, in order.
+    pub fn register(&mut self, requests: Vec<Request>, results: Vec<Result<Digest, Refusal>>) {
+        let mut results = results.into_iter();
+        for Request { ids, len, until, reply, lease } in requests {
+            let mut outcomes: Vec<_> = ids.into_iter().zip(&mut results).map(outcome).collect();
+            outcomes.resize_with(len, || {
+                let reason =
+                    format!("it is not looked at, after {MAX_INVALID_PER_REQUEST} invalid ones");
+                Err(Refusal::Invalid(reason))
+            });
+            let unfinalized = pending(&outcomes).count();
+            self.submitted += unfinalized as u64;
+            let waiter =
+                Waiter { ticket: self.submitted, outcomes, unfinalized, reply, _lease: lease };
+            match until {
+                _ if unfinalized == 0 => waiter.answer(),
+                Until::Durable => self.for_durability.push_back(waiter),
+                Until::Final => self.await_finality(waiter),
+            }
         }
     }
 
@@ -130,34 +139,12 @@ impl Clients {
     }
 }
 
-/// Gives the transactions to the validator, and returns an outcome for each.
-fn offer<S: StakeFunction>(transactions: &[Bytes], validator: &mut Validator<S>) -> Vec<Outcome> {
-    let mut outcomes = Vec::with_capacity(transactions.len());
-    let (mut invalid, mut taken) = (0, 0);
-    while outcomes.len() < transactions.len() && invalid < MAX_INVALID_PER_REQUEST {
-        // Large chunks are checked faster. A chunk is no larger than the valid part of the request so far, or else so small
-        // that the request stays within its limit even if the whole chunk is invalid.
-        let rest = &transactions[outcomes.len()..];
-        let chunk = &rest[..rest.len().min((MAX_INVALID_PER_REQUEST - invalid).max(taken))];
-        for (outcome, transaction) in validator.submit_all(chunk).into_iter().zip(chunk) {
-            match outcome {
-                Ok(_) => taken += 1,
-                Err(Refusal::Invalid(_)) => invalid += 1,
-                Err(_) => {}
-            }
-            outcomes.push(match outcome {
-                Err(Refusal::Final(position)) => {
-                    Ok(Accepted { id: Entry::client(transaction).id(), position: Some(position) })
-                }
-                other => other.map(|id| Accepted { id, position: None }),
-            });
-        }
+/// To a client, a transaction that is final already is no refusal.
+fn outcome((id, result): (Digest, Result<Digest, Refusal>)) -> Outcome {
+    match result {
+        Err(Refusal::Final(position)) => Ok(Accepted { id, position: Some(position) }),
+        other => other.map(|id| Accepted { id, position: None }),
     }
-    outcomes.resize_with(transactions.len(), || {
-        let reason = format!("it is not looked at, after {MAX_INVALID_PER_REQUEST} invalid ones");
-        Err(Refusal::Invalid(reason))
-    });
-    outcomes
 }
 
 /// The index and the id of each transaction that was taken and is not final yet.

@@ -1,58 +1,63 @@
 //! The loop that steps the validator, on a thread of its own.
 //!
-//! It takes packets and transactions from the [`Inbox`], steps the validator, syncs the store, and
-//! only then sends packets and answers clients. Whatever queues up during one step goes into the
-//! next, so under load one sync covers many requests.
+//! It takes packets from the [`Inbox`] and checked transactions from the [`ingress`] threads, and steps the validator. It
+//! does not wait for the disk: the store hands each step's output to the [`publisher`] once its writes are durable.
 
 mod clients;
 mod clock;
 mod events;
+mod ingress;
 mod newcomer;
 mod options;
+mod publisher;
 mod start;
 
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use certify::{EpochCommittee, EpochId, ValidatorId};
-use crossbeam_channel::Select;
-use epoch_compiler::{Join, Output, Packet, StakeFunction, Validator};
+use crossbeam_channel::{Select, TryRecvError};
+use epoch_compiler::{BackgroundStore, Inbound, Join, Pipeline, StakeFunction, Store, Validator};
+use parking_lot::Mutex;
 
-use crate::mailbox::{Inbox, Incoming, Request, Submission};
+use crate::mailbox::{Inbox, Incoming, Request};
 use crate::{error::Error, metrics::Metrics, net::Network, status::Status};
-use clients::Clients;
 use clock::{Clock, Follow, Reading};
-use events::StallLog;
+use ingress::{Group, Workers};
 use newcomer::{Newcomer, Observation, Progress, record::JoinRecord};
 pub(crate) use options::read_options;
+use publisher::{Publisher, Report};
 pub(crate) use start::Launch;
 use start::Opened;
 
-const MAX_REQUESTS_PER_STEP: usize = 1024;
-/// Checking transactions delays the votes that wait for the next step, so the driver stops taking
-/// requests after this long.
-const MAX_INTAKE_TIME_PER_STEP: Duration = Duration::from_millis(10);
+/// Requests and submissions delay the votes that wait for the next step, so the driver stops taking
+/// either after this long.
+const MAX_INTAKE_TIME_PER_STEP: Duration = Duration::from_millis(5);
 const MAX_GUEST_BYTES_PER_STEP: usize = 1 << 20;
 /// After a step for guests, their packets wait for this many times as long as the step took. So
 /// guests can take at most a quarter of the thread's time.
 const GUEST_PAUSE_FACTOR: u32 = 3;
 
 struct Driver<'a, 'b, S> {
-    validator: Validator<S>,
+    pipeline: Pipeline<S>,
     launch: &'a mut Launch<'b, S>,
     /// The validator's time. The driver measures its own work by [`Instant`], which does not jump.
     clock: &'a mut Clock,
-    clients: Clients,
     inbox: &'a Inbox,
     network: &'a Network,
-    metrics: &'a Metrics,
+    workers: Workers,
+    publisher: Arc<Mutex<Publisher>>,
+    /// The requests whose transactions the next step will tell about.
+    submitted: Vec<clients::Request>,
     guests_paused_until: Instant,
+    /// The status after the last step, which may not be published yet.
+    status: Option<Status>,
     /// The epoch whose members the network was last given, and whether the next committee was among them.
     published_members: Option<(EpochId, bool)>,
-    stall_log: StallLog,
     /// It is there until a node that started from a snapshot has caught up.
     newcomer: Option<Newcomer>,
     /// The submissions that wait for that, oldest first.
-    held: &'a mut Vec<Submission>,
+    held: &'a mut Vec<Group>,
     /// The peers that have pruned what the newcomer needs, once that has stranded it.
     stranded_by: Option<Vec<ValidatorId>>,
     /// Whether the store has refused to drop the newcomer's snapshot.
@@ -84,23 +89,30 @@ pub(crate) fn run<S: StakeFunction>(
     while let Some(Opened { validator, newcomer }) =
         launch.open(&senders, &network, &inbox, &mut clock)?
     {
-        let driver = Driver {
-            validator,
-            launch: &mut launch,
-            clock: &mut clock,
-            clients: Clients::default(),
-            inbox: &inbox,
-            network: &network,
-            metrics: &metrics,
-            guests_paused_until: Instant::now(),
-            published_members: None,
-            stall_log: StallLog::default(),
-            newcomer,
-            held: &mut held,
-            stranded_by: None,
-            keeps_snapshot: false,
-        };
-        match driver.serve()? {
+        let pipeline = Pipeline::new(validator);
+        let publisher =
+            Publisher::new(launch.id, network.clone(), metrics.clone(), inbox.status.clone());
+        let ending = std::thread::scope(|scope| {
+            let driver = Driver {
+                workers: Workers::start(scope, pipeline.ingress(), &inbox.submissions)?,
+                pipeline,
+                launch: &mut launch,
+                clock: &mut clock,
+                inbox: &inbox,
+                network: &network,
+                publisher: Arc::new(Mutex::new(publisher)),
+                submitted: Vec::new(),
+                guests_paused_until: Instant::now(),
+                status: None,
+                published_members: None,
+                newcomer,
+                held: &mut held,
+                stranded_by: None,
+                keeps_snapshot: false,
+            };
+            driver.serve()
+        });
+        match ending? {
             Ending::Stopped => break,
             // They are further on than the last sender was, so they have better snapshots.
             Ending::Stranded(peers) => senders = peers,
@@ -113,15 +125,22 @@ pub(crate) fn run<S: StakeFunction>(
 
 impl<S: StakeFunction> Driver<'_, '_, S> {
     fn serve(mut self) -> Result<Ending, Error> {
+        if self.newcomer.is_none() {
+            std::mem::take(self.held).into_iter().for_each(|group| self.submit(group));
+        }
         self.step(Vec::new())?;
+        self.wait_until_published()?;
         (self.launch.on_started)();
         loop {
             self.wait();
             let stopping = self.serve_requests()?;
+            self.take_submissions()?;
+            self.serve_members()?;
             self.serve_guests()?;
             if stopping {
-                return Ok(Ending::Stopped);
+                return self.wait_until_published().map(|()| Ending::Stopped);
             }
+            self.watch_newcomer()?;
             if let Some(peers) = self.stranded_by.take()
                 && !self.keeps_snapshot
                 && self.drop_snapshot()?
@@ -131,11 +150,12 @@ impl<S: StakeFunction> Driver<'_, '_, S> {
         }
     }
 
-    /// Sleeps until there is a request, a packet that may be taken, or a timer that is due.
+    /// Sleeps until there is a request, a submission, a packet that may be taken, or a timer that is due.
     fn wait(&mut self) {
-        let mut timeout = self.clock.sleep_for(self.validator.deadline());
+        let mut timeout = self.clock.sleep_for(self.pipeline.deadline());
         let mut select = Select::new();
         select.recv(&self.inbox.requests);
+        select.recv(&self.workers.groups);
         select.recv(&self.inbox.packets.bell);
         let guest_pause = self.guests_paused_until.saturating_duration_since(Instant::now());
         if guest_pause.is_zero() {
@@ -146,31 +166,55 @@ impl<S: StakeFunction> Driver<'_, '_, S> {
         _ = select.ready_timeout(timeout);
     }
 
-    /// Takes the queued requests, and steps if there is work. Returns whether it was told to stop.
+    fn wait_until_published(&mut self) -> Result<(), Error> {
+        self.launch.store.sync().map_err(Error::store)
+    }
+
+    /// Returns whether it was told to stop.
     fn serve_requests(&mut self) -> Result<bool, Error> {
-        let mut stopping = false;
         let until = Instant::now() + MAX_INTAKE_TIME_PER_STEP;
-        let requests = std::iter::from_fn(|| {
-            (Instant::now() < until).then(|| self.inbox.requests.try_recv().ok())?
-        });
-        for request in requests.take(MAX_REQUESTS_PER_STEP) {
-            match request {
-                Request::Submit(submission) if self.newcomer.is_some() => {
-                    self.held.push(submission)
-                }
-                Request::Submit(submission) => self.clients.submit(submission, &mut self.validator),
-                Request::ReadState(read) => read(self.validator.state()),
-                Request::Barrier(reply) => _ = reply.send(()),
-                Request::Stop => stopping = true,
+        while let Ok(request) = self.inbox.requests.try_recv() {
+            let answer = match request {
+                Request::ReadState(read) => read(self.pipeline.validator().state()),
+                Request::Barrier(reply) => Box::new(|| _ = reply.send(())),
+                Request::Stop => return Ok(true),
+            };
+            self.launch.store.after_syncs(answer).map_err(Error::store)?;
+            if Instant::now() >= until {
+                break;
             }
         }
-        let incoming = self.inbox.packets.take().into_iter();
-        let (packets, _leases): (Vec<_>, Vec<_>) =
-            incoming.map(|it| (it.packet, (it.backing, it.lease))).unzip();
-        if !packets.is_empty() || self.validator.deadline() <= self.clock.now() {
+        Ok(false)
+    }
+
+    fn take_submissions(&mut self) -> Result<(), Error> {
+        let until = Instant::now() + MAX_INTAKE_TIME_PER_STEP;
+        while Instant::now() < until {
+            match self.workers.groups.try_recv() {
+                Ok(group) if self.newcomer.is_some() => self.held.push(group),
+                Ok(group) => self.submit(group),
+                Err(TryRecvError::Empty) => break,
+                Err(TryRecvError::Disconnected) => return Err(Error::Panicked),
+            }
+        }
+        Ok(())
+    }
+
+    fn submit(&mut self, Group { chunks, requests, leases }: Group) {
+        chunks.into_iter().for_each(|chunk| self.pipeline.submit(chunk));
+        self.submitted.extend(requests);
+        drop(leases);
+    }
+
+    /// Steps with the packets of known peers, if there are any or a step is due.
+    fn serve_members(&mut self) -> Result<(), Error> {
+        let decoded = self.inbox.packets.take().into_iter();
+        let (packets, _receipts): (Vec<_>, Vec<_>) =
+            decoded.map(|it| (it.inbound, it.receipt)).unzip();
+        if !packets.is_empty() || self.pipeline.deadline() <= self.clock.now() {
             self.step(packets)?;
         }
-        Ok(stopping)
+        Ok(())
     }
 
     /// Guests' packets get a step of their own, so that its cost can be measured and charged to them.
@@ -185,7 +229,7 @@ impl<S: StakeFunction> Driver<'_, '_, S> {
             && let Ok(Incoming { packet, lease, backing }) = self.inbox.guests.try_recv()
         {
             size += lease.num_permits();
-            packets.push(packet);
+            packets.push(packet.into());
             leases.push((lease, backing));
         }
         let work = self.step(packets)?;
@@ -193,74 +237,51 @@ impl<S: StakeFunction> Driver<'_, '_, S> {
         Ok(())
     }
 
-    /// Returns how long the step took, without the wait for the disk.
-    fn step(&mut self, packets: Vec<Packet>) -> Result<Duration, Error> {
+    /// Returns how long the step took.
+    fn step(&mut self, packets: Vec<Inbound>) -> Result<Duration, Error> {
         let started = Instant::now();
-        let unsynced = self.validator.step(self.clock.now(), packets, self.launch.store)?;
-        let work = started.elapsed();
-        let mut output = unsynced.sync()?;
-        self.metrics.record_step(work, started.elapsed() - work, &output);
-        self.publish_members();
-        self.watch_newcomer(&output)?;
-        // The status comes first, so that a client who is told of a position can read it at once.
-        self.publish_status(&output)?;
-        self.network.send(std::mem::take(&mut output.packets));
-        self.clients.answer(&output);
-        events::log_output(&output);
-        self.inbox.status.borrow().iter().for_each(|status| self.stall_log.update(status));
-        if self.newcomer.is_none() {
-            self.held.drain(..).for_each(|held| self.clients.submit(held, &mut self.validator));
-        }
+        let mut step = self.pipeline.step(self.clock.now(), packets, self.launch.store)?;
+        let (validator, work) = (step.validator(), started.elapsed());
+        publish_members(validator, &mut self.published_members, self.network);
+        let current = self.status.take().filter(|it| it.epoch.id() == validator.epoch().id());
+        let status = current.map_or_else(|| Status::of(validator, step.records()), Ok)?;
+        let status = self.status.insert(status);
+        status.refresh(validator);
+        status.joining = self.newcomer.is_some();
+        self.network.send(step.early.drain(..));
+        self.workers.run(std::mem::take(&mut step.checks));
+        let requests = std::mem::take(&mut self.submitted);
+        let report = Report { status: status.clone(), requests, work, ended: Instant::now() };
+        let publisher = self.publisher.clone();
+        step.release(move |released| publisher.lock().publish(report, released))?;
         Ok(work)
     }
 
-    /// Tells the network who the members are, in each new epoch and when a halt adds the next committee.
-    fn publish_members(&mut self) {
-        let (epoch, upcoming) = (self.validator.epoch(), self.validator.upcoming());
-        let current = Some((epoch.id(), upcoming.is_some()));
-        if std::mem::replace(&mut self.published_members, current) != current {
-            let epochs = self.validator.previous().into_iter().chain([epoch]);
-            self.network.set_members(epochs.map(EpochCommittee::members).chain(upcoming));
-        }
-    }
-
-    fn publish_status(&mut self, output: &Output) -> Result<(), Error> {
-        let epoch = self.validator.epoch().id();
-        let published = self.inbox.status.borrow().as_ref().map(|status| status.epoch.id());
-        let is_fresh = !output.entered.is_empty() || published != Some(epoch);
-        let fresh = is_fresh.then(|| Status::of(&self.validator, self.launch.store, output));
-        let (fresh, joining) = (fresh.transpose()?, self.newcomer.is_some());
-        // Every change is visible at once, but only a new checkpoint or epoch, or the end of joining,
-        // wakes those who wait.
-        self.inbox.status.send_if_modified(|status| {
-            *status = fresh.or(status.take());
-            status.as_mut().is_some_and(|status| {
-                let advanced = status.refresh(&self.validator, &self.launch.id, &output.warnings);
-                let was_joining = std::mem::replace(&mut status.joining, joining);
-                is_fresh || advanced || was_joining != joining
-            })
-        });
-        Ok(())
-    }
-
     /// Notes how far a node that started from a snapshot has come.
-    fn watch_newcomer(&mut self, output: &Output) -> Result<(), Error> {
+    fn watch_newcomer(&mut self) -> Result<(), Error> {
         let Some(newcomer) = &mut self.newcomer else { return Ok(()) };
+        let warnings = std::mem::take(&mut self.publisher.lock().unseen_warnings);
+        let validator = self.pipeline.validator();
+        let sequence = validator.sequence();
         let progress = newcomer.observe(&Observation {
             now: self.clock.now(),
-            sequence: self.validator.sequence(),
-            committee: self.validator.epoch().committee(),
-            claimed_by: &|peer| self.validator.claimed_by(peer),
-            warnings: &output.warnings,
+            sequence,
+            committee: validator.epoch().committee(),
+            claimed_by: &|peer| validator.claimed_by(peer),
+            warnings: &warnings,
         });
         match progress {
             Progress::Joining => {}
             Progress::Stranded(peers) => self.stranded_by = Some(peers),
             Progress::CaughtUp => {
+                self.wait_until_published()?;
                 JoinRecord::note_caught_up(self.launch.home)?;
                 self.newcomer = None;
                 self.stranded_by = None;
-                tracing::info!(sequence = %self.validator.sequence(), "caught up from the snapshot");
+                tracing::info!(%sequence, "caught up from the snapshot");
+                std::mem::take(self.held).into_iter().for_each(|group| self.submit(group));
+                // This publishes that the node has joined.
+                self.step(Vec::new())?;
             }
         }
         Ok(())
@@ -269,6 +290,7 @@ impl<S: StakeFunction> Driver<'_, '_, S> {
     /// Empties the store of a stranded newcomer, and returns whether it could. If so, the validator
     /// must not be stepped again.
     fn drop_snapshot(&mut self) -> Result<bool, Error> {
+        self.wait_until_published()?;
         // Clients must not read a log that is being removed.
         let status = self.inbox.status.send_replace(None);
         if Join::begin_again(self.launch.genesis, self.launch.store)?.is_some() {
@@ -284,5 +306,19 @@ impl<S: StakeFunction> Driver<'_, '_, S> {
              so it does not ask for another by itself. Stop it, move data/ away, and start it"
         );
         Ok(false)
+    }
+}
+
+/// Tells the network who the members are, in each new epoch and when a halt adds the next committee.
+fn publish_members<S: StakeFunction>(
+    validator: &Validator<S>,
+    published: &mut Option<(EpochId, bool)>,
+    network: &Network,
+) {
+    let (epoch, upcoming) = (validator.epoch(), validator.upcoming());
+    let current = Some((epoch.id(), upcoming.is_some()));
+    if std::mem::replace(published, current) != current {
+        let epochs = validator.previous().into_iter().chain([epoch]);
+        network.set_members(epochs.map(EpochCommittee::members).chain(upcoming));
     }
 }

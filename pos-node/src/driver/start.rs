@@ -165,6 +165,7 @@ impl<S: StakeFunction> Launch<'_, S> {
 /// validator to take them yet.
 fn is_stopped_within(time: Duration, inbox: &Inbox) -> bool {
     drop(inbox.packets.take());
+    inbox.submissions.try_iter().for_each(drop);
     let deadline = Instant::now() + time;
     std::iter::from_fn(|| inbox.requests.recv_deadline(deadline).ok())
         .any(|request| matches!(request, Request::Stop))

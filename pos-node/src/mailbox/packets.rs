@@ -9,10 +9,11 @@ use std::sync::Arc;
 
 use certify::ValidatorId;
 use crossbeam_channel::{Receiver, Sender, bounded};
+use epoch_compiler::Inbound;
 use parking_lot::Mutex;
 
 use super::Incoming;
-use crate::budget::{Grant, Share};
+use crate::budget::{Grant, Lease, Share};
 
 const SHARED_BYTES_PER_STEP: usize = 32 << 20;
 /// A step takes packets beyond the peers' parts until they add up to this much. The last one may go over.
@@ -30,9 +31,26 @@ pub(crate) struct PacketQueues {
     pub bell: Receiver<()>,
 }
 
+/// A packet whose batches have been hashed.
+pub(crate) struct Decoded {
+    pub inbound: Inbound,
+    pub receipt: Receipt,
+    /// The packet as it came, for the tests of the links.
+    #[cfg(test)]
+    pub packet: epoch_compiler::Packet,
+}
+
+/// What a packet is charged to, until the validator has handled it.
+pub(crate) struct Receipt {
+    from: ValidatorId,
+    len: usize,
+    backing: Grant,
+    _lease: Lease,
+}
+
 #[derive(Default)]
 struct Queue {
-    packets: VecDeque<Incoming<Grant>>,
+    packets: VecDeque<Decoded>,
     /// The peer's part of [`SHARED_BYTES_PER_STEP`].
     bytes_per_step: usize,
     /// How many steps have passed over the first packet.
@@ -45,15 +63,24 @@ impl PacketQueues {
         Self { queues: Arc::default(), ring, bell }
     }
 
-    pub fn push(&self, incoming: Incoming<Grant>, share: Share) {
+    /// It first hashes the packet's batches, while they are still in this processor's cache.
+    pub fn push(&self, Incoming { packet, lease, backing }: Incoming<Grant>, share: Share) {
+        let receipt =
+            Receipt { from: packet.from, len: packet.bytes.len(), backing, _lease: lease };
+        let decoded = Decoded {
+            #[cfg(test)]
+            packet: packet.clone(),
+            inbound: Inbound::decode(packet),
+            receipt,
+        };
         let mut queues = self.queues.lock();
         // This is checked under the lock, so that the packet cannot slip in just after `drop_recalled`.
-        if incoming.backing.is_recalled() {
+        if decoded.receipt.backing.is_recalled() {
             return;
         }
-        let queue = queues.entry(incoming.packet.from).or_default();
+        let queue = queues.entry(decoded.receipt.from).or_default();
         queue.bytes_per_step = (SHARED_BYTES_PER_STEP as f64 * share.priority()) as usize;
-        queue.packets.push_back(incoming);
+        queue.packets.push_back(decoded);
         _ = self.ring.try_send(());
     }
 
@@ -62,7 +89,7 @@ impl PacketQueues {
         let mut queues = self.queues.lock();
         let Some(Queue { packets, .. }) = queues.get_mut(peer) else { return 0 };
         let before = packets.len();
-        packets.retain(|incoming| !incoming.backing.is_recalled());
+        packets.retain(|packet| !packet.receipt.backing.is_recalled());
         let dropped = before - packets.len();
         if packets.is_empty() {
             queues.remove(peer);
@@ -71,7 +98,7 @@ impl PacketQueues {
     }
 
     /// The packets for one step. Those of one peer stay in their order.
-    pub fn take(&self) -> Vec<Incoming<Grant>> {
+    pub fn take(&self) -> Vec<Decoded> {
         let mut queues = self.queues.lock();
         let mut taken = Vec::new();
         let mut by_urgency = BinaryHeap::new();
@@ -105,10 +132,10 @@ impl PacketQueues {
 
 impl Queue {
     fn next_cost(&self) -> Option<usize> {
-        self.packets.front().map(|incoming| incoming.packet.bytes.len().max(MIN_COST))
+        self.packets.front().map(|packet| packet.receipt.len.max(MIN_COST))
     }
 
-    fn pop(&mut self) -> Option<Incoming<Grant>> {
+    fn pop(&mut self) -> Option<Decoded> {
         self.steps_waited = 0;
         self.packets.pop_front()
     }
@@ -151,7 +178,7 @@ mod tests {
 
         /// The sender and the length of each packet of one step.
         fn step(&self) -> Vec<(ValidatorId, usize)> {
-            self.queues.take().iter().map(|it| (it.packet.from, it.packet.bytes.len())).collect()
+            self.queues.take().iter().map(|it| (it.receipt.from, it.receipt.len)).collect()
         }
     }
 

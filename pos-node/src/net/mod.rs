@@ -37,7 +37,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::{io, path::PathBuf, sync::Arc};
 
 use certify::{Members, SecretKey, ValidatorId};
-use epoch_compiler::{ChainId, Packet};
+use epoch_compiler::{ChainId, Parcel};
 use libp2p::identity::Keypair;
 use libp2p::swarm::{self, Swarm};
 use parking_lot::RwLock;
@@ -167,13 +167,13 @@ impl Network {
     }
 
     /// Queues packets to be sent. One is dropped if its peer is not connected, or has too much queued.
-    pub fn send(&self, packets: Vec<Packet>) {
+    pub fn send(&self, parcels: impl IntoIterator<Item = impl Into<Parcel>>) {
         let outboxes = self.0.outboxes.read();
-        for Packet { to, bytes, .. } in packets {
+        for Parcel { to, head, payload, .. } in parcels.into_iter().map(Into::into) {
             let Some(outbox) = outboxes.get(&to).and_then(|outboxes| outboxes.last()) else {
                 continue;
             };
-            if outbox.push(to, Message { head: bytes, payload: None }, &self.0).is_none() {
+            if outbox.push(to, Message { head, payload }, &self.0).is_none() {
                 self.0.metrics.dropped_packets.inc();
             }
         }

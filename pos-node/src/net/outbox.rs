@@ -20,12 +20,12 @@ pub(super) const MAX_OUTGOING_BYTES: usize = 16 << 20;
 pub(super) struct Message {
     pub head: Vec<u8>,
     /// Follows the head. The messages to several peers may share it.
-    pub payload: Option<Arc<[u8]>>,
+    pub payload: Arc<[u8]>,
 }
 
 impl Message {
     pub fn parts(&self) -> [&[u8]; 2] {
-        [&self.head, self.payload.as_deref().unwrap_or_default()]
+        [&self.head, &self.payload]
     }
 
     pub fn len(&self) -> usize {

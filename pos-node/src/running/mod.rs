@@ -25,14 +25,14 @@ impl<S: Application> Node<S> {
             home: Home(home.into()),
             registry: self.registry.clone(),
             serves_api: true,
-            network_threads: default_network_threads(),
+            network_threads: half_of_the_cores(),
         };
         NodeBuilder { settings, state: PhantomData }
     }
 }
 
-/// Half of the cores, which leaves the rest to the validator and the disk.
-pub(crate) fn default_network_threads() -> usize {
+/// How many threads carry the network by default, and how many check transactions.
+pub(crate) fn half_of_the_cores() -> usize {
     std::thread::available_parallelism().map_or(1, |cores| (cores.get() / 2).clamp(1, 8))
 }
 
@@ -51,7 +51,7 @@ impl<S: Application> NodeBuilder<S> {
     }
 
     /// Sets how many threads carry the links and the HTTP API. By default it is half of the cores,
-    /// from 1 to 8. The validator has one more thread of its own.
+    /// from 1 to 8. The validator, its store and the checks of transactions have other threads.
     pub fn network_threads(mut self, threads: NonZeroUsize) -> Self {
         self.settings.network_threads = threads.get();
         self

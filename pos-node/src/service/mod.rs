@@ -11,6 +11,7 @@ use std::any::Any;
 use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
 
 use bytes::Bytes;
+use crossbeam_channel::Sender;
 use tokio::sync::{oneshot, watch};
 
 use crate::budget::{Budget, Lease};
@@ -27,7 +28,7 @@ const BYTES_PER_WAITING_TRANSACTION: usize = 160;
 
 /// Sends clients' requests to the driver.
 ///
-/// Each method queues its request before it returns, so requests keep the order of the calls. The
+/// Each method queues its request before it returns, so submissions keep the order of the calls. The
 /// futures only wait for the answers, and need no particular runtime.
 #[derive(Clone)]
 pub(crate) struct Service {
@@ -69,16 +70,10 @@ impl Service {
         until: Until,
         bytes_lease: Lease,
     ) -> impl Future<Output = Result<Vec<Outcome>, RequestError>> + use<> {
-        let answer = self.ask(|reply| {
+        let answer = self.ask(&self.mailbox.submissions, |reply| {
             let cost = transactions.len() * BYTES_PER_WAITING_TRANSACTION;
             let waiting_lease = self.waiting.try_lease(cost).ok_or(RequestError::Busy)?;
-            Ok(Request::Submit(Submission {
-                transactions,
-                until,
-                reply,
-                bytes_lease,
-                waiting_lease,
-            }))
+            Ok(Submission { transactions, until, reply, bytes_lease, waiting_lease })
         });
         let metrics = self.metrics.clone();
         async move {
@@ -94,30 +89,32 @@ impl Service {
         &self,
         read: F,
     ) -> impl Future<Output = Result<T, RequestError>> + use<S, T, F> {
-        let answer = self.ask(|reply| {
+        let answer = self.ask(&self.mailbox.requests, |reply| {
             Ok(Request::ReadState(Box::new(move |state: &dyn Any| {
                 let state = state.downcast_ref().expect("a node has one stake function");
-                _ = reply.send(catch_unwind(AssertUnwindSafe(|| read(state))));
+                let result = catch_unwind(AssertUnwindSafe(|| read(state)));
+                Box::new(|| _ = reply.send(result))
             })))
         });
         async { Ok(answer.receive().await?.unwrap_or_else(|panic| resume_unwind(panic))) }
     }
 
-    /// The status once the step that is in progress has ended.
+    /// The status once every step that has begun has been published.
     async fn status_after_step(&self) -> Result<Status, RequestError> {
-        self.ask(|reply| Ok(Request::Barrier(reply))).receive().await?;
+        self.ask(&self.mailbox.requests, |reply| Ok(Request::Barrier(reply))).receive().await?;
         self.status()
     }
 
-    fn ask<T>(
+    fn ask<R, T>(
         &self,
-        request: impl FnOnce(oneshot::Sender<T>) -> Result<Request, RequestError>,
+        queue: &Sender<R>,
+        request: impl FnOnce(oneshot::Sender<T>) -> Result<R, RequestError>,
     ) -> Answer<T> {
         let (reply, answer) = oneshot::channel();
         // A driver that is still fetching a snapshot would drop the request, so the status comes first.
-        let sent = self.status().and_then(|_| {
-            self.mailbox.requests.send(request(reply)?).map_err(|_| RequestError::Stopped)
-        });
+        let sent = self
+            .status()
+            .and_then(|_| queue.send(request(reply)?).map_err(|_| RequestError::Stopped));
         Answer { reply: sent.map(|()| answer), status: self.mailbox.status.clone() }
     }
 }

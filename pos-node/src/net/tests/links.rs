@@ -37,7 +37,7 @@ async fn pair() -> (Node, Node) {
 impl Node {
     fn queue(&self, to: u8, head: &[u8], payload: &[u8]) {
         let (shared, to) = (&self.network.0, id(to));
-        let message = Message { head: head.to_vec(), payload: Some(payload.into()) };
+        let message = Message { head: head.to_vec(), payload: payload.into() };
         shared.outboxes.read()[&to].last().unwrap().push(to, message, shared).unwrap();
     }
 
