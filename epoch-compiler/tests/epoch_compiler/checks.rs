@@ -65,12 +65,16 @@ fn only_the_valid_transactions_of_a_request_or_of_a_peers_batch_reach_the_log() 
 }
 
 thread_local! {
-    static CHECKS: Cell<usize> = const { Cell::new(0) };
+    pub static CHECKS: Cell<usize> = const { Cell::new(0) };
 }
 
 /// A ledger that counts its checks, refuses `bad`, and whose bulk check answers for nothing.
 #[derive(Clone, Serialize, Deserialize)]
-struct Counting(Ledger);
+pub struct Counting(Ledger);
+
+pub fn counting(plain: Genesis<Ledger>) -> Genesis<Counting> {
+    Genesis::new(plain.params, Counting(plain.state))
+}
 
 impl StakeFunction for Counting {
     type Invalid = InvalidTransaction;
@@ -101,8 +105,7 @@ impl StakeFunction for Counting {
 
 #[test]
 fn a_process_checks_its_clients_transactions_once_even_if_the_bulk_check_miscounts() {
-    let plain = endless(genesis(&[1]));
-    let genesis = Genesis::new(plain.params, Counting(plain.state));
+    let genesis = counting(endless(genesis(&[1])));
     let (registry, store) = (Registry::new().with::<Toy>(), &mut MemoryStore::default());
     let mut validator =
         Validator::open(&genesis, &registry, options(&[0]), store, Duration::ZERO).unwrap();

@@ -21,6 +21,7 @@ mod join;
 mod journal;
 mod ledger;
 mod open;
+mod pipeline;
 mod pool;
 mod power;
 mod recovery;
