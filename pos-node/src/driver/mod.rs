@@ -21,7 +21,9 @@ use epoch_compiler::{BackgroundStore, Inbound, Join, Pipeline, StakeFunction, St
 use parking_lot::Mutex;
 
 use crate::mailbox::{Inbox, Incoming, Request};
-use crate::{error::Error, metrics::Metrics, net::Network, status::Status};
+use crate::{
+    error::Error, metrics::Metrics, net::Network, running::half_of_the_cores, status::Status,
+};
 use clock::{Clock, Follow, Reading};
 use ingress::{Group, Workers};
 use newcomer::{Newcomer, Observation, Progress, record::JoinRecord};
@@ -85,6 +87,7 @@ pub(crate) fn run<S: StakeFunction>(
         Follow::Uptime
     };
     let mut clock: Clock = Clock::new(Reading::of_system, follow);
+    let threads = half_of_the_cores();
     let (mut senders, mut held) = (Vec::new(), Vec::new());
     while let Some(Opened { validator, newcomer }) =
         launch.open(&senders, &network, &inbox, &mut clock)?
@@ -94,7 +97,7 @@ pub(crate) fn run<S: StakeFunction>(
             Publisher::new(launch.id, network.clone(), metrics.clone(), inbox.status.clone());
         let ending = std::thread::scope(|scope| {
             let driver = Driver {
-                workers: Workers::start(scope, pipeline.ingress(), &inbox.submissions)?,
+                workers: Workers::start(scope, threads, pipeline.ingress(), &inbox.submissions)?,
                 pipeline,
                 launch: &mut launch,
                 clock: &mut clock,

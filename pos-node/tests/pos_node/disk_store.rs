@@ -1,8 +1,10 @@
 //! `DiskStore` under a team's own driver, through the crate's public API.
 
+use std::sync::mpsc;
 use std::{fs, time::Duration};
 
 use certify::{Epoch, MemberKeys, SecretKey, ValidatorId};
+use epoch_compiler::BackgroundStore;
 use epoch_compiler::ledger::Ledger;
 use epoch_compiler::{
     ChainId, Genesis, Identity, Key, Options, Params, ProtocolChoice, Registry, Store, Table,
@@ -127,8 +129,46 @@ fn after_a_failed_write_it_takes_no_more_until_it_is_reopened() {
     let mut store = open(&folder).unwrap();
     let key = *Key::span(Table::Pool, 0..=0).start();
     fs::remove_dir(folder.path().join("data/payloads")).unwrap();
-    assert!(store.put(key, vec![1; 100_000].into()).is_err());
+    assert!(store.put(key, vec![1; 100_000].into()).and_then(|()| store.sync()).is_err());
+    fs::create_dir(folder.path().join("data/payloads")).unwrap();
     assert!(store.put(key, [1].into()).is_err() && store.sync().is_err());
     drop(store);
     assert!(open(&folder).unwrap().put(key, [1].into()).is_ok());
+}
+
+#[test]
+fn its_threads_make_each_call_in_order_and_only_once_the_writes_before_it_are_on_the_disk() {
+    const STEPS: u64 = 300;
+    let folder = new_folder();
+    let (mut store, (called, calls)) = (open(&folder).unwrap(), mpsc::channel());
+    let key = |step| *Key::span(Table::Pool, step..=step).start();
+    let value = |step: u64| step.to_be_bytes().repeat(1 + step as usize % 3 * 2000);
+    for step in 0..STEPS {
+        store.put(key(step), value(step).into()).and_then(|()| store.start_sync()).unwrap();
+        let called = called.clone();
+        store.after_syncs(Box::new(move || called.send(step).unwrap())).unwrap();
+        assert_eq!(*store.get(&key(step / 2)).unwrap().unwrap(), value(step / 2));
+    }
+    assert!(calls.iter().take(STEPS as usize).eq(0..STEPS));
+    drop(store);
+    let store = open(&folder).unwrap();
+    assert!((0..STEPS).all(|step| *store.get(&key(step)).unwrap().unwrap() == value(step)));
+}
+
+#[test]
+fn after_a_sync_has_failed_in_the_background_no_call_is_made_and_the_cause_is_returned() {
+    let folder = new_folder();
+    let (mut store, (called, calls)) = (open(&folder).unwrap(), mpsc::channel());
+    fs::remove_dir(folder.path().join("data/payloads")).unwrap();
+    store.put(*Key::span(Table::Pool, 0..=0).start(), vec![1; 100_000].into()).unwrap();
+    store.start_sync().unwrap();
+    let cause = loop {
+        let called = called.clone();
+        if let Err(cause) = store.after_syncs(Box::new(move || called.send(()).unwrap())) {
+            break cause;
+        }
+    };
+    assert!(cause.to_string().contains("data/payloads"), "{cause}");
+    drop(store);
+    assert!(calls.try_recv().is_err());
 }

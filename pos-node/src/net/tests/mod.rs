@@ -3,6 +3,7 @@
 mod links;
 mod puppet;
 
+use epoch_compiler::Packet;
 use std::net::{SocketAddr, TcpListener};
 use std::time::Duration;
 

@@ -227,6 +227,11 @@ fn damage_to_any_other_file_is_harmless_or_the_validator_says_so() {
         node.validator.submit(&transaction).unwrap();
         settle(&mut node, Duration::ZERO).unwrap();
     }
+    // The write-ahead log must hold something that the index lacks, or no damage to it would matter.
+    while node.store.reader.view.read().unflushed().is_empty() {
+        node.validator.submit(&node.validator.head().root.0).unwrap();
+        settle(&mut node, Duration::ZERO).unwrap();
+    }
     let expected = log(&node).unwrap();
     mount.cut(Cut::LoseAll, node);
     let within = |folder| {

@@ -4,12 +4,12 @@
 //! also run the validator's [`Check`]s of its peers' batches.
 
 use std::collections::BTreeMap;
+use std::sync::Arc;
 use std::thread::{self, Scope};
 
 use bytes::Bytes;
 use crossbeam_channel::{Receiver, Select, Sender, TryRecvError, bounded, unbounded};
 use epoch_compiler::{Check, Checked, Ingress};
-use log_core::Digest;
 use parking_lot::Mutex;
 
 use super::clients::Request;
@@ -60,22 +60,22 @@ struct Finished {
 }
 
 impl Workers {
-    /// Starts a thread for every second core.
     pub fn start<'scope>(
         scope: &'scope Scope<'scope, '_>,
+        threads: usize,
         ingress: Ingress,
         submissions: &Receiver<Submission>,
     ) -> Result<Self, Error> {
         let ((checks, queued), (driver, groups)) = (bounded(MAX_QUEUED_CHECKS), unbounded());
         let finished = Finished { groups: BTreeMap::new(), next_number: 0, driver: Some(driver) };
-        let shared = std::sync::Arc::new(Shared {
+        let shared = Arc::new(Shared {
             ingress,
             submissions: submissions.clone(),
             checks: queued,
             next_number: Mutex::new(0),
             finished: Mutex::new(finished),
         });
-        for _ in 0..crate::running::half_of_the_cores() {
+        for _ in 0..threads {
             let (builder, shared) = (thread::Builder::new().name("ingress".into()), shared.clone());
             builder.spawn_scoped(scope, move || shared.serve()).map_err(Error::System)?;
         }
@@ -162,7 +162,7 @@ fn check(submissions: Vec<Submission>, ingress: &Ingress) -> Group {
     group.chunks.push(ingress.check(small));
     let mut ids = group.chunks.iter().flat_map(Checked::ids);
     for (request, count) in group.requests.iter_mut().zip(counts) {
-        request.ids = ids.by_ref().take(count).collect::<Vec<Digest>>();
+        request.ids = ids.by_ref().take(count).collect();
     }
     drop(ids);
     group
@@ -187,3 +187,6 @@ fn check_in_chunks(
     }
     checked
 }
+
+#[cfg(test)]
+mod tests;
