@@ -4,11 +4,10 @@ use std::sync::mpsc;
 use std::{fs, time::Duration};
 
 use certify::{Epoch, MemberKeys, SecretKey, ValidatorId};
-use epoch_compiler::BackgroundStore;
 use epoch_compiler::ledger::Ledger;
 use epoch_compiler::{
-    ChainId, Genesis, Identity, Key, Options, Params, ProtocolChoice, Registry, Store, Table,
-    Validator,
+    BackgroundStore, ChainId, Genesis, Identity, Key, Options, Params, ProtocolChoice, Records,
+    Registry, Store, Table, Validator,
 };
 use inner_tendermint::Tendermint;
 use pos_node::{DiskStore, Error};
