@@ -43,7 +43,11 @@ impl Segment {
 
     /// Roughly how many bytes of memory the segment takes.
     pub(crate) fn size(&self) -> usize {
-        size_of_batches(&self.batches) + 256 + 65 * self.certificate.signatures().count()
+        size_of_batches(&self.batches) + Self::size_of_certificate(&self.certificate)
+    }
+
+    pub(crate) fn size_of_certificate(certificate: &Certificate) -> usize {
+        256 + 65 * certificate.signatures().count()
     }
 }
 

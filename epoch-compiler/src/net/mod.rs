@@ -7,7 +7,7 @@
 //! | [`peers`], [`share`], [`budget`], [`prices`] | Who the peers are, how far they have got, and how much work each may cause |
 //! | [`streams`] | Reliable, ordered delivery of the inner protocol's messages |
 //! | [`future`] | Buffering frames that arrive before their epoch starts |
-//! | [`catch_up`], [`download`], [`serve`] | Fetching the certified log from peers, and serving it to them |
+//! | [`catch_up`], [`read_ahead`], [`download`], [`serve`] | Fetching the certified log from peers, and serving it to them |
 
 pub(crate) mod budget;
 pub(crate) mod catch_up;
@@ -16,6 +16,7 @@ pub(crate) mod future;
 pub(crate) mod packets;
 pub(crate) mod peers;
 pub(crate) mod prices;
+pub(crate) mod read_ahead;
 pub(crate) mod serve;
 pub(crate) mod share;
 pub(crate) mod streams;
@@ -30,6 +31,7 @@ use catch_up::CatchUp;
 use future::FutureEpochFrames;
 use packets::Link;
 use peers::Peers;
+use read_ahead::ReadAhead;
 use serve::{Servable, Server};
 use wire::{Frame, Frames, Header};
 
@@ -66,6 +68,7 @@ impl Net {
         if let Some(forgotten) = self.peers.hear(peer, header, io.clock) {
             self.future.forget(&forgotten);
         }
+        self.catch_up.read_ahead.hear(peer);
         if self.peers.get_mut(&peer).is_some_and(|peer| peer.following.is_some()) {
             self.server.remind();
         }
@@ -130,6 +133,12 @@ impl Net {
         match frame {
             Frame::Probe => io.packets.touch(link),
             Frame::Request(first) => self.server.answer(link, first, log, &mut self.peers, io)?,
+            Frame::RequestRange { first, count } => {
+                self.server.answer_range(link, (first, count), log, &mut self.peers, io)?
+            }
+            Frame::Declined(first) => {
+                self.catch_up.read_ahead.decline(&link.remote, first, io.clock)
+            }
             Frame::Follow | Frame::Unfollow => {
                 if let Some(peer) = self.peers.get_mut(&link.remote) {
                     peer.following = (frame == Frame::Follow).then(|| (link.local, peer.claimed()));
@@ -147,7 +156,10 @@ impl Net {
     }
 
     /// Asks for more of the log if an answer has come, and sends followers what they lack.
-    pub fn end_step(&mut self, log: &Servable, io: &mut Io) -> Result<(), Error> {
+    pub fn end_step(&mut self, log: &Servable, is_halted: bool, io: &mut Io) -> Result<(), Error> {
+        if is_halted {
+            self.catch_up.read_ahead = ReadAhead::default();
+        }
         self.catch_up.end_step(*log.kept.end(), &self.peers, io);
         self.server.push(log, &mut self.peers, io)
     }

@@ -105,7 +105,7 @@ impl PacketBuilder {
 
     /// Appends one frame. If it does not fit the open packet, it starts a new one. A frame that is too large for any
     /// packet is dropped, since its receiver would drop it anyway.
-    fn write(&mut self, link: Link, append: impl FnOnce(&mut Vec<u8>)) {
+    pub(super) fn write(&mut self, link: Link, append: impl FnOnce(&mut Vec<u8>)) {
         let PartialPacket { bytes, frames } = self.packet(link);
         let start = bytes.len();
         append(bytes);

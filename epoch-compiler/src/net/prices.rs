@@ -8,6 +8,8 @@ use super::wire::Envelope;
 
 /// Looking up one batch, certificate or trail.
 pub(crate) const LOOKUP: usize = 256;
+/// Answering a request for a range, besides its segments. Each answer is a packet of its own.
+pub(crate) const RANGE: usize = 16 << 10;
 /// Checking one signature that turns out to be forged. It is far above the true cost, to deter forgers.
 pub(crate) const FORGED_SIGNATURE: usize = 64 << 10;
 /// Checking one valid signature.

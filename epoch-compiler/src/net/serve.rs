@@ -2,15 +2,19 @@
 //!
 //! This is the other side of [`catch_up`](super::catch_up): it answers requests for segments, and pushes new segments
 //! to followers. All that it sends is charged to the peer's budget.
+//!
+//! A peer that [reads ahead](super::read_ahead) gets the stored batches as they are, since hashing them would cost more than
+//! sending them. It checks them in any case, and takes a damaged range from another peer.
 
 use std::{collections::VecDeque, ops::RangeInclusive};
 
 use certify::{Relaunch, Sequence, ValidatorId};
 
 use super::peers::{Payer, Peers};
-use super::{budget::Work, packets::Link, wire::Frame};
+use super::{budget::Work, packets::Link, prices, wire, wire::Frame};
 use crate::chain::relaunches::first_from;
-use crate::{Archive, Error, Segment, Warning, io::Io, storage::archive};
+use crate::storage::archive::{self, StoredSegment};
+use crate::{Archive, Error, Segment, Warning, io::Io};
 
 /// The most segments in one answer. A follower is also sent at most this many beyond the last checkpoint it has
 /// reported.
@@ -26,6 +30,13 @@ pub(crate) struct Servable<'a> {
     pub kept: RangeInclusive<Sequence>,
     /// The relaunches that it has crossed.
     pub relaunches: &'a [Relaunch],
+}
+
+/// Whether the batches that are read from the store are checked against their digests.
+#[derive(Clone, Copy)]
+enum Reading {
+    Checked,
+    Unchecked,
 }
 
 #[derive(Default)]
@@ -53,23 +64,62 @@ impl Server {
         peers: &mut Peers,
         io: &mut Io,
     ) -> Result<(), Error> {
-        let (first, kept, mut size) = (first.max(Sequence(1)), &log.kept, 0);
-        if first < *kept.start() {
-            io.packets.send(link, &Frame::Pruned(*kept.start()));
+        let first = first.max(Sequence(1));
+        if first < *log.kept.start() {
+            io.packets.send(link, &Frame::Pruned(*log.kept.start()));
             return Ok(());
         }
-        for sequence in (first.0..=kept.end().0).take(MAX_SEGMENTS_PER_ANSWER as usize) {
+        self.send_answer(link, (first, MAX_SEGMENTS_PER_ANSWER), Reading::Checked, log, peers, io)
+            .map(drop)
+    }
+
+    /// Answers a request for up to `count` segments from `first` on with one packet, or declines it.
+    pub fn answer_range(
+        &self,
+        link: Link,
+        (first, count): (Sequence, u64),
+        log: &Servable,
+        peers: &mut Peers,
+        io: &mut Io,
+    ) -> Result<(), Error> {
+        let is_answered = count > 0
+            && first > Sequence(0)
+            && log.kept.contains(&first)
+            && peers.pay(&link.remote, Work::Serving, prices::RANGE, io.clock)
+            && self.send_answer(link, (first, count), Reading::Unchecked, log, peers, io)?;
+        if !is_answered {
+            io.packets.send(link, &Frame::Declined(first));
+        }
+        Ok(())
+    }
+
+    /// Sends as many of these segments as make one answer, and returns whether that was any.
+    fn send_answer(
+        &self,
+        link: Link,
+        (first, count): (Sequence, u64),
+        reading: Reading,
+        log: &Servable,
+        peers: &mut Peers,
+        io: &mut Io,
+    ) -> Result<bool, Error> {
+        let mut size = 0;
+        for sequence in
+            (first.0..=log.kept.end().0).take(count.min(MAX_SEGMENTS_PER_ANSWER) as usize)
+        {
             let payer = self.admit(&link.remote, Sequence(sequence), peers, io);
             let Some(payer) = payer.filter(|_| size < FULL_ANSWER_SIZE) else { break };
             if size == 0 {
                 io.packets.cut(link);
             }
-            let Some(sent) = self.send(link, Sequence(sequence), log, payer, peers, io)? else {
+            let Some(sent) =
+                self.send(link, (Sequence(sequence), reading), log, payer, peers, io)?
+            else {
                 break;
             };
             size += sent;
         }
-        Ok(())
+        Ok(size > 0)
     }
 
     /// Notes that a follower has joined or has reported progress.
@@ -95,7 +145,14 @@ impl Server {
                     break;
                 };
                 let following = self
-                    .send(Link { local, remote: id }, sent.next(), log, payer, peers, io)?
+                    .send(
+                        Link { local, remote: id },
+                        (sent.next(), Reading::Checked),
+                        log,
+                        payer,
+                        peers,
+                        io,
+                    )?
                     .map(|_| (local, sent.next()));
                 peers.get_mut(&id).into_iter().for_each(|peer| peer.following = following);
             }
@@ -117,14 +174,14 @@ impl Server {
     fn send(
         &self,
         link: Link,
-        sequence: Sequence,
+        (sequence, reading): (Sequence, Reading),
         log: &Servable,
         payer: Payer,
         peers: &mut Peers,
         io: &mut Io,
     ) -> Result<Option<usize>, Error> {
         let mut proving = 0;
-        let (kept, segment) = match self.read(sequence, log, &mut proving, io) {
+        let (kept, segment, size) = match self.read(sequence, reading, log, &mut proving, io) {
             Err(Error::Damaged(key)) => {
                 peers.charge(payer, FULL_ANSWER_SIZE, io.clock);
                 io.output.warnings.push(Warning::CannotServe(key));
@@ -132,33 +189,42 @@ impl Server {
             }
             other => other?,
         };
-        let size = segment.size();
         peers.charge(payer, size + proving, io.clock);
         kept.inspect(|kept| io.packets.send(link, kept));
-        io.packets.send(link, &Frame::Segment(segment));
+        io.packets.write(link, |bytes| wire::append_stored_segment(&segment, bytes));
         Ok(Some(size))
     }
 
-    /// A segment, with the frame that must come before it if a relaunch follows it. Adds what was read for that frame
-    /// to `proving`.
+    /// A segment and its size, after the frame that must come before it if a relaunch follows it. Adds what was read for
+    /// that frame to `proving`.
     fn read(
         &self,
         sequence: Sequence,
+        reading: Reading,
         log: &Servable,
         proving: &mut usize,
         io: &Io,
-    ) -> Result<(Option<Frame>, Segment), Error> {
-        let segment = match self.cached(sequence) {
-            Some(segment) => segment.clone(),
-            None => archive::require(io.disk.store(), sequence)?,
+    ) -> Result<(Option<Frame>, StoredSegment, usize), Error> {
+        let (size, segment) = match (self.cached(sequence), reading) {
+            (Some(segment), _) => (segment.size(), segment.into()),
+            (None, Reading::Checked) => {
+                let segment = &archive::require(io.disk.store(), sequence)?;
+                (segment.size(), segment.into())
+            }
+            (None, Reading::Unchecked) => {
+                let segment = StoredSegment::read(io.disk.store(), sequence)?;
+                (segment.size(), segment)
+            }
         };
-        let Some(next) = first_from(log.relaunches, sequence) else { return Ok((None, segment)) };
+        let Some(next) = first_from(log.relaunches, sequence) else {
+            return Ok((None, segment, size));
+        };
         let len = segment.certificate.checkpoint().head.len;
         let archive = Archive::new(io.disk.store(), next.sequence);
         match archive.prove_consistency(len, next.head.len, proving) {
             // The proof reads nothing from before the segment, but no request may stop the process in any case.
-            Err(Error::Pruned(_)) => Ok((None, segment)),
-            proof => Ok((proof?.map(Frame::Kept), segment)),
+            Err(Error::Pruned(_)) => Ok((None, segment, size)),
+            proof => Ok((proof?.map(Frame::Kept), segment, size)),
         }
     }
 }

@@ -3,6 +3,8 @@
 //! These functions write and read the records of segments, committees, rulings and evidence. The chain calls them as it
 //! commits and restores, and the public [`Archive`](super::Archive) reads through them.
 
+use std::sync::Arc;
+
 use certify::{
     Certificate, Epoch, EpochCommittee, EpochId, Evidence, Members, Relaunch, Ruling, Sequence,
     Succession, ValidatorId,
@@ -110,6 +112,43 @@ pub(crate) fn read(store: &dyn Records, sequence: Sequence) -> Result<Option<Seg
 /// Reads a segment that is known to be in the log, so that its absence is damage.
 pub(crate) fn require(store: &dyn Records, sequence: Sequence) -> Result<Segment, Error> {
     read(store, sequence)?.ok_or(Error::Damaged(key(sequence)))
+}
+
+/// A segment whose batches are as the store gave them. They have not been decoded or hashed, so they may be damaged.
+pub(crate) struct StoredSegment {
+    pub certificate: Certificate,
+    pub batches: Vec<Arc<[u8]>>,
+}
+
+impl StoredSegment {
+    /// Reads a segment that is known to be in the log. It finds only the damage that shows without hashing.
+    pub fn read(store: &dyn Records, sequence: Sequence) -> Result<Self, Error> {
+        let record = SegmentRecord::read(store, sequence)?.ok_or(Error::Damaged(key(sequence)))?;
+        let (mut batches, mut size) = (Vec::new(), 0);
+        for place in 0..record.batches.len() as u128 {
+            let key = Key::at(Table::LogBatches, sequence.0, place);
+            let fits = |batch: &Arc<[u8]>| (1..=Segment::MAX_SIZE - size).contains(&batch.len());
+            let batch = store.get(&key)?.filter(fits).ok_or(Error::Damaged(key))?;
+            size += batch.len();
+            batches.push(batch);
+        }
+        Ok(Self { certificate: record.certificate, batches })
+    }
+
+    /// Like [`Segment::size`], but without the ids of the entries.
+    pub fn size(&self) -> usize {
+        let batches = self.batches.iter().map(|batch| Batch::default().size() + batch.len());
+        batches.sum::<usize>() + Segment::size_of_certificate(&self.certificate)
+    }
+}
+
+impl From<&Segment> for StoredSegment {
+    fn from(Segment { certificate, batches }: &Segment) -> Self {
+        Self {
+            certificate: certificate.clone(),
+            batches: batches.iter().map(Batch::encode).collect(),
+        }
+    }
 }
 
 /// Reads a segment that is known to be in the log, in the form in which it was reported when it became final.

@@ -232,7 +232,8 @@ impl<S: StakeFunction> Validator<S> {
     /// Roughly how many bytes are in the queues that peers and clients can fill.
     pub fn buffered(&self) -> usize {
         let active = if let Role::Validating(epoch) = self.state.role() { epoch.size() } else { 0 };
-        active + self.batches.size() + self.net.future.size() + self.chain.drafts_size()
+        let early = self.net.future.size() + self.net.catch_up.read_ahead.size();
+        active + self.batches.size() + early + self.chain.drafts_size()
     }
 
     /// Whether the proof of a fork keeps this process from signing and finalizing.

@@ -74,6 +74,8 @@ impl<S: StakeFunction> Validator<S> {
             Frame::Segment(_) | Frame::Kept(_) => unreachable!("segments are gathered by packet"),
             Frame::Probe
             | Frame::Request(_)
+            | Frame::RequestRange { .. }
+            | Frame::Declined(_)
             | Frame::Follow
             | Frame::Unfollow
             | Frame::Pruned(_) => self.net.receive(link, frame, &self.chain.servable(), io),

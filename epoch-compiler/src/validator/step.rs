@@ -101,7 +101,7 @@ impl<S: StakeFunction> Validator<S> {
         }
         self.advance(&mut io)?;
         self.with_forks(|forks, cx| forks.end_step(cx, &mut io))?;
-        self.net.end_step(&self.chain.servable(), &mut io)?;
+        self.net.end_step(&self.chain.servable(), self.state.is_halted(), &mut io)?;
         for accusation in &io.output.accusations {
             archive::write_evidence(&mut io.disk, &accusation.evidence)?;
         }
@@ -149,7 +149,8 @@ impl<S: StakeFunction> Validator<S> {
 
     /// When the next step is due if no packet comes. It may be in the past.
     pub fn deadline(&self) -> Duration {
-        self.steps.next_tick.min(self.deadline_for_work())
+        let reading_ahead = self.net.catch_up.read_ahead.deadline().unwrap_or(Duration::MAX);
+        self.steps.next_tick.min(self.deadline_for_work()).min(reading_ahead)
     }
 
     /// The same, without the next tick.

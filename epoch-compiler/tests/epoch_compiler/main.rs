@@ -24,6 +24,7 @@ mod open;
 mod pipeline;
 mod pool;
 mod power;
+mod read_ahead;
 mod recovery;
 mod relaunch;
 mod rules;

@@ -15,6 +15,7 @@ use log_core::{Batch, ConsistencyProof, Digest, Head};
 use serde::{Deserialize, Serialize};
 use stake::PermissionedId;
 
+use crate::storage::archive::StoredSegment;
 use crate::{ChainId, Identity, Segment, chain::system::SystemEntry};
 pub(crate) use fork::ruling_digest;
 pub use fork::{Ending, MovedOn, Notice, Testimony, Trails};
@@ -238,6 +239,16 @@ pub enum Frame {
     /// Comes right before each `Segment` from before a relaunch, and proves that the relaunch's log extends that
     /// segment's. It cannot go last in its packet, but the first release cannot run a relaunched chain anyway.
     Kept(ConsistencyProof),
+    /// Asks for consecutive segments. The answer is one packet with at least the first, or else a `Declined`. Its sender
+    /// need not have checked the batches that it read from its disk.
+    RequestRange {
+        /// The first segment.
+        first: Sequence,
+        /// The most segments to send. With none, it asks only whether the receiver knows this frame.
+        count: u64,
+    },
+    /// Answers a `RequestRange` that starts here, of which the sender can serve nothing now.
+    Declined(Sequence),
 }
 
 impl Frame {
@@ -253,11 +264,31 @@ impl Frame {
                 | Self::Transition(..)
                 | Self::AskStanding
                 | Self::Standing(_)
+                | Self::RequestRange { .. }
+                | Self::Declined(_)
         )
     }
 
     pub(crate) fn append_to(&self, bytes: &mut Vec<u8>) {
         postcard::to_io(self, bytes).expect("frames are plain data, and a vector takes any number");
+    }
+}
+
+/// Appends the `Segment` frame for batches that are still in their encoding.
+pub(crate) fn append_stored_segment(segment: &StoredSegment, bytes: &mut Vec<u8>) {
+    let StoredSegment { certificate, batches } = segment;
+    bytes.reserve(segment.size());
+    // With no batches the frame ends in their count, which is one zero byte. The true count takes its place.
+    Frame::Segment(Segment { certificate: certificate.clone(), batches: Vec::new() })
+        .append_to(bytes);
+    bytes.pop();
+    let append_length = |length: usize, bytes: &mut Vec<u8>| {
+        postcard::to_io(&length, bytes).expect("a vector takes any number of bytes");
+    };
+    append_length(batches.len(), bytes);
+    for batch in batches {
+        append_length(batch.len(), bytes);
+        bytes.extend_from_slice(batch);
     }
 }
 

@@ -252,8 +252,10 @@ fn the_frames_that_the_first_release_lacks_keep_their_bytes() {
         taken: 300,
         acknowledged: 9,
     };
-    let cases: [(_, &[&[u8]]); 6] = [
+    let cases: [(_, &[&[u8]]); 8] = [
         (Frame::Kept(ConsistencyProof { path: path.clone() }), &[&[28, 1, 32], &[7; 32]]),
+        (Frame::RequestRange { first: Sequence(300), count: 7 }, &[&[29, 0xac, 2, 7]]),
+        (Frame::Declined(Sequence(300)), &[&[30, 0xac, 2]]),
         (Frame::AskStanding, &[&[26]]),
         (
             Frame::Standing(standing),

@@ -130,6 +130,7 @@ fn requests(scene: Scene) -> Vec<Vec<Frame>> {
     let votes = rivals(scene).map(|checkpoint| Vote { checkpoint, signature: BLANK });
     let mut groups = vec![
         vec![Frame::Follow, Frame::Request(Sequence(1)), Frame::Inquire(Epoch(1)), Frame::Probe],
+        vec![Frame::RequestRange { first: Sequence(1), count: 3 }, Frame::Declined(Sequence(0))],
         vec![Frame::Pruned(Sequence(9)), Frame::Ack(step.epoch, 1), Frame::Unfollow],
         [Frame::Offer, Frame::Want, Frame::Fetch].map(|frame| frame(digests.clone())).into(),
         vec![Frame::Batch(data.clone()), Frame::Wanted(data), Frame::Batch(guilt(scene))],

@@ -24,6 +24,8 @@ mod run;
 pub(crate) mod shared;
 mod steps;
 mod sweep;
+#[cfg(test)]
+mod tests;
 mod trace;
 mod wires;
 

@@ -233,6 +233,7 @@ impl Volley<'_> {
             Frame::Want(self.stored(count)),
             Frame::Fetch(self.stored(count)),
             Frame::Request(Sequence(1)),
+            Frame::RequestRange { first: Sequence(1), count: u64::MAX },
             Frame::Follow,
             Frame::Probe,
             Frame::Inquire(Epoch(1)),

@@ -86,6 +86,8 @@ fn keeps_chain_going(frame: &Frame) -> bool {
             | Frame::Wanted(_)
             | Frame::Probe
             | Frame::Request(_)
+            | Frame::RequestRange { .. }
+            | Frame::Declined(_)
             | Frame::Follow
             | Frame::Unfollow
             | Frame::Segment(_)
