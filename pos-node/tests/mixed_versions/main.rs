@@ -32,6 +32,10 @@ use cluster::*;
 const TWO_OF_EACH: [Release; 4] = [First, First, Current, Current];
 /// The size of an unused witness. The evidence still fits a batch.
 const PADDING: usize = 900 << 10;
+/// The clients submit about this many transactions in a second.
+const SOME_LOAD: u64 = 400;
+
+type Stop = fn(&mut Node);
 
 #[derive(Clone, Copy)]
 enum Release {
@@ -187,7 +191,6 @@ fn a_node_that_is_upgraded_in_mid_epoch_signs_at_once() {
         cluster.nodes[0].api.finalize("on the first release");
         // From here on every quorum needs each of the other three.
         cluster.nodes.pop().unwrap().kill();
-        type Stop = fn(&mut Node);
         let stops: [Stop; 3] = [Node::terminate, Node::kill, Node::kill];
         for (number, stop) in stops.into_iter().enumerate() {
             stop(&mut cluster.nodes[number]);
@@ -195,6 +198,42 @@ fn a_node_that_is_upgraded_in_mid_epoch_signs_at_once() {
         }
         assert_eq!(agreed_log(&cluster.nodes).len(), 4);
     }
+}
+
+/// While one node is down a quorum needs each of the others, so the chain goes on only if every node that has been
+/// upgraded signs. The first node is stopped again at the end, to show that of the last.
+#[test]
+fn a_chain_under_load_is_upgraded_one_node_at_a_time_within_one_epoch() {
+    for flags in ["--protocol tendermint", "--protocol pbft --eaac --delta-prime 2s"] {
+        let mut cluster = running([First; 4], &format!("--epoch-length 1h {flags}"));
+        let acknowledged = cluster.under_load(|cluster| {
+            finalize_some_load(&cluster.nodes);
+            let stops: [Stop; 5] =
+                [Node::terminate, Node::kill, Node::terminate, Node::kill, Node::kill];
+            for (turn, stop) in stops.into_iter().enumerate() {
+                stop(&mut cluster.nodes[turn % 4]);
+                finalize_some_load(&cluster.nodes);
+                resume(&mut cluster.nodes[turn % 4], Current, &format!("after turn {turn}"));
+                finalize_some_load(&cluster.nodes);
+            }
+        });
+        assert!(acknowledged.len() > 10 * SOME_LOAD as usize, "{}", acknowledged.len());
+        cluster.assert_nothing_lost(&acknowledged);
+        agreed_log(&cluster.nodes);
+        for node in &cluster.nodes {
+            let status = node.api.status();
+            assert_eq!((&status["epoch"], &status["validating"]), (&json!(1), &json!(true)));
+            assert_eq!(status["sitting_out"], Value::Null);
+            assert!(!is_slashed(node, node));
+        }
+    }
+}
+
+/// Waits until each node that is up has [`SOME_LOAD`] more transactions than any of them has now.
+fn finalize_some_load(nodes: &[Node]) {
+    let lens = || nodes.iter().filter(|node| node.child.is_some()).map(|node| node.api.len());
+    let goal = lens().max().unwrap() + SOME_LOAD;
+    wait_until("the load to be finalized", || lens().all(|len| len >= goal));
 }
 
 /// The first release cannot replay a hint, so this holds only while no member has been silent. The long Δ makes sure of that.
