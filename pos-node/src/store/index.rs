@@ -9,18 +9,17 @@ use epoch_compiler::Key;
 use redb::{Database, ReadOnlyTable, ReadableDatabase, ReadableTable, TableDefinition};
 use serde::{Deserialize, Serialize};
 
-use super::index_file::{Health, IndexFile};
+use super::index_file::{IndexFile, MODE};
 use super::{change::Value, sizes::Sizes, view::Recent, wal::Salt};
+use super::{index_health::Health, index_scrub::Scrubber};
 use crate::files::{self, Access, at};
 
 /// The version of the whole data folder.
 const VERSION: u8 = 1;
-/// The mode that any new file has, before the umask applies.
-const MODE: u32 = 0o666;
 
 type KeyBytes = &'static [u8; Key::SIZE];
 /// Maps each key to its [`Value`], encoded with postcard.
-const RECORDS: TableDefinition<KeyBytes, &[u8]> = TableDefinition::new("records");
+pub(super) const RECORDS: TableDefinition<KeyBytes, &[u8]> = TableDefinition::new("records");
 /// Maps the number of each payload file to how many records have their value in it.
 const USES: TableDefinition<u64, u64> = TableDefinition::new("uses");
 /// Holds one value: the version byte, and then a [`Meta`] encoded with postcard.
@@ -37,7 +36,9 @@ pub(super) struct Meta {
 }
 
 pub(super) struct Index {
-    database: Database,
+    /// It is the first field, so that its thread has let go of the database when that is dropped.
+    _scrubber: Option<Scrubber>,
+    database: Arc<Database>,
     pub health: Arc<Health>,
 }
 
@@ -48,48 +49,66 @@ pub(super) struct Flushed {
 }
 
 impl Index {
-    /// Opens the index and verifies all of it, or makes one if there is none.
+    /// Opens the index, or makes one if there is none. It verifies all of it only if it has no checksums
+    /// that fit, or if the little that it reads is damaged.
     pub fn open(path: &Path, sizes: Sizes) -> io::Result<(Self, Meta)> {
         if !files::exists(path) {
             // It is made under another name, so that a crash cannot leave half an index.
             let temporary = files::temporary(path);
             let meta = Meta { salt: files::random()?, serial: 0, file: 0 };
-            Self::load(&temporary, Access::Overwrite { mode: MODE }, sizes)?
+            Self::verify(&temporary, Access::Overwrite { mode: MODE }, sizes)?
                 .flush(&Recent::default(), meta)?;
             files::system().rename(&temporary, path).map_err(at(path))?;
         }
         // The index's name must be durable before any other in the folder, even if it was made by a
         // process that was then killed. Otherwise a power cut could make the index look lost.
         files::fsync_parent(path)?;
-        let index = Self::load(path, Access::Update, sizes)?;
-        let read = || {
-            Ok(index
-                .database
-                .begin_read()?
-                .open_table(META)?
-                .get(())?
-                .map(|meta| meta.value().to_vec()))
+        let vouched = IndexFile::open_vouched(path)?;
+        let (mut index, meta) = match vouched
+            .map(|file| Self::load(file, false, sizes)?.with_meta(path))
+        {
+            Some(Ok(opened)) => opened,
+            Some(Err(cause)) if cause.kind() != io::ErrorKind::InvalidData => return Err(cause),
+            // Only the full check can tell whether the index is damaged, or just its checksums.
+            _ => {
+                tracing::info!("{}: verifying all of it", path.display());
+                Self::verify(path, Access::Update, sizes)?.with_meta(path)?
+            }
         };
-        let meta = match read().map_err(index.failed())?.as_deref() {
+        let scrub = |delay| Scrubber::start(index.database.clone(), index.health.clone(), delay);
+        index._scrubber = sizes.first_scrub.map(scrub).transpose()?;
+        Ok((index, meta))
+    }
+
+    fn verify(path: &Path, access: Access, sizes: Sizes) -> io::Result<Self> {
+        let file = IndexFile::open_unverified(path, access)?;
+        Self::load(file.clone(), true, sizes).inspect(|_| file.mark_verified())
+    }
+
+    fn load(file: IndexFile, verify: bool, sizes: Sizes) -> io::Result<Self> {
+        let health = file.health();
+        let database = Database::builder()
+            .set_cache_size(sizes.index_cache)
+            .set_check_integrity_on_open(verify)
+            .create_with_backend(file)
+            .map_err(|cause| health.explain(cause))?;
+        Ok(Self { _scrubber: None, database: Arc::new(database), health })
+    }
+
+    fn with_meta(self, path: &Path) -> io::Result<(Self, Meta)> {
+        let read = || {
+            let meta = self.database.begin_read()?.open_table(META)?;
+            Ok(meta.get(())?.map(|meta| meta.value().to_vec()))
+        };
+        let meta = match read().map_err(self.failed())?.as_deref() {
             Some([VERSION, meta @ ..]) => postcard::from_bytes(meta).ok(),
             Some([version, ..]) => {
                 return Err(files::unusable(path, files::unknown_version(version)));
             }
             _ => None,
         };
-        let meta = meta.ok_or_else(|| index.health.report("its table `meta` is unreadable"))?;
-        Ok((index, meta))
-    }
-
-    fn load(path: &Path, access: Access, sizes: Sizes) -> io::Result<Self> {
-        let file = IndexFile::open(path, access)?;
-        let health = file.health();
-        let database = Database::builder()
-            .set_cache_size(sizes.index_cache)
-            .set_check_integrity_on_open(true)
-            .create_with_backend(file)
-            .map_err(|cause| health.explain(cause))?;
-        Ok(Self { database, health })
+        let meta = meta.ok_or_else(|| self.health.report("its table `meta` is unreadable"))?;
+        Ok((self, meta))
     }
 
     pub fn flushed(&self) -> io::Result<Flushed> {
@@ -105,6 +124,8 @@ impl Index {
 
     fn write(&self, recent: &Recent, meta: Meta) -> Result<Vec<u64>, redb::Error> {
         let mut transaction = self.database.begin_write()?;
+        // This saves the allocator's state, so that a start need not walk the index. It also commits in
+        // two phases, so every page is written before the header that makes it count, as the checksums need.
         transaction.set_quick_repair(true);
         let mut records = transaction.open_table(RECORDS)?;
         let mut use_changes = BTreeMap::<u64, i64>::new();

@@ -1,47 +1,115 @@
 //! The file under the [index](super::index). It keeps damaged bytes away from redb.
 //!
-//! redb verifies its checksums only when it opens a file. After that it trusts every page that it
-//! reads, so a damaged one could make it panic, or overlook a record. This layer therefore keeps the
-//! CRC-32 of each page in memory, and fails any read that does not match.
+//! redb can verify its checksums only all at once, as it opens a file. It trusts every page that it reads, so a damaged
+//! one could make it panic, or overlook a record. This layer therefore keeps a checksum of each page in [`Sums`], and
+//! fails any read that does not match.
 
 use std::path::{Path, PathBuf};
-use std::sync::{Arc, OnceLock};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
 use std::{fmt, io};
 
+use log_core::Digest;
 use parking_lot::Mutex;
 use redb::{BackendError, StorageBackend};
 
-use super::REPAIR;
+use super::index_health::Health;
+use super::index_sums::{Sum, Sums, Voucher, header_digest};
 use crate::files::{self, Access, File, at};
 
-/// redb reads and writes whole pages, except for its header in the first one. It reads the header
-/// only when it opens the file, so that page needs no check here.
+/// The mode that any new file has, before the umask applies.
+pub(super) const MODE: u32 = 0o666;
+/// redb reads and writes whole pages, except for its header in the first one. It reads the header only when it opens the
+/// file, and the voucher covers it then.
 const PAGE: usize = 4096;
 const SCAN_BUFFER_SIZE: usize = 1 << 20;
 
-pub(super) struct IndexFile {
+/// Clones are the same file.
+#[derive(Clone)]
+pub(super) struct IndexFile(Arc<Inner>);
+
+struct Inner {
     file: Box<dyn File>,
-    /// The checksum of each page, as it was when the file was opened or the page was last written.
-    checksums: Mutex<Vec<u32>>,
+    /// The length that the file should have. If something else has cut it short, a read finds out.
+    len: AtomicU64,
+    sums: Sums,
+    sums_path: PathBuf,
+    header: Mutex<Header>,
     health: Arc<Health>,
 }
 
-/// Whether the index has been found damaged. Every thread that uses the index shares it.
-pub(super) struct Health {
-    path: PathBuf,
-    /// The first damage that was found.
-    damage: OnceLock<String>,
-    on_damage: OnceLock<Box<dyn Fn() + Send + Sync>>,
+struct Header {
+    /// What the first page of the file holds.
+    page: Vec<u8>,
+    trust: Trust,
+}
+
+/// How far the checksums can be relied on at the next start.
+#[derive(Clone, Copy)]
+enum Trust {
+    /// They were taken from a file that redb has not verified, or damage has been found since.
+    None,
+    /// They are right, but may not be durable. So no header that is on the disk now may be vouched for.
+    Verified,
+    /// They are durable, and vouch for the header with this digest, which the file has now.
+    Vouched(Digest),
 }
 
 impl IndexFile {
-    /// Reads the whole file, in order. That also fills the page cache for redb's own check, which
-    /// jumps about in the file.
-    pub fn open(path: &Path, access: Access) -> io::Result<Self> {
+    /// Opens an index without reading more than its first page. Returns `None` unless the checksums vouch for it.
+    pub fn open_vouched(path: &Path) -> io::Result<Option<Self>> {
+        let Unopened { file, len, first_page, health } = Unopened::lock(path, Access::Update)?;
+        let (digest, sums_path) = (header_digest(&first_page), sums_path(path));
+        let vouches = |Voucher { min_len, headers }| len >= min_len && headers.contains(&digest);
+        let Some((sums, _)) = Sums::open(&sums_path)?.filter(|(_, voucher)| vouches(*voucher))
+        else {
+            return file.unlock().map(|()| None).map_err(at(path));
+        };
+        // A process that was killed may have left this header unsynced. The next voucher drops the one before it.
+        file.fsync().map_err(at(path))?;
+        let header = Mutex::new(Header { page: first_page, trust: Trust::Vouched(digest) });
+        Ok(Some(Self(Arc::new(Inner { file, len: len.into(), sums, sums_path, header, health }))))
+    }
+
+    /// Takes the checksums afresh from the whole file, which redb must then verify. It is read in order, which also
+    /// fills the page cache for redb's check, which jumps about in the file.
+    pub fn open_unverified(path: &Path, access: Access) -> io::Result<Self> {
+        let Unopened { file, len, first_page, health } = Unopened::lock(path, access)?;
+        let sums_path = sums_path(path);
+        let sums = Sums::create(&sums_path, MODE)?;
+        let mut buffer = vec![0; len.min(SCAN_BUFFER_SIZE as u64) as usize];
+        for offset in (0..len).step_by(SCAN_BUFFER_SIZE) {
+            let pages = &mut buffer[..(len - offset).min(SCAN_BUFFER_SIZE as u64) as usize];
+            file.read_exact_at(pages, offset).map_err(at(path))?;
+            let noted = sums_of(offset, pages).try_for_each(|(page, sum)| sums.set(page, sum));
+            noted.and_then(|()| sums.write_changed()).map_err(at(&sums_path))?;
+        }
+        let header = Mutex::new(Header { page: first_page, trust: Trust::None });
+        Ok(Self(Arc::new(Inner { file, len: len.into(), sums, sums_path, header, health })))
+    }
+
+    /// Notes that redb has verified the whole file. From its next commit on, a start need not do so again.
+    pub fn mark_verified(&self) {
+        self.0.header.lock().trust = Trust::Verified;
+    }
+
+    pub fn health(&self) -> Arc<Health> {
+        self.0.health.clone()
+    }
+}
+
+/// A locked index, of which only the first page has been read.
+struct Unopened {
+    file: Box<dyn File>,
+    len: u64,
+    first_page: Vec<u8>,
+    health: Arc<Health>,
+}
+
+impl Unopened {
+    fn lock(path: &Path, access: Access) -> io::Result<Self> {
         let file = files::system().open(path, access).map_err(at(path))?;
-        let health =
-            Health { path: path.into(), damage: OnceLock::new(), on_damage: OnceLock::new() };
-        let len = file.len().map_err(at(path))?;
+        let (health, len) = (Arc::new(Health::new(path)), file.len().map_err(at(path))?);
         // redb would take an empty file for a new database.
         if len == 0 && access == Access::Update {
             return Err(health.report("it is empty"));
@@ -49,118 +117,122 @@ impl IndexFile {
         if !len.is_multiple_of(PAGE as u64) {
             return Err(health.report("it ends within a page"));
         }
-        let mut checksums = Vec::new();
-        let mut buffer = vec![0; len.min(SCAN_BUFFER_SIZE as u64) as usize];
-        for offset in (0..len).step_by(SCAN_BUFFER_SIZE) {
-            let pages = &mut buffer[..(len - offset).min(SCAN_BUFFER_SIZE as u64) as usize];
-            file.read_exact_at(pages, offset).map_err(at(path))?;
-            checksums.extend(pages.chunks(PAGE).map(crc32fast::hash));
-        }
         // Two folders could share one data folder, through a link.
         file.try_lock().map_err(at(path))?;
-        Ok(Self { file, checksums: Mutex::new(checksums), health: Arc::new(health) })
+        let mut first_page = vec![0; PAGE];
+        if len > 0 {
+            file.read_exact_at(&mut first_page, 0).map_err(at(path))?;
+        }
+        Ok(Self { file, len, first_page, health })
+    }
+}
+
+impl Inner {
+    fn read_checked(&self, offset: u64, pages: &mut [u8]) -> io::Result<()> {
+        match self.file.read_exact_at(pages, offset) {
+            Err(cause) if cause.kind() == io::ErrorKind::UnexpectedEof => {
+                return Err(self.distrust(|health| health.report("it is too short")));
+            }
+            read => read?,
+        }
+        for (page, sum) in sums_of(offset, pages) {
+            match self.sums.get(page).map_err(at(&self.sums_path))? {
+                Some(known) if known == sum => {}
+                Some(_) => {
+                    return Err(
+                        self.distrust(|it| it.report(format_args!("page {page} has changed")))
+                    );
+                }
+                None => return Err(self.distrust(|it| it.report_lost_sum(&self.sums_path, page))),
+            }
+        }
+        Ok(())
     }
 
-    pub fn health(&self) -> Arc<Health> {
-        self.health.clone()
+    /// Has the next start verify the whole index, and then reports the damage. So a damaged index stays refused, and
+    /// damaged checksums are made anew.
+    fn distrust(&self, report: impl FnOnce(&Health) -> io::Error) -> io::Error {
+        self.header.lock().trust = Trust::None;
+        // The damage matters more than a failure to write this.
+        _ = self.sums.withdraw_voucher();
+        report(&self.health)
+    }
+
+    fn write_header(&self, offset: usize, bytes: &[u8]) -> io::Result<()> {
+        let mut header = self.header.lock();
+        let place = header.page.get_mut(offset..offset + bytes.len());
+        place.ok_or(io::ErrorKind::InvalidInput)?.copy_from_slice(bytes);
+        let (new, min_len) = (header_digest(&header.page), self.len.load(Ordering::Relaxed));
+        let old = match header.trust {
+            Trust::None => None,
+            Trust::Verified => Some(new),
+            Trust::Vouched(old) => Some(old).filter(|old| *old != new),
+        };
+        if let Some(old) = old {
+            self.vouch(Voucher { min_len, headers: [old, new] })?;
+            header.trust = Trust::Vouched(new);
+        }
+        self.file.write_all_at(bytes, offset as u64)
+    }
+
+    fn vouch(&self, voucher: Voucher) -> io::Result<()> {
+        self.sums.vouch(voucher).map_err(at(&self.sums_path))
     }
 }
 
 impl StorageBackend for IndexFile {
-    /// The length that the file should have. If something else has cut it short, a read finds out.
     fn len(&self) -> Result<u64, BackendError> {
-        Ok(self.checksums.lock().len() as u64 * PAGE as u64)
+        Ok(self.0.len.load(Ordering::Relaxed))
     }
 
     fn read(&self, offset: u64, out: &mut [u8]) -> Result<(), BackendError> {
-        match self.file.read_exact_at(out, offset) {
-            Err(cause) if cause.kind() == io::ErrorKind::UnexpectedEof => {
-                return Err(self.health.report("it is too short").into());
-            }
-            read => read?,
-        }
-        for (number, checksum) in checksums_of(offset, out) {
-            if self.checksums.lock().get(number) != Some(&checksum) {
-                return Err(self.health.report(format_args!("page {number} has changed")).into());
-            }
-        }
-        Ok(())
+        Ok(self.0.read_checked(offset, out)?)
     }
 
     fn set_len(&self, len: u64) -> Result<(), BackendError> {
-        self.file.set_len(len)?;
-        let pages = len.div_ceil(PAGE as u64) as usize;
-        self.checksums.lock().resize(pages, crc32fast::hash(&[0; PAGE]));
+        let header = self.0.header.lock();
+        // redb shrinks the file only after it has synced a header that allows it.
+        if let Trust::Vouched(digest) = header.trust
+            && len < self.0.len.load(Ordering::Relaxed)
+        {
+            self.0.vouch(Voucher { min_len: len, headers: [digest; 2] })?;
+        }
+        self.0.file.set_len(len)?;
+        self.0.len.store(len, Ordering::Relaxed);
         Ok(())
     }
 
     fn sync_data(&self) -> Result<(), BackendError> {
-        Ok(self.file.fsync()?)
+        Ok(self.0.file.fsync()?)
     }
 
     fn write(&self, offset: u64, data: &[u8]) -> Result<(), BackendError> {
-        self.file.write_all_at(data, offset)?;
-        for (number, checksum) in checksums_of(offset, data) {
-            // redb grows the file before it writes there.
-            if let Some(known) = self.checksums.lock().get_mut(number) {
-                *known = checksum;
-            }
+        let Inner { file, sums, sums_path, .. } = &*self.0;
+        if offset < PAGE as u64 {
+            return Ok(self.0.write_header(offset as usize, data)?);
         }
-        Ok(())
+        file.write_all_at(data, offset)?;
+        let noted = sums_of(offset, data).try_for_each(|(page, sum)| sums.set(page, sum));
+        Ok(noted.map_err(at(sums_path))?)
     }
 
     fn close(&self) -> Result<(), BackendError> {
-        Ok(self.file.unlock()?)
+        Ok(self.0.file.unlock()?)
     }
 }
 
 impl fmt::Debug for IndexFile {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
-        self.health.path.fmt(f)
+        f.debug_struct("IndexFile").finish_non_exhaustive()
     }
+}
+
+/// A new index has the same checksums under its temporary name.
+fn sums_path(index: &Path) -> PathBuf {
+    index.with_file_name("index.sums")
 }
 
 /// The number and the checksum of each page in `bytes`, except for the header's page.
-fn checksums_of(offset: u64, bytes: &[u8]) -> impl Iterator<Item = (usize, u32)> {
-    let first = (offset / PAGE as u64) as usize;
-    (first..).zip(bytes.chunks(PAGE).map(crc32fast::hash)).filter(|(number, _)| *number > 0)
-}
-
-impl Health {
-    /// Has `alarm` called on whichever thread first finds damage. Only one alarm can be set.
-    pub fn on_damage(&self, alarm: impl Fn() + Send + Sync + 'static) {
-        _ = self.on_damage.set(Box::new(alarm));
-    }
-
-    /// Fails if any thread has found damage.
-    pub fn check(&self) -> io::Result<()> {
-        self.damage.get().map_or(Ok(()), |damage| Err(self.report(damage)))
-    }
-
-    /// Notes damage, and returns the error that tells an operator what to do.
-    pub fn report(&self, damage: impl fmt::Display) -> io::Error {
-        if self.damage.set(damage.to_string()).is_ok()
-            && let Some(alarm) = self.on_damage.get()
-        {
-            alarm();
-        }
-        files::unusable(&self.path, format_args!("is damaged ({damage}); {REPAIR}"))
-    }
-
-    /// Sorts an error of redb's into damage, or a failure that a restart may mend.
-    pub fn explain(&self, cause: impl Into<redb::Error>) -> io::Error {
-        use redb::Error::{DatabaseClosed, Io, LockPoisoned, PreviousIo, ValueTooLarge};
-        // After one read has failed, redb fails every later call without saying why.
-        if let Err(damage) = self.check() {
-            return damage;
-        }
-        match cause.into() {
-            Io(cause) if cause.kind() == io::ErrorKind::InvalidData => self.report(cause),
-            Io(cause) => at(&self.path)(cause),
-            cause @ (PreviousIo | DatabaseClosed | LockPoisoned(_) | ValueTooLarge(_)) => {
-                at(&self.path)(io::Error::other(cause))
-            }
-            cause => self.report(cause),
-        }
-    }
+fn sums_of(offset: u64, bytes: &[u8]) -> impl Iterator<Item = (u64, Sum)> {
+    (offset / PAGE as u64..).zip(bytes.chunks(PAGE).map(Sum::of)).filter(|(page, _)| *page > 0)
 }

@@ -18,6 +18,9 @@ mod change;
 mod failure;
 mod index;
 mod index_file;
+mod index_health;
+mod index_scrub;
+mod index_sums;
 mod indexer;
 mod lock;
 mod open;
@@ -40,7 +43,7 @@ use epoch_compiler::{BackgroundStore, Key, Records, Store, Table};
 use crate::error::Error;
 use case_guard::CaseGuard;
 use change::{Change, Value};
-use index_file::Health;
+use index_health::Health;
 use lock::FolderLock;
 use secrets::Secrets;
 use signer::{Owner, Slots};
@@ -63,7 +66,8 @@ const REPAIR: &str = "move data/ away, keep signer.record, and start the node ag
 ///
 /// - It locks the folder for as long as it is open.
 /// - It notices when `data/` is damaged, restored or gone, and the validator then sits out the epoch.
-/// - It verifies the whole index when it opens, and fails with [`Error::Data`] if that is damaged.
+/// - It checks each page of the index that it reads, and a thread of its own slowly reads the others. Once
+///   damage is found it fails, and from then on it refuses to open, with [`Error::Data`].
 /// - It does not open without `signer.record`, until an operator has [vouched](Self::set_sign_from).
 /// - [`open_validator`](Self::open_validator) passes on the first epoch that is safe to sign in. If
 ///   that is past 1 and the validator was opened any other way, the step in which it would vote

@@ -1,5 +1,7 @@
 //! How large the parts of the store may grow.
 
+use std::time::Duration;
+
 use super::blocks::BLOCK;
 
 /// A node always has the defaults. Tests make them small, to reach every limit within a few steps.
@@ -15,6 +17,8 @@ pub(super) struct Sizes {
     pub changes_per_flush: u64,
     /// How many bytes of the index are kept in memory.
     pub index_cache: usize,
+    /// How long after a start the whole index is first read to look for damage, if it ever is.
+    pub first_scrub: Option<Duration>,
 }
 
 impl Default for Sizes {
@@ -25,6 +29,7 @@ impl Default for Sizes {
             write_buffer: 2 << 20,
             changes_per_flush: 8192,
             index_cache: 16 << 20,
+            first_scrub: Some(Duration::from_secs(60)),
         }
     }
 }

@@ -16,12 +16,13 @@ use crate::files::simulated::{Cut, Disk, Mount};
 use crate::files::{Access, system};
 use crate::store::{DiskStore, LARGE, REPAIR, SIGNER, blocks::BLOCK, sizes::Sizes};
 
-const INDEX: &str = "data/index.redb";
+pub const INDEX: &str = "data/index.redb";
+pub const SUMS: &str = "data/index.sums";
 /// The length of redb's header, which has fields that no checksum covers.
 const INDEX_HEADER: u64 = 320;
 
 #[derive(Clone, Copy, Debug)]
-enum Damage {
+pub enum Damage {
     Removed,
     /// The file is cut short, or padded with zeros.
     Length(u64),
@@ -36,7 +37,7 @@ enum Damage {
 
 impl Damage {
     /// Damage of each kind to the file's length, and to each of its blocks that is not all zeros.
-    fn all_over(file: &Path, flips_per_block: usize) -> Vec<Self> {
+    pub fn all_over(file: &Path, flips_per_block: usize) -> Vec<Self> {
         let bytes = system().read(file, u64::MAX).unwrap();
         let (len, block) = (bytes.len() as u64, BLOCK as u64);
         let lengths =
@@ -61,7 +62,7 @@ impl Damage {
         all
     }
 
-    fn apply(self, path: &Path) {
+    pub fn apply(self, path: &Path) {
         let file = system().open(path, Access::Update).unwrap();
         let read = |offset, len| {
             let mut bytes = vec![0; len];
@@ -80,12 +81,12 @@ impl Damage {
     }
 }
 
-fn path(name: &str) -> PathBuf {
+pub fn path(name: &str) -> PathBuf {
     Path::new(HOME).join(name)
 }
 
 /// A store whose index has branch pages and free pages, with payloads, and with frames past the last flush.
-fn filled(sizes: Sizes) -> (DiskStore, Contents) {
+pub fn filled(sizes: Sizes) -> (DiskStore, Contents) {
     DiskStore::init(HOME, OWNER.id).unwrap();
     let mut store = DiskStore::open_with(Path::new(HOME), OWNER, None, sizes).unwrap();
     for step in 0..6 {
@@ -102,7 +103,7 @@ fn filled(sizes: Sizes) -> (DiskStore, Contents) {
 }
 
 #[track_caller]
-fn assert_names_the_index_and_the_repair(error: Error, damage: Damage) {
+pub fn assert_names_the_index_and_the_repair(error: Error, damage: Damage) {
     let text = error.to_string();
     let named = text.starts_with(path(INDEX).to_str().unwrap()) && text.ends_with(REPAIR);
     assert!(matches!(error, Error::Data(_)) && named, "{damage:?}: {text}");
@@ -122,10 +123,12 @@ fn a_damaged_index_is_refused_unless_every_record_is_intact() {
         // The tenth byte holds redb's flags, one of which chooses between its last two commits.
         let header = (0..INDEX_HEADER * 8).step_by(stride).chain(72..80).map(Damage::FlippedBit);
         let all_over = Damage::all_over(&path(INDEX), flips_per_block);
-        let mut refused = 0;
+        let (mut refused, mut refused_with_sums) = (0, 0);
         for damage in header.chain(all_over).chain([Damage::Removed]) {
             let trial = Mount::new(mount.disk());
             damage.apply(&path(INDEX));
+            refused_with_sums += usize::from(is_refused_at_last(trial.disk(), &expected, damage));
+            Damage::Removed.apply(&path(SUMS));
             let opened = small::open();
             trial.freeze();
             match opened {
@@ -136,8 +139,27 @@ fn a_damaged_index_is_refused_unless_every_record_is_intact() {
                 }
             }
         }
-        assert!(refused > 50, "{refused}");
+        assert!(refused > 50 && refused_with_sums > 50, "{refused}, {refused_with_sums}");
     }
+}
+
+/// With its checksums a start reads little of the index, so it may be a read that finds the damage. From then
+/// on the store must not open.
+fn is_refused_at_last(disk: Disk, expected: &Contents, damage: Damage) -> bool {
+    let _trial = Mount::new(disk);
+    let error = match small::open().map(|store| contents(&store)) {
+        Ok(Ok(found)) => {
+            assert!(found == *expected, "{damage:?}");
+            return false;
+        }
+        Ok(Err(cause)) => {
+            assert_names_the_index_and_the_repair(Error::store(cause), damage);
+            small::open().unwrap_err()
+        }
+        Err(error) => error,
+    };
+    assert_names_the_index_and_the_repair(error, damage);
+    true
 }
 
 #[test]

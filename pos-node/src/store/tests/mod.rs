@@ -2,6 +2,7 @@
 
 mod chain;
 mod damage;
+mod index_sums;
 mod power;
 mod small;
 

@@ -19,6 +19,7 @@ pub const SIZES: Sizes = Sizes {
     write_buffer: 2 * BLOCK,
     changes_per_flush: 12,
     index_cache: 1 << 20,
+    first_scrub: None,
 };
 
 pub type Contents = BTreeMap<Key, Arc<[u8]>>;

@@ -1,6 +1,7 @@
 //! Cuts the power under the real store, and under the node's other files, at every write and sync.
 
 mod folder;
+mod index;
 mod records;
 mod sites;
 mod sweep;
@@ -31,6 +32,9 @@ workloads! {
     a_file_that_is_replaced_is_all_old_or_all_new: folder::replacing_a_file,
     a_key_file_is_whole_or_wiped: folder::wiping_a_key_file,
     new_keys_last_once_their_card_is_shown: folder::making_keys,
+    a_start_after_a_crash_needs_no_full_check_of_the_index: index::restarting,
+    stale_checksums_are_replaced_whole_or_not_at_all: index::stale_checksums,
+    a_damaged_page_never_gets_a_checksum_that_counts: index::finding_damage,
     a_secret_is_whole_or_gone_from_the_disk: records::secrets,
     what_was_said_about_a_fork_is_remembered: records::fork_cases,
     a_first_opening_can_be_repeated: records::first_opening,
