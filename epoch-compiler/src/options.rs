@@ -6,6 +6,8 @@ use std::sync::Arc;
 use certify::{Epoch, Relaunch, SecretKey, SignatureCache, ValidatorId};
 use zeroize::Zeroizing;
 
+use crate::storage::DEFAULT_SAVE_INTERVAL;
+
 /// One of the paper's identifiers, with the key that signs for it.
 #[derive(Clone, Debug)]
 #[non_exhaustive]
@@ -51,6 +53,10 @@ pub struct Options {
     /// For simulators: one copy of the ids and batches that several processes hold.
     #[doc(hidden)]
     pub shared_memory: Option<crate::SharedMemory>,
+    /// For simulators and tests: the least work between two saves in mid-epoch, in bytes. An input to the inner protocol, or
+    /// a segment, counts as 32 KiB more than its size.
+    #[doc(hidden)]
+    pub save_interval: u64,
     pub(crate) entropy: Option<Zeroizing<[u8; 32]>>,
 }
 
@@ -73,6 +79,7 @@ impl Options {
             limits: Limits::default(),
             signature_cache: None,
             shared_memory: None,
+            save_interval: DEFAULT_SAVE_INTERVAL,
         }
     }
 

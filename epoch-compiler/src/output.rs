@@ -287,6 +287,10 @@ pub enum Warning {
         "the relaunch at checkpoint {0} drops later votes of this process, which may be final elsewhere"
     )]
     VoteDropped(Sequence),
+    /// A stored message of the inner protocol, to or from this member, is damaged. The two may not hear each other's
+    /// protocol for the rest of the epoch, but both can still follow the log.
+    #[error("a stored protocol message to or from {0} is damaged")]
+    LostMessage(ValidatorId),
 }
 
 /// Why a validator cannot go on signing in an epoch.
@@ -320,4 +324,21 @@ pub enum Damage {
     /// a backup, signer's record and all, or another process runs the same validator.
     #[error("its peers remember messages that it does not, so its store is an old copy")]
     Outdated,
+    /// The last save of the inner protocol, or a batch that it names, is damaged or from a later release.
+    #[error("the saved state of its protocol needs {0}, which cannot be read")]
+    UnreadableSave(Key),
+    /// The protocol has changed how it saves its state, its `restore` is wrong, or the process has other identities than
+    /// when it saved.
+    #[error("its protocol cannot restore the state that it saved, or it now runs other identities")]
+    NotRestored,
+    /// The log comes from an older backup than the last save of the inner protocol. Reboot once it has caught up.
+    #[error(
+        "the log ends at checkpoint {found}, and had reached {expected} when its protocol was saved"
+    )]
+    ShortLog {
+        /// The log's last checkpoint.
+        found: Sequence,
+        /// The last checkpoint at the time of the save.
+        expected: Sequence,
+    },
 }

@@ -14,7 +14,8 @@ use crate::{ChainId, ProtocolChoice};
 ///
 /// Every method must be deterministic and must not panic, and equal states must encode to equal
 /// bytes (use ordered maps): the closing of each epoch certifies a digest of the encoding. The state
-/// is cloned and encoded once an epoch. A new process refuses a snapshot whose state nests more than 511 levels deep,
+/// is cloned once an epoch. It is also encoded from time to time in mid-epoch, and a reboot goes on from there, so the
+/// encoding must always hold all that later calls depend on. A new process refuses a snapshot whose state nests more than 511 levels deep,
 /// or takes more memory than 1 MiB plus 256 times its encoding.
 pub trait StakeFunction: Clone + Serialize + DeserializeOwned + Send + 'static {
     /// Why a transaction can never be valid.

@@ -10,7 +10,7 @@ use crate::batches::BatchStore;
 use crate::net::peers::{Payer, Peers};
 use crate::net::streams::{Arrival, Ends};
 use crate::net::{budget::Work, prices, share::Share};
-use crate::{Error, io::Io, protocol::EVERY_ID, storage::Disk, wire::Envelope};
+use crate::{Error, Warning, io::Io, protocol::EVERY_ID, storage::Disk, wire::Envelope};
 
 /// Once the protocol has paused this many bytes of a member's messages, no more are taken from that member.
 const MAX_PAUSED: usize = 4 << 20;
@@ -61,10 +61,10 @@ impl Instance {
     ) -> Result<bool, Error> {
         let is_resumed = |(lane, _): &(Lane, usize)| !self.engine.is_paused(lane.from, lane.to);
         let resumed = self.parked.lanes(peer).find(is_resumed);
-        let Some(((lane, size), id)) = resumed.zip(self.epoch.committee().id(peer)) else {
+        let Some(((lane, size), id)) = resumed.zip(self.epoch.committee().id(peer).copied()) else {
             return Ok(false);
         };
-        let Some(payer) = peers.admit(id, Work::Messages, size, io.clock) else {
+        let Some(payer) = peers.admit(&id, Work::Messages, size, io.clock) else {
             io.wake_at(io.clock.now);
             return Ok(false);
         };
@@ -73,7 +73,12 @@ impl Instance {
         let Some(envelope) =
             self.unpark(self.age(io.clock.now), peer, lane, batches, &mut io.disk)?
         else {
-            return Err(Error::Damaged(self.journal.key()));
+            if !self.journal.is_cut() {
+                return Err(Error::Damaged(self.journal.key()));
+            }
+            // A reboot may not bring it back. Losing a message is safe, so the process goes on without it.
+            io.output.warnings.push(Warning::LostMessage(id));
+            return Ok(false);
         };
         self.events.push(Event::Unpark { peer, lane });
         self.account_for(Delivered { peer, envelope, payer, paused }, batches, peers, io)?;

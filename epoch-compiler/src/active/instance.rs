@@ -11,13 +11,14 @@ use log_core::{Batch, Digest, Hasher};
 use stake::{MemberIndex, PermissionedId};
 
 use super::journal::{Event, Journal, Record};
-use super::keys::{self, Checks};
+use super::keys::Checks;
 use super::{Plan, parked::Parked, silence::Silence};
 use crate::batches::{BatchStore, EpochBatches, Feed};
 use crate::net::streams::{Ends, Numbered, Streams};
 use crate::net::{packets::Link, peers::Peers, wire::Frame};
 use crate::protocol::{EVERY_ID, Emitted, Engine, IdRange};
-use crate::{Damage, Error, Segment, StakeFunction, Warning, chain::Chain, io::Io};
+use crate::storage::SaveSchedule;
+use crate::{Error, Segment, StakeFunction, Warning, chain::Chain, io::Io};
 
 /// How often timers may fire in one step. The rest wait for the next step, which is due at once.
 const MAX_TIMERS_PER_STEP: usize = 16;
@@ -61,12 +62,13 @@ pub(super) struct Instance {
     /// The size of all the paused messages that are in memory, as of the last input.
     pub paused: usize,
     pub journal: Journal,
+    pub schedule: SaveSchedule,
     /// This step's inputs, which are not in the journal yet.
     pub events: Vec<Event>,
     /// A running digest of the protocol's messages and decisions.
-    outputs: Hasher,
+    pub outputs: Hasher,
     /// For each local id, the checkpoint of its last decision.
-    decided: BTreeMap<PermissionedId, Sequence>,
+    pub decided: BTreeMap<PermissionedId, Sequence>,
     /// When this run of the process started the instance, by the driver's clock.
     started: Duration,
     /// How long it had run before that. It does not age while the process is down.
@@ -74,31 +76,33 @@ pub(super) struct Instance {
 }
 
 impl Instance {
-    /// Starts the protocol afresh, with the journal at its first record.
-    pub fn start<S: StakeFunction>(
+    /// An instance around `engine`, with new streams and no outputs so far.
+    pub fn new<S: StakeFunction>(
+        engine: Box<dyn Engine>,
+        checks: Checks,
+        journal: Journal,
         plan: &Plan,
         chain: &Chain<S>,
-        io: &Io,
-    ) -> Result<Result<Self, Damage>, Error> {
-        Ok(Journal::open(chain.epoch.number(), &io.disk)?.map(|journal| {
-            let (setups, checks) = keys::setups(chain, &plan.roster, &plan.seats);
-            let seats: Vec<_> = plan.seats.iter().map(|(member, _)| *member).collect();
-            Self {
-                epoch: chain.epoch.clone(),
-                decided: setups.iter().map(|setup| (setup.id, chain.opened.sequence)).collect(),
-                engine: plan.protocol.start(setups),
-                checks,
-                streams: Streams::new(&chain.epoch, &seats),
-                parked: Parked::new(chain.epoch.number()),
-                silence: Silence::default(),
-                paused: 0,
-                journal,
-                events: Vec::new(),
-                outputs: Hasher::new("outputs"),
-                started: io.clock.now,
-                earlier_age: Duration::ZERO,
-            }
-        }))
+        now: Duration,
+    ) -> Self {
+        let seats: Vec<_> = plan.seats.iter().map(|(member, _)| *member).collect();
+        let ids = seats.iter().flat_map(|seat| chain.epoch.committee().ids_of(*seat));
+        Self {
+            epoch: chain.epoch.clone(),
+            decided: ids.map(|id| (id, chain.opened.sequence)).collect(),
+            engine,
+            checks,
+            streams: Streams::new(&chain.epoch, &seats),
+            parked: Parked::new(chain.epoch.number()),
+            silence: Silence::default(),
+            paused: 0,
+            journal,
+            schedule: SaveSchedule::default(),
+            events: Vec::new(),
+            outputs: Hasher::new("outputs"),
+            started: now,
+            earlier_age: Duration::ZERO,
+        }
     }
 
     /// Roughly the memory in its queues.
@@ -269,6 +273,7 @@ impl Instance {
                 events: std::mem::take(&mut self.events),
                 outputs: self.outputs(),
             };
+            self.schedule.work += record.work();
             self.journal.append(&record, &mut io.disk)?;
         }
         self.journal.update_signer_record(last_draft, &mut io.disk)?;

@@ -3,8 +3,11 @@
 //! A reboot replays the journal to rebuild the protocol's state. If the journal had lost records, the rebuilt protocol
 //! could contradict what it has already signed. So the signer's record notes the journal's length, and a process whose
 //! journal is shorter than that sits out the epoch.
+//!
+//! A [save](super::save) takes the place of the records before it, which are then *cut*. Records keep their numbers, so the
+//! signer's record counts those that were cut too.
 
-use std::time::Duration;
+use std::{ops::RangeInclusive, time::Duration};
 
 use certify::{Checkpoint, Epoch};
 use log_core::Digest;
@@ -12,8 +15,11 @@ use serde::{Deserialize, Serialize};
 use stake::MemberIndex;
 
 use super::parked::Lane;
-use crate::storage::{Disk, MAX_COUNTED, Read};
+use crate::storage::{Disk, MAX_COUNTED, Read, WORK_PER_ITEM};
 use crate::{Damage, Error, Key, Table, wire::Envelope};
+
+/// The places of saves come after those of all records. The rest of a save's place is the number of records before it.
+const FIRST_SAVE: u128 = 1 << 64;
 
 /// One call on the engine.
 #[derive(Serialize, Deserialize)]
@@ -55,6 +61,17 @@ pub(super) struct Record {
     pub outputs: Digest,
 }
 
+impl Record {
+    /// Roughly what it costs to replay, apart from reading batches.
+    pub fn work(&self) -> u64 {
+        let work = |event: &Event| match event {
+            Event::Deliver { envelope, .. } => WORK_PER_ITEM + envelope.size() as u64,
+            _ => WORK_PER_ITEM,
+        };
+        self.events.iter().map(work).sum()
+    }
+}
+
 /// How far this process has signed. It is written after each journal record, and before any message or vote that
 /// follows from that record is sent.
 #[derive(Clone, Copy, Serialize, Deserialize)]
@@ -72,6 +89,8 @@ struct SignerRecord {
 pub(super) struct Journal {
     /// The signer's record as it will next be written. Its `records` counts the journal records read or written so far.
     state: SignerRecord,
+    /// How many records the last save has taken the place of.
+    cut: u64,
     /// How many journal records the stored signer's record says there are.
     expected_records: u64,
     /// Whether a signer's record for this epoch is stored.
@@ -146,10 +165,58 @@ impl Journal {
         let state = SignerRecord { serial, epoch, records: 0, drafted };
         Ok(Ok(Self {
             state,
+            cut: 0,
             expected_records: current.map_or(0, |c| c.records),
             has_signer_record: current.is_some(),
             has_damaged_slot: damaged_slots == 1,
         }))
+    }
+
+    /// Moves to the first record after the latest save that `read` can read, and returns that save. A later one that it
+    /// cannot read is passed over only if the records before it have not been cut, as when a crash has torn it.
+    pub fn find_save<T>(
+        &mut self,
+        disk: &Disk,
+        read: impl Fn(Key) -> Result<Option<T>, Error>,
+    ) -> Result<Result<Option<T>, Damage>, Error> {
+        let (mut found, mut unreadable) = (None, None);
+        for key in disk.store().keys(self.saves(1..=MAX_COUNTED))?.into_iter().rev() {
+            found = read(key)?;
+            if found.is_some() {
+                self.cut = key.place() as u64;
+                self.state.records = self.cut;
+                break;
+            }
+            unreadable.get_or_insert(key);
+        }
+        Ok(match unreadable {
+            Some(key) if disk.store().get(&self.key())?.is_none() => {
+                Err(Damage::UnreadableSave(key))
+            }
+            _ => Ok(found),
+        })
+    }
+
+    /// The key for a save of all the records so far. `None` if there is such a save already, since a crash could tear it if
+    /// it were written again.
+    pub fn key_for_save(&self) -> Option<Key> {
+        (self.state.records > self.cut).then(|| self.save_key(self.state.records))
+    }
+
+    /// Removes every record, and the earlier saves. The save that takes their place must have been written.
+    pub fn cut(&mut self, disk: &mut Disk) -> Result<(), Error> {
+        self.cut = self.state.records;
+        self.remove_before_save(disk)
+    }
+
+    pub fn is_cut(&self) -> bool {
+        self.cut > 0
+    }
+
+    fn remove_before_save(&self, disk: &mut Disk) -> Result<(), Error> {
+        let Some(last) = self.cut.checked_sub(1) else { return Ok(()) };
+        disk.remove(self.record_key(0)..=self.record_key(last))?;
+        disk.remove(self.saves(0..=last))
     }
 
     /// The next record to replay, with its number.
@@ -170,17 +237,19 @@ impl Journal {
         let torn = disk.store().get(&self.key())?.is_some();
         Ok(if self.state.records < self.expected_records || (torn && self.has_damaged_slot) {
             Err(self.shortened_to(self.state.records))
-        } else if !self.has_signer_record && self.state.records > 1 {
+        } else if !self.has_signer_record && (self.state.records > 1 || self.is_cut()) {
             Err(Damage::NoSignerRecord)
         } else {
             Ok(())
         })
     }
 
-    /// Removes a torn last record and brings the signer's record up to date. Otherwise what this crash left, together
-    /// with what the next one leaves, could look like corruption.
+    /// Removes a torn last record or save, finishes a cut, and brings the signer's record up to date. Otherwise what this
+    /// crash left, together with what the next one leaves, could look like corruption.
     pub fn repair_tail(&mut self, disk: &mut Disk) -> Result<(), Error> {
         disk.remove(self.key()..=self.key())?;
+        disk.remove(self.saves(self.cut + 1..=u64::MAX))?;
+        self.remove_before_save(disk)?;
         if self.is_empty() && !self.has_damaged_slot {
             Ok(())
         } else {
@@ -230,7 +299,20 @@ impl Journal {
 
     /// The key of the next record.
     pub fn key(&self) -> Key {
-        Key::at(Table::Journal, self.state.epoch.0, self.state.records.into())
+        self.record_key(self.state.records)
+    }
+
+    fn record_key(&self, number: u64) -> Key {
+        Key::at(Table::Journal, self.state.epoch.0, number.into())
+    }
+
+    fn save_key(&self, records: u64) -> Key {
+        Key::at(Table::Journal, self.state.epoch.0, FIRST_SAVE + u128::from(records))
+    }
+
+    /// The keys of the saves that come after so many records.
+    fn saves(&self, records: RangeInclusive<u64>) -> RangeInclusive<Key> {
+        self.save_key(*records.start())..=self.save_key(*records.end())
     }
 }
 

@@ -7,6 +7,7 @@
 //! | [`instance`] | Gives the protocol its inputs, journals them, and sends what it says |
 //! | [`delivery`], [`parked`] | Limit the work and the memory that each peer's messages may cost |
 //! | [`journal`], [`replay`] | Rebuild the instance after a reboot, so that it never contradicts itself |
+//! | [`save`] | Saves the instance from time to time, so that the journal can be cut |
 //! | [`silence`] | Hints to the protocol which members not to wait for |
 //! | [`keys`] | The keys and seeds that the protocol gets |
 //! | [`finish`] | When each of this process's members asks to end the epoch |
@@ -20,6 +21,7 @@ mod journal;
 mod keys;
 mod parked;
 mod replay;
+mod save;
 mod silence;
 
 use std::{sync::Arc, time::Duration};
@@ -43,6 +45,7 @@ pub(crate) use journal::{
 };
 use replay::Replay;
 pub(crate) use replay::Replayed;
+pub(crate) use save::Unfinished;
 
 /// What it takes to start validating an epoch.
 pub(crate) struct Plan<'a> {
@@ -69,14 +72,18 @@ pub(crate) struct ActiveEpoch {
 }
 
 impl StartingEpoch {
-    /// Starts the protocol for the chain's current epoch, unless the signer's record forbids signing in it.
+    /// Starts or restores the protocol for the chain's current epoch, unless the signer's record forbids signing in it. The
+    /// caller must put what is [`Unfinished`] back into the pool and the chain, before the replay.
     pub fn new<S: StakeFunction>(
         plan: Plan,
         chain: &Chain<S>,
-        io: &Io,
-    ) -> Result<Result<Self, Damage>, Error> {
-        let replay = Instance::start(&plan, chain, io)?.map(Replay::new);
-        Ok(replay.map(|replay| Self { replay, seats: plan.seats, length: plan.length }))
+        batches: &mut BatchStore,
+        io: &mut Io,
+    ) -> Result<Result<(Self, Unfinished), Damage>, Error> {
+        Ok(Instance::open(&plan, chain, batches, io)?.map(|(instance, unfinished)| {
+            let replay = Replay::new(instance);
+            (Self { replay, seats: plan.seats, length: plan.length }, unfinished)
+        }))
     }
 
     /// Gives the protocol its next journalled input. `None` once there is none.
@@ -176,6 +183,17 @@ impl ActiveEpoch {
             self.certifier.vote(draft, peers, io);
         }
         Ok(())
+    }
+
+    /// Saves the instance and cuts its journal, once there has been `interval` of work since the last save.
+    pub fn save_if_due<S: StakeFunction>(
+        &mut self,
+        interval: u64,
+        chain: &Chain<S>,
+        batches: &mut BatchStore,
+        io: &mut Io,
+    ) -> Result<(), Error> {
+        self.instance.save_if_due(interval, chain, batches, io)
     }
 
     /// The votes of a quorum for the first draft that this process has not confirmed, from a relay or from its own count.

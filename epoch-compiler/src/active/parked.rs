@@ -5,7 +5,8 @@
 //! *parked* on disk, and its streams wait. When the protocol resumes that sender they are delivered again, at the
 //! member's expense. To the protocol this looks like a slow link.
 //!
-//! Parking and unparking are journalled, so a replay writes these records again.
+//! Parking and unparking are journalled, so a replay writes the records since the last save again. The earlier ones are part
+//! of that save, so they stay on disk after they have been delivered, until a save finds nothing parked.
 
 use std::collections::{BTreeMap, VecDeque};
 
@@ -23,21 +24,42 @@ pub(super) struct Lane {
     pub to: PermissionedId,
 }
 
+#[derive(Clone, Serialize, Deserialize)]
 struct Message {
     serial: u64,
     /// The size of its envelope and of each different batch that it names.
     size: usize,
 }
 
+#[derive(Clone, Serialize, Deserialize)]
 pub(super) struct Parked {
     epoch: Epoch,
     members: BTreeMap<MemberIndex, BTreeMap<Lane, VecDeque<Message>>>,
     next_serial: u64,
+    /// What `next_serial` was at the last save.
+    first_unsaved: u64,
 }
 
 impl Parked {
     pub fn new(epoch: Epoch) -> Self {
-        Self { epoch, members: BTreeMap::new(), next_serial: 0 }
+        Self { epoch, members: BTreeMap::new(), next_serial: 0, first_unsaved: 0 }
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.members.is_empty()
+    }
+
+    pub fn save(&mut self) -> Self {
+        self.first_unsaved = self.next_serial;
+        self.clone()
+    }
+
+    /// Removes every record if nothing is parked. Call it only right after a save has been written.
+    pub fn remove_delivered(&self, disk: &mut Disk) -> Result<(), Error> {
+        if self.is_empty() && self.next_serial > 0 {
+            disk.remove(self.key(0)..=self.key(u64::MAX))?;
+        }
+        Ok(())
     }
 
     /// The members that have parked messages.
@@ -67,7 +89,7 @@ impl Parked {
         disk.write(self.key(serial), envelope)
     }
 
-    /// Takes the first message of a lane, if it has one.
+    /// Takes the first message of a lane. `None` if it has none, or if that one is part of a save and is damaged.
     pub fn pop_front(
         &mut self,
         member: MemberIndex,
@@ -83,7 +105,11 @@ impl Parked {
             self.members.remove(&member);
         }
         let key = self.key(message.serial);
-        let envelope = disk.store().read(key)?.intact().ok_or(Error::Damaged(key))?;
+        let envelope = disk.store().read(key)?.intact();
+        if message.serial < self.first_unsaved {
+            return Ok(envelope);
+        }
+        let envelope = envelope.ok_or(Error::Damaged(key))?;
         disk.remove(key..=key).map(|()| Some(envelope))
     }
 

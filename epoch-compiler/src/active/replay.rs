@@ -1,4 +1,4 @@
-//! Crash recovery: giving a fresh instance its journalled inputs again, one at a time.
+//! Crash recovery: giving a fresh or restored instance its journalled inputs again, one at a time.
 //!
 //! The caller drafts each decision as it comes, so a long journal is never in memory at once.
 
@@ -66,6 +66,7 @@ impl Replay {
             }
             self.record = self.instance.journal.next(disk)?;
             let Some((_, record)) = &mut self.record else { return Ok(None) };
+            self.instance.schedule.work += record.work();
             self.events = std::mem::take(&mut record.events).into();
         }
         Ok(self.events.pop_front())

@@ -4,7 +4,7 @@
 //!
 //! 1. The [`intake`] collects clients' transactions, and seals them into batches.
 //! 2. The [`pool`] tracks each batch, from a client or a peer, until the log no longer needs it.
-//! 3. The [`cache`] keeps each batch that the inner protocol has seen until the epoch ends, because the protocol's messages
+//! 3. The [`cache`] keeps each batch that the inner protocol has seen, because the protocol's messages
 //!    and its journal name batches by digest.
 //!
 //! [`gossip`] sends and receives them, and [`check`] finds their invalid transactions. Only [`BatchStore`] can reach these parts.
@@ -14,6 +14,7 @@ mod check;
 mod gossip;
 mod intake;
 mod pool;
+mod saving;
 
 use std::{sync::Arc, time::Duration};
 
@@ -29,6 +30,7 @@ pub use check::Check;
 pub(crate) use check::{Screened, Validity, screen};
 use intake::Intake;
 use pool::Pool;
+pub(crate) use pool::SavedPool;
 
 /// Transactions are hashed and checked in chunks of this many. That is enough for a fast check of their signatures, and
 /// few enough that a chunk is still in the CPU cache when it is copied.
@@ -304,7 +306,7 @@ impl BatchStore {
 }
 
 impl EpochBatches<'_> {
-    /// Keeps a batch until the epoch ends, on disk.
+    /// Keeps a batch on disk, until the epoch ends or a save finds that nothing names it.
     pub fn keep(&mut self, batch: &Batch, disk: &mut Disk) -> Result<(), Error> {
         self.cache.keep(batch, disk)
     }

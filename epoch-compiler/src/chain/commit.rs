@@ -7,7 +7,7 @@ use log_core::{Digest, Position};
 
 use super::snapshot::Snapshot;
 use super::succession::{Handover, Next, oldest_liable};
-use super::{Chain, Draft, Opened, Segment, Tip, apply, kinds_and_ids, system::SystemEntry};
+use super::{Chain, Draft, Opened, Segment, Tip, apply, kinds_and_ids, save, system::SystemEntry};
 use crate::storage::{Disk, archive, leaves::Leaves};
 use crate::{Error, Finalized, StakeFunction, Warning, sizes::Strip};
 
@@ -59,6 +59,7 @@ impl<S: StakeFunction> Chain<S> {
         let segment = Segment { certificate, batches: draft.batches };
         archive::write_trail(disk, segment.sequence(), &draft.tip.trail)?;
         archive::write(disk, &segment, succession.as_ref(), &leaves)?;
+        self.merger.add(leaves, disk)?;
         for entry in segment.batches.iter().filter_map(SystemEntry::read) {
             if let SystemEntry::Evidence(evidence) = entry {
                 archive::write_evidence(disk, &evidence.stripped())?;
@@ -74,6 +75,7 @@ impl<S: StakeFunction> Chain<S> {
         let Some(Next { handover, state, register }) = draft.next.take() else {
             self.certified = draft.tip.clone();
             apply(&mut self.state, &draft.batches);
+            self.schedule.work += save::work_of(&draft.batches);
             return (draft, None);
         };
         let next = self.epoch.next_unverified(&draft.checkpoint, &handover.succession);
@@ -101,6 +103,7 @@ impl<S: StakeFunction> Chain<S> {
         self.epoch = epoch;
         self.state = state;
         self.entered = entered;
+        self.schedule.work = 0;
     }
 
     /// Forgets all but the last W certified entries.

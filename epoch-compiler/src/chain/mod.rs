@@ -15,6 +15,8 @@ mod replay;
 mod restore;
 mod rewind;
 mod runs;
+mod save;
+mod saved_drafts;
 mod segment;
 pub(crate) mod snapshot;
 mod succession;
@@ -28,12 +30,13 @@ use log_core::{Batch, Digest, Frontier, Hasher, Head, Kind, Position};
 use stake::{MemberIndex, Tally};
 
 use crate::batches::Validity;
-use crate::storage::{Beginning, Disk, archive};
+use crate::storage::{Beginning, Disk, SaveSchedule, archive, leaves::Merger};
 use crate::{ChainId, Error, Genesis, Params, StakeFunction, wire::Header};
 pub(crate) use commit::{Committed, WideWindow};
 pub(crate) use eligibility::shared_key;
 use register::Register;
 use relaunches::Relaunches;
+pub(crate) use saved_drafts::SavedDraft;
 pub use segment::Segment;
 pub(crate) use segment::size_of_batches;
 pub use snapshot::{Join, JoinError};
@@ -60,6 +63,9 @@ pub(crate) struct Chain<S> {
     drafts: VecDeque<Draft<S>>,
     /// The ids of the last W certified entries and of the drafts' entries, by which the filter finds repeats.
     window: Window,
+    /// When the certified chain is next [saved](save).
+    schedule: SaveSchedule,
+    merger: Merger,
 }
 
 /// The log on which the current epoch opened.
@@ -133,6 +139,8 @@ impl<S: StakeFunction> Chain<S> {
             state: genesis.state.clone(),
             drafts: VecDeque::new(),
             window: Window::new(seed),
+            schedule: SaveSchedule::default(),
+            merger: Merger::default(),
         }
     }
 

@@ -1,6 +1,6 @@
 //! Rebuilding the chain in memory from the stored log, one segment at a time. Nothing here writes.
 //!
-//! A reboot replays from the latest snapshot to the end of the log. A relaunch replays from an earlier one, or from the
+//! A reboot replays from the latest snapshot or [save](super::save) to the end of the log. A relaunch replays from an earlier one, or from the
 //! genesis, to its checkpoint.
 
 use std::sync::Arc;
@@ -51,13 +51,16 @@ impl<S: StakeFunction> Chain<S> {
         Ok(Some(Replayed::Segment { trail: draft.tip.trail, closes: handover.is_some() }))
     }
 
+    /// Whether the store has the epoch that a recovery of this one opens.
+    pub(super) fn was_restarted(&self, disk: &Disk) -> Result<bool, Error> {
+        let restarted = Epoch(self.epoch.number().0 + 2);
+        Ok(archive::opened(disk.store(), restarted)? == Some(self.opened.sequence))
+    }
+
     /// At the start of an epoch that this process has since gone back to, follows that recovery again.
     fn follow_stored_restart(&mut self, disk: &Disk) -> Result<bool, Error> {
         let (number, sequence) = (self.epoch.number(), self.sequence());
-        let restarted = Epoch(number.0 + 2);
-        if sequence != self.opened.sequence
-            || archive::opened(disk.store(), restarted)? != Some(sequence)
-        {
+        if sequence != self.opened.sequence || !self.was_restarted(disk)? {
             return Ok(false);
         }
         let ruling = archive::ruling(disk.store(), number)?;

@@ -1,4 +1,4 @@
-//! Saving the chain at the start of each epoch, and rebuilding it from there.
+//! Saving the chain at the start of each epoch, and rebuilding it from there or from a later [`save`].
 
 use std::{collections::BTreeSet, sync::Arc, time::Duration};
 
@@ -8,7 +8,7 @@ use stake::MemberIndex;
 
 use super::snapshot::{self, Snapshot, key};
 use super::succession::{Next, oldest_liable};
-use super::{Chain, Tip, WideWindow, replay::Replayed};
+use super::{Chain, Tip, WideWindow, replay::Replayed, save};
 use crate::storage::leaves::{self, Leaves};
 use crate::storage::{Beginning, Disk, archive, prune_certificates};
 use crate::{ChainId, Error, Genesis, Key, Options, StakeFunction, Table};
@@ -45,6 +45,7 @@ impl<S: StakeFunction> Chain<S> {
             }
             chain.save_snapshot(disk, now)?;
         }
+        chain.skip_to_save(disk)?;
         chain.load_window(u64::MAX, disk)?;
         chain.replay_and_mend(now, disk)?;
         // A relaunch that is only told of comes after the whole stored log, or the two do not belong together.
@@ -137,6 +138,7 @@ impl<S: StakeFunction> Chain<S> {
             key(self.epoch.number()),
             &Snapshot { sequence, frontier, register, entered: now, state: &self.state },
         )?;
+        save::remove_saves(None, disk)?;
         let outdated = self.epoch.number().0.saturating_sub(SNAPSHOTS_KEPT);
         // However many numbers a relaunch skips, the snapshot before it stays, so that another can take its place.
         if outdated > 0 && !is_relaunched {
@@ -199,7 +201,7 @@ impl<S: StakeFunction> Chain<S> {
     pub(super) fn load_window(&mut self, anchor: u64, disk: &Disk) -> Result<(), Error> {
         let (mut start, floor, mut reversed) = (self.len(), self.floor(self.len()), Vec::new());
         while start > floor.min(anchor) {
-            match Leaves::read(disk.store(), start)? {
+            match Leaves::read_longest(disk.store(), start)? {
                 Some(leaves) => {
                     start = leaves.start();
                     reversed.push(leaves);

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use certify::{Epoch, Relaunch, Sequence};
 
-use super::{Chain, replay::Replayed};
+use super::{Chain, replay::Replayed, save};
 use crate::storage::{Beginning, Disk, archive};
 use crate::{Error, Genesis, Key, StakeFunction, Table};
 
@@ -44,6 +44,7 @@ impl<S: StakeFunction> Chain<S> {
     /// opens, with the old log or with this one.
     pub fn remove_later(&self, genesis: &Genesis<S>, disk: &mut Disk) -> Result<(), Error> {
         let (current, later) = (self.epoch.number().0, self.epoch.number().next().0..=u64::MAX);
+        save::remove_saves(None, disk)?;
         if disk.store().keys(Key::span(Table::Epochs, 1..=current))?.is_empty() {
             Self::new(genesis, genesis.first_epoch()?, 0).save_snapshot(disk, Duration::ZERO)?;
         }

@@ -7,7 +7,8 @@ use std::collections::{BTreeMap, VecDeque};
 use std::{ops::RangeInclusive, sync::Arc, time::Duration};
 
 use log_core::Batch;
-use quit_enhance::{Effect, Protocol, Quit, Setup};
+use quit_enhance::{Effect, Protocol, Quit, Saved, SavedState, Setup};
+use serde::{Deserialize, Serialize};
 use stake::PermissionedId;
 
 use crate::chain::size_of_batches;
@@ -65,6 +66,9 @@ pub(crate) trait Engine: Send {
     /// Takes out the paused messages of these senders, in order, each with the local id that has paused it.
     fn unload(&mut self, senders: IdRange) -> Vec<(PermissionedId, Envelope, Vec<Batch>)>;
     fn take(&mut self) -> Vec<Emitted>;
+    /// The state of every local id, and the messages between them. `None` if the protocol does not save, or if something
+    /// that it has emitted has not been taken.
+    fn save(&self) -> Option<Saved>;
 }
 
 pub(crate) struct Ids<P: Protocol> {
@@ -76,14 +80,45 @@ pub(crate) struct Ids<P: Protocol> {
     emitted: Vec<Emitted>,
 }
 
+#[derive(Serialize, Deserialize)]
+#[serde(bound = "")]
+struct SavedIds<P: Protocol> {
+    ids: BTreeMap<PermissionedId, Saved>,
+    local: VecDeque<(PermissionedId, PermissionedId, P::Message)>,
+}
+
+impl<P: Protocol> SavedState for SavedIds<P> {
+    const VERSION: u32 = 1;
+
+    fn visit_batches(&mut self, visit: &mut dyn FnMut(&mut Batch)) {
+        self.ids.values_mut().for_each(|id| id.visit(visit));
+        self.local.iter_mut().for_each(|(_, _, message)| P::visit_batches(message, visit));
+    }
+}
+
+fn has_remote_ids(setups: &[Setup]) -> bool {
+    setups.first().is_some_and(|setup| setup.roster.size() > setups.len())
+}
+
 impl<P: Protocol> Ids<P> {
     pub fn start(config: &Arc<P::Config>, setups: Vec<Setup>) -> Self {
-        let has_remote_ids = setups.first().is_some_and(|setup| setup.roster.size() > setups.len());
+        let has_remote_ids = has_remote_ids(&setups);
         let ids =
             setups.into_iter().map(|setup| (setup.id, Quit::new(config.clone(), setup))).collect();
         let mut engine = Self { ids, has_remote_ids, local: VecDeque::new(), emitted: Vec::new() };
         engine.each(Duration::ZERO, .., |id| id.start(Duration::ZERO));
         engine
+    }
+
+    /// `None` unless `saved` is of exactly these ids, and the protocol restores each of them.
+    pub fn restore(config: &P::Config, setups: Vec<Setup>, saved: &Saved) -> Option<Self> {
+        let SavedIds::<P> { ids: mut saved, local } = saved.read()?;
+        let (has_remote_ids, mut ids) = (has_remote_ids(&setups), BTreeMap::new());
+        for setup in setups {
+            let id = setup.id;
+            ids.insert(id, Quit::restore(config, setup, &saved.remove(&id)?)?);
+        }
+        saved.is_empty().then_some(Self { ids, has_remote_ids, local, emitted: Vec::new() })
     }
 
     /// Calls `step` on each local id in the range `ids`, and then delivers the messages between local ids.
@@ -257,5 +292,13 @@ impl<P: Protocol> Engine for Ids<P> {
 
     fn take(&mut self) -> Vec<Emitted> {
         std::mem::take(&mut self.emitted)
+    }
+
+    fn save(&self) -> Option<Saved> {
+        if !self.emitted.is_empty() {
+            return None;
+        }
+        let ids = self.ids.iter().map(|(id, quit)| Some((*id, quit.save()?)));
+        Saved::new(SavedIds::<P> { ids: ids.collect::<Option<_>>()?, local: self.local.clone() })
     }
 }

@@ -5,7 +5,7 @@
 
 use std::{collections::BTreeMap, sync::Arc, time::Duration};
 
-use quit_enhance::{Protocol, Setup};
+use quit_enhance::{Protocol, Saved, Setup};
 use stake::{Mapping, Roster};
 
 use super::engine::{Engine, Ids};
@@ -78,6 +78,8 @@ pub(crate) trait Runnable: Send {
     /// ℓ: the longest that the compiled protocol takes to finalize a transaction after GST.
     fn liveness_bound(&self, roster: &Roster, delta: Duration) -> Duration;
     fn start(&self, setups: Vec<Setup>) -> Box<dyn Engine>;
+    /// The engine that [saved](Engine::save) this, if it can be restored.
+    fn restore(&self, setups: Vec<Setup>, saved: &Saved) -> Option<Box<dyn Engine>>;
 }
 
 struct Configured<P: Protocol>(Arc<P::Config>);
@@ -90,6 +92,10 @@ impl<P: Protocol> Runnable for Configured<P> {
 
     fn start(&self, setups: Vec<Setup>) -> Box<dyn Engine> {
         Box::new(Ids::<P>::start(&self.0, setups))
+    }
+
+    fn restore(&self, setups: Vec<Setup>, saved: &Saved) -> Option<Box<dyn Engine>> {
+        Some(Box::new(Ids::<P>::restore(&self.0, setups, saved)?))
     }
 }
 

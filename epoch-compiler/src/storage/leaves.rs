@@ -2,11 +2,14 @@
 //!
 //! The filter's window is rebuilt from them, inclusion proofs are made from them, and a snapshot includes the last W.
 
+mod merged;
+
 use log_core::{Digest, Frontier, Kind};
 use serde::{Deserialize, Serialize};
 
 use super::{Disk, Key, Records, Table};
 use crate::Error;
+pub(crate) use merged::Merger;
 
 /// The ids and kinds of consecutive entries of the log. A stored run has at least one entry.
 #[derive(Serialize, Deserialize)]
@@ -41,8 +44,12 @@ impl Leaves {
 
     /// The run that ends at this position, if it is there.
     pub fn read(store: &dyn Records, end: u64) -> Result<Option<Self>, Error> {
-        let fits = |leaves: &Self| leaves.is_well_formed() && leaves.end() == end;
-        Ok(store.read_if(key(end), fits)?.intact())
+        Self::read_at(store, key(end))
+    }
+
+    fn read_at(store: &dyn Records, key: Key) -> Result<Option<Self>, Error> {
+        let fits = |leaves: &Self| leaves.is_well_formed() && leaves.end() == key.number;
+        Ok(store.read_if(key, fits)?.intact())
     }
 
     pub fn require(store: &dyn Records, end: u64) -> Result<Self, Error> {

@@ -9,6 +9,7 @@ mod disk;
 pub(crate) mod leaves;
 mod reader;
 mod retention;
+mod save;
 mod spilled;
 mod store;
 
@@ -16,5 +17,6 @@ pub use conformance::{StoreCheckError, StoreRule, check_store};
 pub(crate) use disk::{Disk, MAX_COUNTED, Read};
 pub use reader::Archive;
 pub(crate) use retention::{Beginning, prune_certificates};
+pub(crate) use save::{DEFAULT_SAVE_INTERVAL, SaveFormat, SaveSchedule, WORK_PER_ITEM};
 pub(crate) use spilled::Spilled;
 pub use store::{BackgroundStore, Key, MemoryStore, Records, Store, StoreError, Table};

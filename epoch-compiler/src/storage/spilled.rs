@@ -1,5 +1,6 @@
 //! The keys of the protocol messages that do not fit in memory. They share [`Table::Outbox`], and last until their epoch
-//! ends. A reboot needs none of them, since it makes them again from the journal or is sent them again.
+//! ends or a save no longer needs them. A reboot relies on those that were written before the last save. It makes the
+//! others again from the journal, or is sent them again.
 
 use certify::Epoch;
 use stake::MemberIndex;

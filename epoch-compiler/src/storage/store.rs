@@ -17,7 +17,7 @@ pub type StoreError = std::io::Error;
 #[non_exhaustive]
 #[repr(u8)]
 pub enum Table {
-    /// The state at the start of the last three epochs, by epoch.
+    /// The state at the start of the last three epochs, by epoch, and at a recent checkpoint of this one.
     Epochs,
     /// Each epoch's committee. Only a recovery or a relaunch removes one.
     Committees,
@@ -30,9 +30,9 @@ pub enum Table {
     Pool,
     /// How far this process has signed. Never restore it from a backup.
     Signer,
-    /// This epoch's inputs to the inner protocol.
+    /// The last save of the inner protocol in this epoch, if there is one, and its inputs since.
     Journal,
-    /// The batches that the journal names.
+    /// The batches that the journal, the save or an unacknowledged message names.
     JournalBatches,
     /// Protocol messages that do not fit in memory: those that a peer has left unacknowledged, and those that a peer has
     /// sent beyond its share.
@@ -104,6 +104,11 @@ impl Key {
         let (number, part) =
             (u64::from_be_bytes(*rest.first_chunk()?), Digest(*rest.last_chunk()?));
         Some(Self { table: *TABLES.get(usize::from(*table))?, number, part })
+    }
+
+    /// The `place` that [`at`](Self::at) was given.
+    pub(crate) fn place(&self) -> u128 {
+        u128::from_be_bytes(std::array::from_fn(|index| self.part.0[index]))
     }
 
     pub(crate) fn at(table: Table, number: u64, place: u128) -> Self {

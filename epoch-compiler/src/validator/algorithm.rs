@@ -32,7 +32,7 @@ impl<S: StakeFunction> Validator<S> {
             // If a timer is due again already, the rest can wait for the next step, which is then due at once.
             let yields = self.deadline_for_work() <= io.clock.now && !self.state.is_entering();
             if self.chain.sequence() == before || yields {
-                return Ok(());
+                return self.save_if_due(io);
             }
         }
     }

@@ -113,17 +113,28 @@ impl<S: StakeFunction> Validator<S> {
         Ok(Pace { liveness_bound, length })
     }
 
-    /// Starts the protocol, and drafts again whatever it decided in this epoch before a reboot.
+    /// Starts or restores the protocol, and drafts again whatever it decided in this epoch before a reboot.
     fn replay(&mut self, plan: Plan, io: &mut Io) -> Result<Result<ActiveEpoch, Damage>, Error> {
-        let mut starting = match StartingEpoch::new(plan, &self.chain, io)? {
-            Ok(starting) => starting,
-            Err(damage) => return Ok(Err(damage)),
-        };
+        let (mut starting, unfinished) =
+            match StartingEpoch::new(plan, &self.chain, &mut self.batches, io)? {
+                Ok(started) => started,
+                Err(damage) => return Ok(Err(damage)),
+            };
+        self.batches.resume_pool(unfinished.pool, io.clock);
+        self.chain.resume_drafts(unfinished.drafts)?;
         while let Some(Replayed { fed, decisions }) = starting.replay(&mut self.batches, io)? {
             fed.into_iter().for_each(|feed| self.batches.mark_fed(feed, io.clock));
             obtain_log(decisions, &mut self.chain, &mut self.batches)?;
         }
         starting.activate(&self.chain, io)
+    }
+
+    /// Saves the chain and the protocol from time to time, so that what a reboot replays does not grow with the epoch's age.
+    pub(super) fn save_if_due(&mut self, io: &mut Io) -> Result<(), Error> {
+        let Self { state, chain, batches, settings, .. } = self;
+        chain.save_if_due(settings.save_interval, &mut io.disk)?;
+        let Some(epoch) = state.active() else { return Ok(()) };
+        epoch.save_if_due(settings.save_interval, chain, batches, io)
     }
 
     fn validate(&mut self, epoch: ActiveEpoch, io: &mut Io) -> Result<(), Error> {

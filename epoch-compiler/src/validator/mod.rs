@@ -62,6 +62,7 @@ struct Settings {
     registry: Registry,
     limits: Limits,
     retention: Option<u64>,
+    save_interval: u64,
 }
 
 impl<S: StakeFunction> Validator<S> {
@@ -117,8 +118,8 @@ impl<S: StakeFunction> Validator<S> {
         let steps = Steps::new(now, io.output);
         // Writes that a crash left unsynced may have survived, and have just been relied on.
         store.sync()?;
-        let Options { limits, retention, .. } = options;
-        let settings = Settings { registry: registry.clone(), limits, retention };
+        let Options { limits, retention, save_interval, .. } = options;
+        let settings = Settings { registry: registry.clone(), limits, retention, save_interval };
         let warned_of_short_epochs = false;
         Ok(Self {
             chain,

@@ -12,10 +12,10 @@ use crate::rig::*;
 const TARGET: usize = 1;
 const FAULTY: usize = 3;
 
-/// Three of four members, each with this [`Limits::serving`].
+/// Three of four members, each with this [`Limits::serving`]. They keep their journals, so that these show all that was written.
 fn serving(rate: usize) -> Network {
     let processes = [0, 1, 2].map(|who| {
-        let mut options = options(&[who]);
+        let mut options = never_saving(who);
         options.limits.serving = rate;
         options
     });

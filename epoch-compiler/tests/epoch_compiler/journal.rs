@@ -5,10 +5,10 @@ use epoch_compiler::{Damage, Registry, Table, Warning, wire::Frame};
 
 use crate::rig::*;
 
-const VICTIM: usize = 3;
+pub const VICTIM: usize = 3;
 
 fn with_some_history() -> Network {
-    let mut net = Network::new(genesis(&[1; 4]), 4);
+    let mut net = Network::of(genesis(&[1; 4]), (0..4).map(never_saving));
     ["a", "b", "c"].into_iter().for_each(|transaction| net.finalize(1, transaction));
     net
 }
@@ -33,7 +33,7 @@ fn has_signed(net: &Network) -> bool {
 
 /// Finalizes a transaction with another member stopped, which takes the victim's vote.
 #[track_caller]
-fn assert_takes_part(net: &mut Network) {
+pub fn assert_takes_part(net: &mut Network) {
     net[2].stop();
     net.finalize(0, "needs the victim");
     assert!(net[VICTIM].is_validating());
@@ -41,7 +41,7 @@ fn assert_takes_part(net: &mut Network) {
 
 /// Restarts the victim, checks that it only follows until epoch 2, and returns the cause that it gave.
 #[track_caller]
-fn sits_out_the_epoch(net: &mut Network) -> Damage {
+pub fn sits_out_the_epoch(net: &mut Network) -> Damage {
     let evidence = |net: &Network| {
         [Table::Journal, Table::JournalBatches, Table::Signer].map(|t| net[VICTIM].disk.table(t))
     };

@@ -28,6 +28,7 @@ mod read_ahead;
 mod recovery;
 mod relaunch;
 mod rules;
+mod saves;
 mod signatures;
 mod stake_function;
 mod stall;

@@ -21,6 +21,11 @@ impl Decided {
         self.set.contains(digest)
     }
 
+    /// The digests, oldest first.
+    pub fn iter(&self) -> impl Iterator<Item = Digest> {
+        self.order.iter().copied()
+    }
+
     pub fn insert(&mut self, digest: Digest) {
         if self.set.insert(digest) {
             self.order.push_back(digest);

@@ -7,6 +7,7 @@
 
 mod budget;
 mod decided;
+mod saved;
 mod turns;
 
 use std::collections::{BTreeMap, BTreeSet};
@@ -23,6 +24,7 @@ use crate::{Error, Key, StakeFunction, Table, Warning, io::Io};
 pub(crate) use budget::Sender;
 use budget::{Budgets, Source};
 use decided::Decided;
+pub(crate) use saved::SavedPool;
 
 /// A peer's batch is dropped once it has been pending through more than this many changes of epoch. Its sealer still
 /// has it.

@@ -82,6 +82,12 @@ impl Inbox {
         self.taken = number;
     }
 
+    /// The batches that the waiting messages name. `None` if one of those messages is on disk.
+    pub fn named_batches(&self) -> Option<impl Iterator<Item = &Digest>> {
+        let named = self.waiting.values().flat_map(|(_, envelope)| &envelope.batches);
+        self.spilled.is_none().then_some(named)
+    }
+
     /// Whether this message is new, and within the window that a correct sender keeps to.
     pub fn wants(&mut self, Numbered { after, number, envelope }: &Numbered) -> bool {
         if *number <= self.taken {

@@ -9,11 +9,13 @@ mod arrivals;
 mod inbox;
 mod outbox;
 mod run;
+mod saving;
 
 use std::collections::{BTreeMap, BTreeSet};
 
 use certify::EpochCommittee;
 use log_core::{Batch, Digest};
+use serde::{Deserialize, Serialize};
 use stake::{MemberIndex, Tally};
 
 use super::{
@@ -27,6 +29,7 @@ use crate::{Error, batches::EpochBatches, io::Io, storage::Disk};
 pub(crate) use arrivals::{Arrival, Numbered};
 use inbox::Inbox;
 use outbox::Outbox;
+pub(crate) use saving::SavedStreams;
 
 /// The digests that the inboxes together ask for again at once take this many bytes, divided by weight.
 const REPEATED_FETCHES: usize = 4 << 20;
@@ -34,7 +37,7 @@ const REPEATED_FETCHES: usize = 4 << 20;
 const FETCH_SIZE: usize = 128;
 
 /// The two ends of a stream: a member that this process runs, and a member that another process runs.
-#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub(crate) struct Ends {
     pub seat: MemberIndex,
     pub peer: MemberIndex,

@@ -1,11 +1,13 @@
 //! The sending ends of one member's streams.
 //!
 //! All the member's messages are numbered in one list, so a broadcast or a [`Run`] is stored once and each peer needs only
-//! a cursor into the list. A replay of the journal rebuilds the same list. When a peer leaves too much unacknowledged, the
+//! a cursor into the list. A reboot rebuilds the same list from the last [save](saving) and the journal. When a peer leaves too much unacknowledged, the
 //! oldest messages move to disk. Dropping them could stall the epoch, and so could waiting for that peer, which may be
 //! faulty.
 //!
 //! A new message goes out for free. A peer pays for every message that it is sent later than that, or again.
+
+mod saving;
 
 use std::borrow::Cow;
 use std::collections::{BTreeMap, VecDeque};
@@ -22,7 +24,8 @@ use crate::net::{
 };
 use crate::storage::{Disk, Spilled};
 use crate::timing::{Clock, Retry};
-use crate::{Error, Key, io::Io};
+use crate::{Error, Key, Warning, io::Io};
+pub(super) use saving::SavedOutbox;
 
 /// A stream stops sending once this many bytes are unacknowledged. The last message may cross the limit.
 pub(super) const WINDOW: usize = 1 << 20;
@@ -38,8 +41,8 @@ pub(super) struct Outbox {
     /// one.
     evicted: u64,
     size: usize,
-    /// The first and last number of each run on disk that has several messages. A run's key is its first number.
-    long_on_disk: BTreeMap<u64, u64>,
+    /// What `evicted` was at the last save. A reboot does not write the messages up to there again.
+    saved: u64,
     /// The size of the largest run on disk.
     largest_on_disk: usize,
     cursors: BTreeMap<MemberIndex, Cursor>,
@@ -62,6 +65,8 @@ struct Cursor {
     bytes_in_flight: usize,
     window: usize,
     retry: Retry,
+    /// Whether the next message for this peer is damaged for good, so that the stream cannot go on.
+    is_broken: bool,
 }
 
 impl Cursor {
@@ -86,13 +91,14 @@ impl Outbox {
             bytes_in_flight: 0,
             window: WINDOW,
             retry: Retry::AT_ONCE,
+            is_broken: false,
         };
         let cursors = links.map(|(member, link)| (member, cursor(link))).collect();
         Self {
             epoch,
             seat,
             runs: VecDeque::new(),
-            long_on_disk: BTreeMap::new(),
+            saved: 0,
             evicted: 0,
             size: 0,
             largest_on_disk: 0,
@@ -103,7 +109,7 @@ impl Outbox {
     }
 
     pub fn size(&self) -> usize {
-        self.size + self.long_on_disk.len() * 32
+        self.size
     }
 
     /// Adds the message to the last run, if it differs from that only in its receiver. Returns whether it did.
@@ -123,21 +129,25 @@ impl Outbox {
         disk: &mut Disk,
     ) -> Result<(), Error> {
         if self.size > MAX_BYTES_IN_MEMORY {
-            self.trim();
-            while self.size > MAX_BYTES_IN_MEMORY / 2
-                && let Some(run) = self.pop()
-            {
-                self.largest_on_disk = self.largest_on_disk.max(run.size());
-                if run.first() < run.last() {
-                    self.long_on_disk.insert(run.first(), run.last());
-                }
-                disk.write(self.key(run.first()), &run)?;
-            }
+            self.spill(MAX_BYTES_IN_MEMORY / 2, disk)?;
         }
         let run = Run::new(self.last() + 1, to, envelope);
         self.size += run.size();
         self.runs.push_back(run);
         self.dirty = true;
+        Ok(())
+    }
+
+    /// Leaves at most this many bytes in memory. The oldest runs that a peer still needs move to disk, each under the
+    /// number of its first message.
+    fn spill(&mut self, left: usize, disk: &mut Disk) -> Result<(), Error> {
+        self.trim();
+        while self.size > left
+            && let Some(run) = self.pop()
+        {
+            self.largest_on_disk = self.largest_on_disk.max(run.size());
+            disk.write(self.key(run.first()), &run)?;
+        }
         Ok(())
     }
 
@@ -195,7 +205,10 @@ impl Outbox {
         peers: &mut Peers,
         io: &mut Io,
     ) -> Result<(), Error> {
-        while cursor.scanned < self.last() && cursor.bytes_in_flight < cursor.window {
+        while cursor.scanned < self.last()
+            && cursor.bytes_in_flight < cursor.window
+            && !cursor.is_broken
+        {
             let next = cursor.scanned + 1;
             let expected = self.in_memory(next).map_or(self.largest_on_disk, Run::size);
             let is_free = next > self.flushed;
@@ -206,7 +219,15 @@ impl Outbox {
                 io.wake_at(io.clock.now);
                 break;
             }
-            let run = self.run(next, &io.disk)?;
+            let run = match self.run(next, &io.disk) {
+                // A reboot would not mend this, so stopping would only cost the other peers this member too.
+                Err(Error::Damaged(_)) if next <= self.saved => {
+                    io.output.warnings.push(Warning::LostMessage(cursor.link.remote));
+                    cursor.is_broken = true;
+                    break;
+                }
+                run => run?,
+            };
             let message = run.next_for(peer, next);
             if let Some(payer) = payer.filter(|_| message.is_some() || next <= self.evicted) {
                 peers.charge(payer, run.size(), io.clock);
@@ -253,20 +274,34 @@ impl Outbox {
         if let Some(run) = self.in_memory(number) {
             return Ok(Cow::Borrowed(run));
         }
-        let long = self.long_on_disk.range(..=number).next_back().filter(|it| number <= *it.1);
-        let key = self.key(long.map_or(number, |(first, _)| *first));
+        let key = self.find(number, disk)?;
         let run = disk.store().read_if(key, |run: &Run| run.holds(number))?;
         run.intact().map(Cow::Owned).ok_or(Error::Damaged(key))
     }
 
+    /// The key of the last run on disk that starts at or before this message. Most runs have one message, so the search
+    /// starts narrow.
+    fn find(&self, number: u64, disk: &Disk) -> Result<Key, Error> {
+        let mut reach = 0;
+        loop {
+            let keys = disk.store().keys(self.key(number - reach)..=self.key(number))?;
+            if !keys.is_empty() || reach == number {
+                return Ok(keys.last().copied().unwrap_or(self.key(number)));
+            }
+            reach = reach.saturating_mul(4).saturating_add(1).min(number);
+        }
+    }
+
+    /// The number up to which no peer needs a message again.
+    fn done(&self) -> u64 {
+        self.cursors.values().map(Cursor::done).min().unwrap_or(u64::MAX)
+    }
+
     /// Forgets the messages that every peer is done with.
     fn trim(&mut self) {
-        let done = self.cursors.values().map(Cursor::done).min().unwrap_or(u64::MAX);
+        let done = self.done();
         while self.runs.front().is_some_and(|run| run.last() <= done) {
             self.pop();
-        }
-        while self.long_on_disk.first_key_value().is_some_and(|(_, last)| *last <= done) {
-            self.long_on_disk.pop_first();
         }
     }
 

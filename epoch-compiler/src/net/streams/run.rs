@@ -3,6 +3,7 @@
 //! A protocol may send one large message to each id in turn, such as the proof of a decision to all that are silent. If
 //! each copy were stored, a thousand light members would cost a thousand times as much as one heavy one.
 
+use log_core::Digest;
 use serde::{Deserialize, Serialize};
 use stake::{MemberIndex, PermissionedId};
 
@@ -36,6 +37,11 @@ impl Run {
 
     pub fn last(&self) -> u64 {
         self.first.saturating_add(self.receivers.len().saturating_sub(1) as u64)
+    }
+
+    /// The batches that its messages name.
+    pub fn batches(&self) -> &[Digest] {
+        &self.envelope.batches
     }
 
     pub fn holds(&self, number: u64) -> bool {

@@ -120,3 +120,32 @@ fn a_message_counts_only_on_the_link_of_the_member_that_owns_its_id() {
     let frames = [sender.broadcast(1, &[])];
     assert_eq!([2, 9, 1].map(|from| receiver.receive(from, &frames).0), [vec![], vec![], vec![1]]);
 }
+
+#[test]
+fn runs_on_disk_are_found_from_any_of_their_messages_and_none_survives_from_before_a_reboot() {
+    let mut sender = End::new(0);
+    let message = |to, body: u8| Envelope {
+        from: PermissionedId(0),
+        to: Some(PermissionedId(to)),
+        body: vec![body; 600 << 10].into(),
+        batches: Vec::new(),
+    };
+    // The messages before the reboot never reach the journal, and are each a run of their own.
+    for bodies in [[7, 8, 9, 10, 11, 12, 13, 14, 15], [1, 1, 1, 2, 2, 2, 3, 3, 3]] {
+        sender.streams = End::new(0).streams;
+        sender.fixture.step(|io| {
+            let (streams, mut kept) =
+                (&mut sender.streams, sender.batches.of_epoch(certify::Epoch(1)));
+            streams.remove_unsaved(&mut io.disk).unwrap();
+            for (body, to) in bodies.into_iter().zip([1, 2, 3].repeat(3)) {
+                streams.send(message(to, body), &[], &mut kept, &mut io.disk).unwrap();
+            }
+            streams.save(&mut io.disk).unwrap();
+        });
+    }
+    // This puts the stream to member 3 in the middle of the second run.
+    let link = Link { local: id(0), remote: id(3) };
+    let sent = sender.step(0, 3, |streams, _, _, io| streams.acknowledge(link, 4, io));
+    let [Frame::Message { number: 6, envelope, .. }, ..] = &sent[..] else { panic!("not sent") };
+    assert!(*envelope == message(3, 2));
+}

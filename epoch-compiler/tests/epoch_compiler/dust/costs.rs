@@ -98,6 +98,8 @@ fn growth(net: &mut Network, members: &[ValidatorId]) -> usize {
 
 #[test]
 fn the_rate_at_which_a_member_grows_the_journal_follows_its_weight() {
+    // A save would cut the journal, and so hide its growth.
+    let with_dust = |count| with_dust_and(count, never_saving);
     let serving = Limits::default().serving;
     assert!(growth(&mut with_dust(1), &[id(3)]) > 200 * (30 << 10));
     let one = growth(&mut with_dust(1), &[dust_id(0)]);

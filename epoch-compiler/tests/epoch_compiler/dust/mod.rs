@@ -2,6 +2,7 @@
 
 mod correct;
 mod costs;
+mod saves;
 
 use std::time::Duration;
 
@@ -19,9 +20,13 @@ const MIB: usize = 1 << 20;
 
 /// Three heavy members that run, a fourth that does not, and this many dust members.
 fn with_dust(count: usize) -> Network {
+    with_dust_and(count, |who| options(&[who]))
+}
+
+fn with_dust_and(count: usize, options: impl Fn(usize) -> epoch_compiler::Options) -> Network {
     let mut genesis = endless(genesis(&[HEAVY; 4]));
     seat_dust(&mut genesis, count, 1);
-    let mut net = Network::new(genesis, 3);
+    let mut net = Network::of(genesis, (0..3).map(options));
     net.run_for(DELTA);
     net
 }

@@ -14,6 +14,7 @@ use crate::archive::archive;
 use crate::join::{rejoin, snapshot};
 use crate::recovery::plot::*;
 use crate::rig::*;
+use crate::saves::protocol_saves;
 
 type Stores = Vec<Vec<(Vec<u8>, Vec<u8>)>>;
 
@@ -58,6 +59,11 @@ fn stores_from_the_middle_of_an_epoch_open_whole_and_go_on() {
 
     net.run_for(10 * DELTA);
     assert!(net.up().all(|process| process.is_validating() && process.epoch() == 5));
+    // Their journals have been cut, and they go on from their saves.
+    assert!(net.up().all(|process| protocol_saves(process).len() == 1));
+    let warnings = [0, 1].map(|process| std::mem::take(&mut net[process].warnings).len());
+    assert_eq!(warnings, [2, 2]);
+    [0, 1].into_iter().for_each(|process| net.restart(process));
     net.run_to_epoch(7);
     assert_eq!(counts(&net), [1; 4]);
     for process in net.up() {

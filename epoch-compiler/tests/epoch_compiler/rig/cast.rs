@@ -54,8 +54,28 @@ pub fn identity(who: usize) -> Identity {
     Identity::new(id(who), signing_key(who))
 }
 
+/// The work of one input to the protocol, or of one segment, by which saves are spaced.
+pub const ITEM: u64 = 32 << 10;
+
+/// Processes save far more often than real ones, each at its own pace, so that most restarts go on from a save.
 pub fn options(identifiers: &[usize]) -> Options {
-    Options::new(identifiers.iter().copied().map(identity)).with_entropy([0; 32])
+    let mut options = Options::new(identifiers.iter().copied().map(identity));
+    options.save_interval = ITEM * [3, 7, 1, 12][identifiers.first().map_or(0, |who| who % 4)];
+    options.with_entropy([0; 32])
+}
+
+/// The options of a process that saves in every step that gives its protocol an input, while its state is small.
+pub fn always_saving(identifiers: &[usize]) -> Options {
+    let mut options = options(identifiers);
+    options.save_interval = 1;
+    options
+}
+
+/// The options of a process that keeps its whole journal, as one of the first release does.
+pub fn never_saving(who: usize) -> Options {
+    let mut options = options(&[who]);
+    options.save_interval = u64::MAX;
+    options
 }
 
 pub fn members(epoch: &EpochCommittee) -> Vec<usize> {

@@ -31,6 +31,8 @@ type Fuse = Box<dyn FnMut(&Write) -> bool>;
 pub struct Disk {
     /// The size of every value that has been read. A test may reset it.
     pub bytes_read: Cell<usize>,
+    /// How many values and keys have been read. A test may reset it.
+    pub reads: Cell<usize>,
     current: MemoryStore,
     durable: MemoryStore,
     unsynced: Vec<Write>,
@@ -111,12 +113,13 @@ fn apply(write: &Write, store: &mut MemoryStore) {
 impl Records for Disk {
     fn get(&self, key: &Key) -> Result<Option<Arc<[u8]>>, StoreError> {
         let value = self.current.get(key)?;
+        self.reads.set(self.reads.get() + 1);
         self.bytes_read.set(self.bytes_read.get() + value.as_ref().map_or(0, |value| value.len()));
         Ok(value)
     }
 
     fn keys(&self, range: RangeInclusive<Key>) -> Result<Vec<Key>, StoreError> {
-        self.current.keys(range)
+        self.current.keys(range).inspect(|keys| self.reads.set(self.reads.get() + keys.len()))
     }
 }
 

@@ -9,7 +9,7 @@ mod process;
 mod toy;
 
 pub use cast::*;
-pub use disk::Loss;
+pub use disk::{Loss, Write};
 pub use network::{Fate, Network, Sent};
 pub use process::Process;
-pub use toy::{ChangedToy, Config, Message, NextToy, Toy, order, seen};
+pub use toy::{ChangedToy, Config, Message, NextToy, RestoringChangedToy, Toy, order, seen};

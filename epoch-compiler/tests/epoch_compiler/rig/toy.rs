@@ -8,7 +8,8 @@ use certify::Epoch;
 use epoch_compiler::wire::{Envelope, Frame};
 use log_core::{Batch, Digest, Kind};
 use quit_enhance::{
-    Context, Input, PermissionedId, Protocol, Roster, Setup, Signature, Signed, Spec, Timer,
+    Context, Input, PermissionedId, Protocol, Roster, Saved, SavedState, Setup, Signature, Signed,
+    Spec, Timer,
 };
 use serde::{Deserialize, Serialize};
 
@@ -17,6 +18,8 @@ const SEQUENCER: PermissionedId = PermissionedId(0);
 pub type Toy = Sequenced<1>;
 /// Another release under the same name and version, which says something else on the same inputs.
 pub type ChangedToy = Sequenced<2>;
+/// Another such release, which can also read the saves of the first.
+pub type RestoringChangedToy = Sequenced<3>;
 /// The same change under a new version.
 pub type NextToy = Sequenced<2, 2>;
 
@@ -54,6 +57,11 @@ pub enum Message {
 pub struct Sequenced<const ACKS: usize, const VERSION: u32 = 1> {
     config: Config,
     setup: Setup,
+    state: State,
+}
+
+#[derive(Clone, Default, Serialize, Deserialize)]
+struct State {
     known: BTreeSet<Digest>,
     gathered: Vec<Batch>,
     undecided: VecDeque<Vec<Batch>>,
@@ -62,28 +70,36 @@ pub struct Sequenced<const ACKS: usize, const VERSION: u32 = 1> {
     held: Vec<(PermissionedId, Signature)>,
 }
 
+impl SavedState for State {
+    const VERSION: u32 = 1;
+
+    fn visit_batches(&mut self, visit: &mut dyn FnMut(&mut Batch)) {
+        self.gathered.iter_mut().chain(self.undecided.iter_mut().flatten()).for_each(visit);
+    }
+}
+
 impl<const ACKS: usize, const VERSION: u32> Sequenced<ACKS, VERSION> {
     fn gather(&mut self, batch: Batch, cx: &mut Context<Message>) {
         let starved = self.config.starve_clients && batch.kind() == Kind::Client;
-        if self.setup.id != SEQUENCER || starved || !self.known.insert(batch.digest()) {
+        if self.setup.id != SEQUENCER || starved || !self.state.known.insert(batch.digest()) {
             return;
         }
-        self.gathered.push(batch);
+        self.state.gathered.push(batch);
         if self.config.gathering.is_zero() {
             self.propose(cx);
-        } else if self.gathered.len() == 1 {
+        } else if self.state.gathered.len() == 1 {
             cx.set_timer(Timer(0), self.config.gathering);
         }
     }
 
     fn propose(&mut self, cx: &mut Context<Message>) {
-        let batches = std::mem::take(&mut self.gathered);
+        let batches = std::mem::take(&mut self.state.gathered);
         cx.broadcast(Message::Order(batches, vec![0; self.config.padding]));
     }
 
     fn quorum_has_next(&self) -> bool {
         let roster = &self.setup.roster;
-        let ahead = self.seen.iter().filter(|(_, seen)| **seen > self.decided);
+        let ahead = self.state.seen.iter().filter(|(_, seen)| **seen > self.state.decided);
         ahead.map(|(id, _)| roster.weight(*id).0).sum::<u128>() >= roster.thresholds().quorum().0
     }
 }
@@ -98,8 +114,17 @@ impl<const ACKS: usize, const VERSION: u32> Protocol for Sequenced<ACKS, VERSION
     }
 
     fn start(config: &Config, setup: Setup, _: &mut Context<Message>) -> Self {
-        let (known, gathered, undecided, seen, held) = Default::default();
-        Self { config: *config, setup, known, gathered, undecided, decided: 0, seen, held }
+        Self { config: *config, setup, state: State::default() }
+    }
+
+    fn save(&self) -> Option<Saved> {
+        Saved::new(self.state.clone())
+    }
+
+    /// `ChangedToy` cannot read a save.
+    fn restore(config: &Config, setup: Setup, saved: &Saved) -> Option<Self> {
+        let state = saved.read().filter(|_| (ACKS, VERSION) != (2, 1))?;
+        Some(Self { config: *config, setup, state })
     }
 
     fn step(&mut self, input: Input<Message>, cx: &mut Context<Message>) {
@@ -107,23 +132,25 @@ impl<const ACKS: usize, const VERSION: u32> Protocol for Sequenced<ACKS, VERSION
             Input::Batch { batch, .. } => self.gather(batch, cx),
             Input::Timer(_) => self.propose(cx),
             Input::Message { from: SEQUENCER, message: Message::Order(batches, _) } => {
-                self.undecided.push_back(batches);
-                let count = self.decided + self.undecided.len() as u64;
+                self.state.undecided.push_back(batches);
+                let count = self.state.decided + self.state.undecided.len() as u64;
                 (0..ACKS).for_each(|_| cx.broadcast(Message::Seen(count)));
             }
             Input::Message { from, message: Message::Seen(count) } => {
-                self.seen.insert(from, count);
+                self.state.seen.insert(from, count);
             }
             Input::Message { from, message: message @ Message::Later { orders, tag, .. } } => {
-                if orders > self.decided {
+                if orders > self.state.decided {
                     cx.pause(from, message);
                 } else if tag > 0 {
                     cx.send(from, Message::Handled(tag));
                 }
             }
-            Input::Message { message: Message::Hold(signatures), .. } => self.held = signatures,
+            Input::Message { message: Message::Hold(signatures), .. } => {
+                self.state.held = signatures
+            }
             Input::Message { message: Message::Check(signatures), .. } => {
-                let claims = signatures.iter().chain(&self.held);
+                let claims = signatures.iter().chain(&self.state.held);
                 let claims = claims.map(|(signer, signature)| Signed {
                     signer: *signer,
                     message: b"",
@@ -134,9 +161,9 @@ impl<const ACKS: usize, const VERSION: u32> Protocol for Sequenced<ACKS, VERSION
             _ => {}
         }
         while self.quorum_has_next()
-            && let Some(batches) = self.undecided.pop_front()
+            && let Some(batches) = self.state.undecided.pop_front()
         {
-            self.decided += 1;
+            self.state.decided += 1;
             cx.decide(batches);
             cx.resume_all();
         }

@@ -55,6 +55,7 @@ impl Node {
     pub fn open(&mut self, world: &World, shared: &Shared, now: Duration) -> Result<(), Error> {
         let mut options = self.options(world);
         options.signature_cache = Some(shared.signatures.clone());
+        options.save_interval = world.save_interval(self.actor).unwrap_or(options.save_interval);
         options.shared_memory = Some(shared.memory.clone());
         let now = self.clock.reading(now);
         let validator =

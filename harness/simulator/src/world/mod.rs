@@ -180,6 +180,14 @@ impl World {
         options
     }
 
+    /// In a small world most processes save far more often than real ones, so that crashes fall around saves.
+    pub(crate) fn save_interval(&self, actor: usize) -> Option<u64> {
+        let rng = &mut random::rng(self.seed, "saves", actor as u64);
+        let interval =
+            random::pick(rng, [Some(1), Some(256 << 10), Some(1 << 20), Some(4 << 20), None]);
+        interval.filter(|_| self.actors.len() <= 24)
+    }
+
     pub(crate) fn is_faulty(&self, id: &ValidatorId) -> bool {
         self.places.get(id).is_some_and(|place| self.actors[*place].faulty)
     }
