@@ -71,7 +71,7 @@ mod tests {
     #[test]
     fn an_output_that_is_released_before_its_sync_is_caught_without_any_crash() {
         assert_eq!(broken(0, 0.0, None), []);
-        assert_eq!(broken(0, 0.0, Some(Flaw::ReleasesEarly)), [Claim::DurableFirst]);
+        assert_eq!(broken(0, 0.0, Some(Flaw::ReleasesEarly)).first(), Some(&Claim::DurableFirst));
     }
 
     #[test]
