@@ -283,10 +283,9 @@ impl Journal {
         disk: &mut Disk,
     ) -> Result<(), Error> {
         let drafted = drafted.or(self.state.drafted);
-        if (self.state.records, drafted) == (self.expected_records, self.state.drafted)
-            && self.has_signer_record
-            && !self.has_damaged_slot
-        {
+        let covers_every_vote =
+            drafted == self.state.drafted && self.has_signer_record && !self.has_damaged_slot;
+        if covers_every_vote && self.state.records == self.expected_records {
             return Ok(());
         }
         self.expected_records = self.state.records;
@@ -294,7 +293,12 @@ impl Journal {
         self.has_damaged_slot = false;
         self.state.serial += 1;
         self.state.drafted = drafted;
-        disk.write(Key::at(Table::Signer, self.state.serial % 2, 0), &self.state)
+        let key = Key::at(Table::Signer, self.state.serial % 2, 0);
+        if covers_every_vote {
+            disk.write_unsigned(key, &self.state)
+        } else {
+            disk.write(key, &self.state)
+        }
     }
 
     /// The key of the next record.

@@ -15,8 +15,8 @@ use std::{fmt, sync::Arc, time::Duration};
 
 use log_core::Digest;
 
-use crate::net::packets::PacketBuilder;
 use crate::{BackgroundStore, Check, Error, Output, Records, Refusal, StakeFunction, Validator};
+use crate::{net::packets::PacketBuilder, storage::Needed};
 pub use inbound::Inbound;
 use ingress::Shared;
 pub use ingress::{Checked, Ingress};
@@ -50,7 +50,7 @@ pub struct Step<'a, S> {
     /// Work that a later step will need. It is optional: a step does whatever has not been done by then.
     pub checks: Vec<Check>,
     output: Output,
-    needs_sync: bool,
+    needed: Needed,
     pipeline: &'a mut Pipeline<S>,
     store: &'a mut dyn BackgroundStore,
 }
@@ -113,7 +113,7 @@ impl<S: StakeFunction> Pipeline<S> {
             early: stepped.early,
             checks: self.validator.take_checks(),
             output: stepped.output,
-            needs_sync: stepped.needs_sync,
+            needed: stepped.needed,
             pipeline: self,
             store,
         })
@@ -137,9 +137,11 @@ impl<S: StakeFunction> Step<'_, S> {
     ///
     /// If this fails or is not called, the validator has [stopped](Error::Stopped), and must be opened again.
     pub fn release(self, then: impl FnOnce(Released) + Send + 'static) -> Result<(), Error> {
-        let Self { output, needs_sync, pipeline, store, .. } = self;
-        if needs_sync {
-            store.start_sync()?;
+        let Self { output, needed, pipeline, store, .. } = self;
+        match needed {
+            Needed::Nothing => {}
+            Needed::JournalSync => store.start_journal_sync()?,
+            Needed::FullSync => store.start_sync()?,
         }
         let released = Released { outcomes: std::mem::take(&mut pipeline.outcomes), output };
         let (shared, header) = (pipeline.shared.clone(), pipeline.validator.header());

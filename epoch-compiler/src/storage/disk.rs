@@ -35,11 +35,12 @@ impl<T> Read<T> {
 pub(crate) struct Disk<'a> {
     store: &'a mut dyn Store,
     wrote: bool,
+    signed: bool,
 }
 
 impl<'a> Disk<'a> {
     pub fn new(store: &'a mut dyn Store) -> Self {
-        Self { store, wrote: false }
+        Self { store, wrote: false, signed: false }
     }
 
     pub fn store(&self) -> &dyn Records {
@@ -52,7 +53,18 @@ impl<'a> Disk<'a> {
         self.wrote
     }
 
+    /// Whether anything has been written that limits which checkpoints this process may sign, or what it may say about a fork.
+    pub fn signed(&self) -> bool {
+        self.signed
+    }
+
     pub fn write(&mut self, key: Key, value: &impl Serialize) -> Result<(), Error> {
+        self.signed |= matches!(key.table, Table::Signer | Table::Cases);
+        self.write_unsigned(key, value)
+    }
+
+    /// Writes a record that does not count for [`signed`](Self::signed), whatever its table.
+    pub fn write_unsigned(&mut self, key: Key, value: &impl Serialize) -> Result<(), Error> {
         let mut bytes =
             postcard::to_extend(value, vec![VERSION]).map_err(|_| Error::Unencodable)?;
         bytes.extend(crc32fast::hash(&bytes).to_le_bytes());

@@ -12,6 +12,7 @@ mod retention;
 mod save;
 mod spilled;
 mod store;
+mod syncs;
 
 pub use conformance::{StoreCheckError, StoreRule, check_store};
 pub(crate) use disk::{Disk, MAX_COUNTED, Read};
@@ -20,3 +21,4 @@ pub(crate) use retention::{Beginning, prune_certificates};
 pub(crate) use save::{DEFAULT_SAVE_INTERVAL, SaveFormat, SaveSchedule, WORK_PER_ITEM};
 pub(crate) use spilled::Spilled;
 pub use store::{BackgroundStore, Key, MemoryStore, Records, Store, StoreError, Table};
+pub(crate) use syncs::{Needed, Owed};

@@ -163,6 +163,13 @@ pub trait Store: Records {
 pub trait BackgroundStore: Store {
     /// Starts to make every write so far durable. Several syncs may be served together.
     fn start_sync(&mut self) -> Result<(), StoreError>;
+    /// Like [`start_sync`](Self::start_sync), when [`Table::Signer`] has changed only in its count of the journal's records.
+    ///
+    /// A store may keep a second copy of that table, so that it survives the loss of everything else. It need not sync that
+    /// copy now, since no signature that could be slashed rests on it. A full sync follows within a tick.
+    fn start_journal_sync(&mut self) -> Result<(), StoreError> {
+        self.start_sync()
+    }
     /// Calls `then` once every sync that has been started is finished, and after the functions that were given before it.
     /// That may be on any thread, and before this returns.
     fn after_syncs(&mut self, then: Box<dyn FnOnce() + Send>) -> Result<(), StoreError>;

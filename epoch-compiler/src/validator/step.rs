@@ -5,8 +5,9 @@ use std::time::Duration;
 use super::state::{Role, State};
 use super::{Validator, algorithm::obtain_log};
 use crate::net::packets::PacketBuilder;
+use crate::storage::{Needed, Owed, archive};
 use crate::{Error, Inbound, Output, Packet, Parcel, StakeFunction, Store, Unsynced};
-use crate::{io::Io, storage::archive, timing::Clock};
+use crate::{io::Io, timing::Clock};
 
 /// What carries over from one step to the next, apart from the parts' own state.
 pub(super) struct Steps {
@@ -15,8 +16,7 @@ pub(super) struct Steps {
     next_tick: Duration,
     /// What opening the validator has to report, until the first step.
     opening: Option<Output>,
-    /// Whether there are writes that have not been synced, because no output has rested on them yet.
-    has_unsynced_writes: bool,
+    owed: Owed,
     /// Set from the start of each step until its output has been synced, so that a failure stops the validator.
     is_stopped: bool,
 }
@@ -24,8 +24,7 @@ pub(super) struct Steps {
 /// What a step has come to, before anything has waited for the disk.
 pub(crate) struct Stepped {
     pub output: Output,
-    /// Whether `output` rests on writes for which no sync has been asked yet.
-    pub needs_sync: bool,
+    pub needed: Needed,
     pub early: Vec<Parcel>,
 }
 
@@ -35,7 +34,7 @@ impl Steps {
             now,
             next_tick: now,
             opening: Some(opening),
-            has_unsynced_writes: false,
+            owed: Owed::default(),
             is_stopped: false,
         }
     }
@@ -44,13 +43,6 @@ impl Steps {
     fn schedule_tick(&mut self, wake: Duration, has_ticked: bool, clock: Clock) {
         let wake = wake.max(clock.after(1));
         self.next_tick = if has_ticked { wake } else { self.next_tick.min(wake) };
-    }
-
-    /// Whether this step must sync the store. Most steps only journal a vote that completes nothing, so writes wait
-    /// until a sync `is_due`: in a step that has output, or at a tick.
-    fn take_sync(&mut self, wrote: bool, is_due: bool) -> bool {
-        self.has_unsynced_writes |= wrote;
-        is_due && std::mem::take(&mut self.has_unsynced_writes)
     }
 }
 
@@ -63,10 +55,11 @@ impl<S: StakeFunction> Validator<S> {
         store: &'a mut dyn Store,
     ) -> Result<Unsynced<'a>, Error> {
         let packets = packets.into_iter().map(Inbound::from);
-        let Stepped { output, needs_sync, .. } =
+        let Stepped { output, needed, .. } =
             self.take_step(now, packets, PacketBuilder::default(), store)?;
+        self.steps.owed.note_full_sync();
         let stopped = &mut self.steps.is_stopped;
-        Ok(Unsynced { output, written: needs_sync.then_some(store), stopped })
+        Ok(Unsynced { output, written: (needed != Needed::Nothing).then_some(store), stopped })
     }
 
     /// One step, which sends through `builder`. The validator is then stopped until it is [resumed](Self::resume).
@@ -108,12 +101,13 @@ impl<S: StakeFunction> Validator<S> {
 
         // Any activity may have started a wait that only a tick will notice, so a tick must follow it.
         let wrote = io.disk.wrote();
+        self.steps.owed.add(&io.disk);
         let wake = if was_busy || wrote { clock.now } else { io.wake };
         self.steps.schedule_tick(wake, is_tick, clock);
         let early = io.packets.take_early();
         let output = io.into_output(self.chain.header());
-        let needs_sync = self.steps.take_sync(wrote, is_tick || !output.is_empty());
-        Ok(Stepped { output, needs_sync, early })
+        let needed = self.steps.owed.take(!output.is_empty(), is_tick);
+        Ok(Stepped { output, needed, early })
     }
 
     /// Allows the next step, once the store has been asked for the sync that the last one needs.

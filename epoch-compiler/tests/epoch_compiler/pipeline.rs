@@ -28,6 +28,8 @@ struct SlowDisk {
     durable: MemoryStore,
     jobs: VecDeque<Job>,
     is_broken: bool,
+    /// The syncs that have been started, each with whether it was a full one.
+    started: Vec<bool>,
 }
 
 impl SlowDisk {
@@ -79,7 +81,12 @@ impl BackgroundStore for SlowDisk {
             return Err(StoreError::other("the disk is full"));
         }
         self.jobs.push_back(Job::Sync(self.current.clone()));
+        self.started.push(true);
         Ok(())
+    }
+
+    fn start_journal_sync(&mut self) -> Result<(), StoreError> {
+        self.start_sync().inspect(|()| *self.started.last_mut().unwrap() = false)
     }
 
     fn after_syncs(&mut self, then: Box<dyn FnOnce() + Send>) -> Result<(), StoreError> {
@@ -211,6 +218,29 @@ fn a_power_cut_with_syncs_outstanding_loses_only_what_was_not_released() {
         assert_eq!((kept.count(), output.warnings), (finished, vec![]));
         assert_eq!(node.pipeline.validator().head().len, 3);
     }
+}
+
+#[test]
+fn an_epochs_first_message_and_each_vote_wait_for_a_full_sync_and_so_does_the_next_tick() {
+    let genesis = endless(genesis(&[1, 1]));
+    let header = Header::new(&genesis.id().unwrap(), Sequence(0));
+    let mut node = Driven::open(&genesis, options(&[0]), SlowDisk::default());
+    let mut step = |now, transaction: Option<&str>, arrivals: &[Frame]| {
+        node.submit(transaction.as_slice());
+        node.disk.started.clear();
+        node.step(now, vec![Packet { from: id(1), to: id(0), bytes: header.with(arrivals) }])
+            .unwrap();
+        while node.disk.finish_one() {}
+        let sent: Vec<_> =
+            node.take_released().into_iter().flat_map(|it| it.output.packets).collect();
+        (node.disk.started.clone(), frames(&sent).any(|frame| matches!(frame, Frame::Vote(_))))
+    };
+    assert_eq!(step(Duration::ZERO, None, &[]), (vec![true], false));
+    assert_eq!(step(Duration::ZERO, Some("one"), &[]), (vec![false], false));
+    assert_eq!(step(Duration::ZERO, None, &[seen(1, 1)]), (vec![true], true));
+    assert_eq!(step(Duration::ZERO, Some("two"), &[]), (vec![false], false));
+    assert_eq!(step(DELTA, None, &[]), (vec![true], false));
+    assert_eq!(step(2 * DELTA, None, &[]), (vec![], false));
 }
 
 #[test]

@@ -152,7 +152,8 @@ impl DiskStore {
 
     /// The group that ends with the last change.
     fn group(&self) -> Group {
-        Group { end: self.reader.view.read().unflushed().end, slots: self.slots.clone() }
+        let end = self.reader.view.read().unflushed().end;
+        Group { end, slots: self.slots.clone(), syncs_signer: true }
     }
 
     fn put_record(&mut self, key: Key, value: Arc<[u8]>) -> io::Result<()> {
@@ -182,8 +183,8 @@ impl DiskStore {
         }
     }
 
-    fn queue_sync(&mut self) {
-        self.stages.queue_sync(self.group(), std::mem::take(&mut self.unsynced_bytes));
+    fn queue_sync(&mut self, group: Group) {
+        self.stages.queue_sync(group, std::mem::take(&mut self.unsynced_bytes));
     }
 
     /// Does the queued work on this thread. A flush that it calls for is left to the indexer's thread, if there is one.
@@ -264,7 +265,7 @@ impl Store for DiskStore {
     }
 
     fn sync(&mut self) -> io::Result<()> {
-        self.queue_sync();
+        self.queue_sync(self.group());
         self.wait_for_disk()
     }
 }
@@ -272,7 +273,14 @@ impl Store for DiskStore {
 impl BackgroundStore for DiskStore {
     fn start_sync(&mut self) -> io::Result<()> {
         self.unless_failed(|store| {
-            store.queue_sync();
+            store.queue_sync(store.group());
+            store.hand_over()
+        })
+    }
+
+    fn start_journal_sync(&mut self) -> io::Result<()> {
+        self.unless_failed(|store| {
+            store.queue_sync(Group { syncs_signer: false, ..store.group() });
             store.hand_over()
         })
     }

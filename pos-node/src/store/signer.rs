@@ -4,12 +4,13 @@
 //! copy shows that the data is damaged, older than it was, or gone. It is one sector: a line that names its
 //! version, a postcard value, zeros, and the CRC-32 of all that.
 //!
-//! A step that changes the record syncs the log, then syncs this copy, and only then sends anything.
+//! The file is written after each frame of the log is durable. Before a vote for a new checkpoint or a word about a fork leaves
+//! the node, it is synced too. The two syncs cannot run at the same time: a power cut could then leave the copy ahead of intact
+//! data, and the node would sit out the epoch for nothing.
 //!
-//! - The two syncs cannot run at the same time. If they did, a power cut could leave the copy ahead of intact
-//!   data, and the node would sit out the epoch for nothing.
-//! - The second sync cannot be saved by reserving many steps in advance. Intact data after a power cut looks the
-//!   same as data that has lost its last step, unless that step changed something durable outside the data folder.
+//! Under a pipeline, the inner protocol's messages do not wait for the second sync, which follows within a tick. So if the power
+//! fails *and* the data then loses only frames since the last vote and tick, the loss does not show here. The protocol may
+//! then contradict its last messages, which nobody can be slashed for.
 
 use std::path::{Path, PathBuf};
 use std::{collections::BTreeMap, io};
@@ -56,7 +57,7 @@ pub(super) struct Owner {
 pub(super) struct Signed {
     pub owner: Owner,
     /// The serial number of the last durable frame of the write-ahead log. It can be too low after a power cut,
-    /// since the file is not synced for a frame that leaves `slots` as they are.
+    /// since the file is not synced for every frame.
     pub serial: u64,
     /// What an operator last gave to `sign-from`.
     pub sign_from: Epoch,
@@ -109,16 +110,19 @@ impl SignerFile {
         Ok(Self { file, path: path.into(), synced_slots: signed.slots.clone(), signed })
     }
 
-    /// Notes that the frame `serial` is durable, and leaves the signer's table as `slots`. It waits for the disk only if that
-    /// table has changed, since otherwise nothing has been signed that the file does not cover already.
+    /// Notes that the frame `serial` is durable, and leaves the signer's table as `slots`. It does not wait for the disk.
     pub fn advance(&mut self, serial: u64, slots: Slots) -> io::Result<()> {
+        if (serial, &slots) == (self.signed.serial, &self.signed.slots) {
+            return Ok(());
+        }
         self.signed.serial = serial;
         self.signed.slots = slots;
-        self.file.write_all_at(&self.signed.encode()?, 0).map_err(at(&self.path))?;
-        if self.signed.slots != self.synced_slots {
-            self.fsync()?;
-        }
-        Ok(())
+        self.file.write_all_at(&self.signed.encode()?, 0).map_err(at(&self.path))
+    }
+
+    /// If not, nothing has been signed that a power cut would take from the file.
+    pub fn has_unsynced_slots(&self) -> bool {
+        self.signed.slots != self.synced_slots
     }
 
     #[track_caller]

@@ -92,10 +92,13 @@ impl Stages {
 
     /// Serves all the syncs among `jobs` with one commit.
     fn run(&self, jobs: Vec<Job>, writer: &mut Writer) -> io::Result<()> {
-        let (mut last_group, mut waiting) = (None, Vec::new());
+        let (mut last_group, mut waiting) = (None::<Group>, Vec::new());
         for job in jobs {
             match job {
-                Job::Sync(group) => last_group = Some(group),
+                Job::Sync(mut group) => {
+                    group.syncs_signer |= last_group.is_some_and(|last| last.syncs_signer);
+                    last_group = Some(group);
+                }
                 Job::Call(call) if last_group.is_none() => call(),
                 Job::Call(call) => waiting.push(call),
             }

@@ -2,7 +2,7 @@
 //!
 //! A *group* is every change that has been made since the last one, however many steps that took. Its large values go to
 //! the [payload files](super::payloads), then it becomes one frame of the [write-ahead log](super::wal), and then
-//! [`signer.record`](super::signer) follows if the group has changed the signer's table.
+//! [`signer.record`](super::signer) follows.
 
 use std::io;
 
@@ -21,6 +21,8 @@ pub(super) struct Group {
     pub end: u64,
     /// The signer's table after it.
     pub slots: Slots,
+    /// Whether `signer.record` must hold that table durably too.
+    pub syncs_signer: bool,
 }
 
 pub(super) struct Writer {
@@ -58,7 +60,7 @@ impl Writer {
     /// for a flush instead.
     pub fn commit(&mut self, group: Group, indexer: &Indexer, failure: &Failure) -> io::Result<()> {
         if group.end == self.durable {
-            return Ok(());
+            return self.note_durable(group, self.meta.serial);
         }
         let mut frame = Vec::new();
         for change in self.write_payloads(group.end)? {
@@ -138,9 +140,13 @@ impl Writer {
         indexer.request(Flush { end, meta, open_files: self.payloads.open_files() });
     }
 
-    fn note_durable(&mut self, Group { end, slots }: Group, serial: u64) -> io::Result<()> {
-        self.durable = end;
+    fn note_durable(&mut self, group: Group, serial: u64) -> io::Result<()> {
+        self.durable = group.end;
         self.meta.serial = serial;
-        self.signer.advance(serial, slots)
+        self.signer.advance(serial, group.slots)?;
+        if group.syncs_signer && self.signer.has_unsynced_slots() {
+            self.signer.fsync()?;
+        }
+        Ok(())
     }
 }

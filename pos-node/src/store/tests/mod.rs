@@ -297,6 +297,36 @@ fn a_step_that_signs_nothing_does_not_sync_the_signers_record() {
 }
 
 #[test]
+fn a_sync_of_the_journal_leaves_the_signers_record_only_to_the_next_full_one() {
+    type Sync = fn(&mut DiskStore) -> io::Result<()>;
+    let (full, journal): (Sync, Sync) = (DiskStore::start_sync, DiskStore::start_journal_sync);
+    let write: Sync = |store| store.stages.write(|| ());
+    let cases: [(&[Sync], u8); 4] = [
+        (&[journal], 1),
+        (&[journal, write, full], 2),
+        (&[full, journal], 2),
+        (&[journal, full], 2),
+    ];
+    for (syncs, on_record) in cases {
+        let (mount, home) = simulated_home();
+        let mut store = open(&home);
+        store.threads = Some(StageThread::idle());
+        sign(&mut store, 0..2);
+        store.put(key(Table::Journal, 2), [2].into()).unwrap();
+        store.put(key(Table::Signer, 0), [2].into()).unwrap();
+        syncs.iter().chain([&write]).for_each(|sync| sync(&mut store).unwrap());
+        let progress_after = |cut, loses_data: bool| {
+            let _after = Mount::new(mount.disk().after(cut));
+            loses_data.then(|| lose_data(&home));
+            progress(&open(&home))
+        };
+        assert_eq!(progress_after(Cut::LoseAll, false), (3, Some(2)));
+        assert_eq!(progress_after(Cut::KeepAll, true), (0, Some(2)));
+        assert_eq!(progress_after(Cut::LoseAll, true), (0, Some(on_record)));
+    }
+}
+
+#[test]
 fn a_data_folder_that_is_put_back_does_not_hide_what_was_signed_without_it() {
     let (mount, home) = simulated_home();
     let mut store = open(&home);
