@@ -14,12 +14,16 @@ use crate::{ChainId, ProtocolChoice};
 ///
 /// Every method must be deterministic and must not panic, and equal states must encode to equal
 /// bytes (use ordered maps): the closing of each epoch certifies a digest of the encoding. The state
-/// is cloned once an epoch. It is also encoded from time to time in mid-epoch, and a reboot goes on from there, so the
-/// encoding must always hold all that later calls depend on. A new process refuses a snapshot whose state nests more than 511 levels deep,
+/// is cloned and encoded once an epoch. A new process refuses a snapshot whose state nests more than 511 levels deep,
 /// or takes more memory than 1 MiB plus 256 times its encoding.
 pub trait StakeFunction: Clone + Serialize + DeserializeOwned + Send + 'static {
     /// Why a transaction can never be valid.
     type Invalid: std::error::Error;
+
+    /// Whether the encoding holds all that later calls depend on at any point of an epoch, and not only at its start. It does
+    /// if no field is skipped. If so, the state is also saved from time to time in mid-epoch, and a reboot goes on from there.
+    /// Otherwise a reboot applies all of the epoch's transactions again.
+    const CAN_SAVE_IN_MID_EPOCH: bool = false;
 
     /// The check that needs no state, such as of a signature. A transaction that fails it is refused
     /// to clients and left out of the log.

@@ -56,7 +56,7 @@ pub(super) fn remove_saves(kept: Option<Key>, disk: &mut Disk) -> Result<(), Err
 impl<S: StakeFunction> Chain<S> {
     /// Saves the certified chain, if replaying the segments since the last save would take at least `interval` of work.
     pub fn save_if_due(&mut self, interval: u64, disk: &mut Disk) -> Result<(), Error> {
-        if !self.schedule.is_due(interval.max(1)) {
+        if !S::CAN_SAVE_IN_MID_EPOCH || !self.schedule.is_due(interval.max(1)) {
             return Ok(());
         }
         let Tip { sequence, frontier, head: _, trail, finishers, register } =
@@ -71,7 +71,7 @@ impl<S: StakeFunction> Chain<S> {
 
     /// Moves the chain from the start of its epoch to the latest save that is whole and that the stored log leads to.
     pub(super) fn skip_to_save(&mut self, disk: &Disk) -> Result<(), Error> {
-        if self.was_restarted(disk)? {
+        if !S::CAN_SAVE_IN_MID_EPOCH || self.was_restarted(disk)? {
             return Ok(());
         }
         let number = self.epoch.number();

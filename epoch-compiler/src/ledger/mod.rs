@@ -184,6 +184,8 @@ fn reward(stake: Stake, rate: u32) -> Option<Stake> {
 impl StakeFunction for Ledger {
     type Invalid = InvalidTransaction;
 
+    const CAN_SAVE_IN_MID_EPOCH: bool = true;
+
     fn check(chain: &ChainId, transaction: &[u8]) -> Result<(), InvalidTransaction> {
         Signed::read(transaction).map_or(Ok(()), |signed| signed?.verify(chain))
     }

@@ -35,11 +35,13 @@ impl Shared {
     }
 }
 
+type Screen = fn(&ChainId, &[&[u8]]) -> Vec<Result<(), Refusal>>;
+
 /// Checks transactions for one [`Pipeline`](crate::Pipeline), on any thread. Clones are cheap.
 #[derive(Clone)]
 pub struct Ingress {
     chain: ChainId,
-    screen: fn(&ChainId, &[&[u8]]) -> Vec<Result<(), Refusal>>,
+    screen: Screen,
     shared: Arc<Shared>,
 }
 

@@ -37,8 +37,11 @@ impl SlowDisk {
     fn finish_one(&mut self) -> bool {
         let Some(Job::Sync(synced)) = self.jobs.pop_front() else { return false };
         self.durable = synced;
-        while let Some(Job::Call(call)) = self.jobs.pop_front_if(|job| matches!(job, Job::Call(_)))
-        {
+        while let Some(job) = self.jobs.pop_front() {
+            let Job::Call(call) = job else {
+                self.jobs.push_front(job);
+                break;
+            };
             call();
         }
         true

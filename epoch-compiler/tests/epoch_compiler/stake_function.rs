@@ -30,9 +30,10 @@ fn more_dust_candidates_than_ids_do_not_freeze_a_weighted_committee() {
     net.finalize(3, "under the new committee");
 }
 
-/// A ledger with the same genesis, which mints a unit at the end of each epoch.
+/// A ledger with the same genesis, which mints a unit at the end of each epoch. It also counts each epoch's transactions, in a
+/// field that it does not encode.
 #[derive(Clone, Serialize, Deserialize)]
-struct Minting(Ledger);
+struct Minting(Ledger, #[serde(skip)] u64);
 
 impl StakeFunction for Minting {
     type Invalid = InvalidTransaction;
@@ -43,10 +44,12 @@ impl StakeFunction for Minting {
 
     fn apply(&mut self, transaction: &[u8]) {
         self.0.apply(transaction);
+        self.1 += 1;
     }
 
     fn close_epoch(&mut self, epoch: Epoch) {
         self.0.close_epoch(epoch);
+        self.1 = 0;
         self.0.fund(id(OWNER), Stake(1)).unwrap();
     }
 
@@ -75,7 +78,7 @@ fn a_process_whose_stake_function_differs_stops_at_the_closing_checkpoint() {
         Packet { from: id(0), to: id(4), bytes }
     };
 
-    let genesis = Genesis::new(net.genesis.params.clone(), Minting(net.genesis.state.clone()));
+    let genesis = Genesis::new(net.genesis.params.clone(), Minting(net.genesis.state.clone(), 0));
     assert_eq!(genesis.id(), net.genesis.id());
     let (registry, now) = (Registry::new().with::<Toy>(), Duration::ZERO);
     let open = |store: &mut MemoryStore| {
@@ -91,4 +94,20 @@ fn a_process_whose_stake_function_differs_stops_at_the_closing_checkpoint() {
     assert!(matches!(validator.step(now, [], store), Err(Error::Stopped)));
     let reopened = open(store);
     assert_eq!((reopened.sequence(), reopened.epoch().number()), (agreed, Epoch(1)));
+}
+
+#[test]
+fn a_state_that_is_whole_only_at_the_start_of_an_epoch_survives_a_reboot_in_mid_epoch() {
+    let plain = endless(genesis(&[1]));
+    let genesis = Genesis::new(plain.params, Minting(plain.state, 0));
+    let (registry, store) = (Registry::new().with::<Toy>(), &mut MemoryStore::default());
+    for count in 0..4 {
+        let mut options = options(&[0]);
+        options.save_interval = 1;
+        let mut validator =
+            Validator::open(&genesis, &registry, options, store, Duration::ZERO).unwrap();
+        assert_eq!(validator.state().1, count);
+        validator.submit(&count.to_be_bytes()).unwrap();
+        validator.step(Duration::ZERO, [], store).unwrap().sync().unwrap();
+    }
 }
