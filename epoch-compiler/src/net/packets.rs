@@ -59,10 +59,8 @@ impl PacketBuilder {
         let Some(header) = self.early_header.filter(|_| batch.kind() == Kind::Client) else {
             return self.broadcast(links, &frame(batch.clone()));
         };
-        // The frame of the empty batch ends in its length, which is one zero byte. This batch's length takes its place.
-        let (mut head, payload) = (header.with([&frame(Batch::default())]), batch.encode());
-        head.pop();
-        postcard::to_io(&payload.len(), &mut head).expect("a vector takes any number of bytes");
+        let payload = batch.encode();
+        let head = [header.with([]), Frame::start_of(frame, &payload)].concat();
         self.early.extend(links.into_iter().map(|Link { local, remote }| Parcel {
             from: local,
             to: remote,

@@ -1,8 +1,10 @@
 //! Incoming packets whose batches have been decoded and hashed ahead of the step that takes them.
 
+use log_core::Batch;
+
 use crate::net::packets::Link;
 use crate::wire::{Frame, Frames, Header};
-use crate::{Packet, Segment};
+use crate::{Packet, Parcel, Segment};
 
 /// Frames are decoded ahead only while they take at most this many times the memory of their packet. Each entry of a batch
 /// gains an id, so a packet of tiny entries would otherwise grow ninefold in a driver's queue.
@@ -11,7 +13,7 @@ const MAX_GROWTH: usize = 3;
 const FRAME_OVERHEAD: usize = 512;
 
 /// A packet for [`Pipeline::step`](crate::Pipeline::step). Convert a [`Packet`] to leave all the work to the step, or
-/// [`decode`](Self::decode) it to do most of that now.
+/// [`decode`](Self::decode) it to do most of that now. Converting a [`Parcel`] hashes its batch now, and does not copy it.
 #[derive(Debug)]
 pub struct Inbound {
     pub(crate) link: Link,
@@ -68,6 +70,26 @@ impl From<Packet> for Inbound {
     }
 }
 
+impl From<Parcel> for Inbound {
+    fn from(parcel: Parcel) -> Self {
+        let Some(frame) = frame_around_payload(&parcel) else { return Packet::from(parcel).into() };
+        let Parcel { from, to, head: mut bytes, .. } = parcel;
+        bytes.truncate(Header::SIZE);
+        Self { decoded: vec![frame], ..Packet { from, to, bytes }.into() }
+    }
+}
+
+/// The parcel's only frame, if that holds a batch whose encoding is the whole payload.
+fn frame_around_payload(Parcel { head, payload, .. }: &Parcel) -> Option<Frame> {
+    if payload.is_empty() {
+        return None;
+    }
+    let mut frames = [Frame::Batch, Frame::Fetched].into_iter();
+    let frame =
+        frames.find(|it| head.get(Header::SIZE..) == Some(&Frame::start_of(*it, payload)))?;
+    Batch::decode(payload.clone()).ok().map(frame)
+}
+
 fn size_of_payload(frame: &Frame) -> usize {
     match frame {
         Frame::Batch(batch) | Frame::Fetched(batch) | Frame::Wanted(batch) => batch.size(),
@@ -79,7 +101,7 @@ fn size_of_payload(frame: &Frame) -> usize {
 #[cfg(test)]
 mod tests {
     use certify::{Sequence, ValidatorId};
-    use log_core::{Batch, Digest};
+    use log_core::Digest;
 
     use super::*;
     use crate::ChainId;
@@ -120,6 +142,23 @@ mod tests {
         assert_eq!(decoded_ahead(packet(&[Frame::Batch(batch(10_000, 0))])), 0);
         let empty = vec![Frame::Batch(Batch::default()); Packet::MAX_FRAMES + 9];
         assert!(decoded_ahead(packet(&empty)) * FRAME_OVERHEAD <= MAX_GROWTH * 3 * empty.len());
+    }
+
+    #[test]
+    fn a_parcel_gives_the_frames_of_its_packet_wherever_it_is_cut_in_two() {
+        let frames = [Frame::Fetched(batch(2, 100))];
+        let (whole, mut shared) = (packet(&frames), 0);
+        for len in 0..=whole.bytes.len() {
+            let (head, payload) = whole.bytes.split_at(len);
+            let parcel =
+                Parcel { head: head.into(), payload: payload.into(), ..whole.clone().into() };
+            let mut inbound = Inbound::from(parcel);
+            assert_eq!(inbound.header, whole.read().map(|(header, _)| header));
+            let (decoded, rest) = inbound.split();
+            shared += decoded.len();
+            assert!(decoded.into_iter().chain(rest).eq(frames.clone()));
+        }
+        assert_eq!(shared, 1);
     }
 
     #[test]

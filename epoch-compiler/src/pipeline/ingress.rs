@@ -13,7 +13,7 @@ use crate::{ChainId, Refusal, StakeFunction, wire::Header};
 pub(super) struct Shared {
     /// The header after the last step that was released.
     durable_header: Mutex<Header>,
-    /// Whether the pool had no room for clients after the last step.
+    /// Whether the pool had no room for clients after the last step or submission.
     is_full: AtomicBool,
 }
 

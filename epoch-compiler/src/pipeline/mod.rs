@@ -84,13 +84,17 @@ impl<S: StakeFunction> Pipeline<S> {
         Ingress::new::<S>(self.validator.chain_id(), self.shared.clone())
     }
 
-    /// Takes clients' transactions. A step is then due at once, and gives their [outcomes](Released::outcomes).
+    /// Offers clients' transactions, and returns how many were taken. That is no promise to a client. A step is then due at
+    /// once, and gives their [outcomes](Released::outcomes).
     ///
     /// Transactions that were checked for another pipeline are checked again.
-    pub fn submit<T: AsRef<[u8]>>(&mut self, checked: Checked<T>) {
+    pub fn submit<T: AsRef<[u8]>>(&mut self, checked: Checked<T>) -> usize {
         let screened = checked.for_pipeline(&self.shared, || self.ingress());
         let outcomes = self.validator.submit_screened(&screened);
+        self.shared.set_full(!self.validator.has_room_for_clients());
+        let taken = outcomes.iter().flatten().count();
         self.outcomes.extend(outcomes);
+        taken
     }
 
     /// When the next step is due if no packet comes. It may be in the past.

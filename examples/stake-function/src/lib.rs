@@ -24,6 +24,8 @@ pub struct Capped {
 impl StakeFunction for Capped {
     type Invalid = InvalidTransaction;
 
+    const CAN_SAVE_IN_MID_EPOCH: bool = true;
+
     fn candidates(&self) -> Vec<Candidate> {
         let mut candidates = self.ledger.candidates();
         // Every process must pick the same members, so ties are broken by id.

@@ -1,4 +1,5 @@
-//! Runs a scenario in real time, with one thread for each validator, joined by channels that carry packets.
+//! Runs a scenario in real time, with one thread for each validator, joined by channels that carry packets. The
+//! threads share the bytes of each batch, and each hashes them for itself.
 //!
 //! The chain, the clients and the checkers are the simulator's. Each thread reports its outputs to the calling
 //! thread, which checks them and decides when the run ends.
@@ -13,7 +14,7 @@ use std::{hint::black_box, path::Path};
 
 use certify::Sequence;
 use crossbeam_channel::{Receiver, Sender, bounded};
-use epoch_compiler::Packet;
+use epoch_compiler::Parcel;
 use log_core::Entry;
 use parking_lot::Mutex;
 use protocol_kit::internal::{ShortDuration, panic_message};
@@ -33,7 +34,7 @@ struct Shared<'a> {
     world: &'a World,
     rate: Rate,
     started: Instant,
-    links: Vec<Sender<Packet>>,
+    links: Vec<Sender<Parcel>>,
     treasurer: Mutex<Treasurer>,
     unloading: AtomicBool,
     over: AtomicBool,

@@ -5,8 +5,8 @@ use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use certify::Sequence;
-use crossbeam_channel::{Receiver, Sender};
-use epoch_compiler::{Error, Output, Packet, Registry, Validator};
+use crossbeam_channel::{Receiver, Sender, bounded};
+use epoch_compiler::{Error, Inbound, Output, Parcel, Pipeline, Registry, Validator};
 use simulator::internal::{Client, identify};
 
 use super::{Shared, store::PruningStore};
@@ -39,7 +39,7 @@ pub(super) enum Update {
 pub(super) struct Process<'a> {
     pub place: usize,
     pub shared: &'a Shared<'a>,
-    pub inbox: Receiver<Packet>,
+    pub inbox: Receiver<Parcel>,
     pub news: Sender<(usize, Update)>,
 }
 
@@ -53,15 +53,16 @@ impl Process<'_> {
             options.limits.pool = (IN_FLIGHT / world.actors.len()).min(options.limits.pool);
         }
         let mut store = PruningStore::default();
-        let mut validator =
+        let validator =
             Validator::open(&world.genesis, registry, options, &mut store, started.elapsed())?;
+        let (mut pipeline, (release, released)) = (Pipeline::new(validator), bounded(1));
         let mut client = Client::new(self.place, world.tx_size);
         let (mut sent, mut accepted, mut loading, mut refused) = (0, 0, true, false);
 
         while !self.shared.over.load(Ordering::Relaxed) {
             let next_client =
                 self.due(sent).filter(|_| loading && !refused).unwrap_or(Duration::MAX);
-            let wait = validator.deadline().min(next_client).saturating_sub(started.elapsed());
+            let wait = pipeline.deadline().min(next_client).saturating_sub(started.elapsed());
             let first = self.inbox.recv_timeout(wait.min(POLL)).ok();
             let now = started.elapsed();
             let unloading = self.shared.unloading.load(Ordering::Relaxed);
@@ -73,20 +74,24 @@ impl Process<'_> {
                 else {
                     break;
                 };
-                let taken = client.submit_many(due, &mut validator);
+                let taken = client.submit_many(due, &mut pipeline);
                 (sent, refused) = (sent + taken, taken < due);
             }
 
             let packets = first.into_iter().chain(self.inbox.try_iter()).take(MAX_PACKETS_PER_STEP);
-            let mut output = validator.step(now, packets, &mut store)?.sync()?;
-            let packets = std::mem::take(&mut output.packets);
+            let mut step = pipeline.step(now, packets.map(Inbound::from), &mut store)?;
+            let (mut parcels, release) = (std::mem::take(&mut step.early), release.clone());
+            step.release(move |released| _ = release.send(released.output))?;
+            let mut output =
+                released.try_recv().expect("a store in memory releases a step at once");
+            parcels.extend(output.packets.drain(..).map(Parcel::from));
             if !output.entered.is_empty() && !unloading {
-                self.shared.treasurer.lock().serve(world, &output.entered, &mut validator);
+                self.shared.treasurer.lock().serve(world, &output.entered, &mut pipeline);
             }
             if !output.finalized.is_empty() {
                 refused = false;
                 store.advance(
-                    validator.sequence(),
+                    pipeline.validator().sequence(),
                     Sequence(self.shared.prunable.load(Ordering::Relaxed)),
                 )?;
             }
@@ -101,10 +106,10 @@ impl Process<'_> {
             if unloading && accepted == sent && std::mem::take(&mut loading) {
                 self.tell(Update::Unloaded);
             }
-            for packet in packets {
+            for parcel in parcels {
                 // A full channel loses the packet, as a congested link would.
-                if let Some(to) = world.places.get(&packet.to) {
-                    _ = self.shared.links[*to].try_send(packet);
+                if let Some(to) = world.places.get(&parcel.to) {
+                    _ = self.shared.links[*to].try_send(parcel);
                 }
             }
         }

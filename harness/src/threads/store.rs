@@ -3,7 +3,7 @@
 use std::{collections::VecDeque, ops::RangeInclusive, sync::Arc};
 
 use certify::Sequence;
-use epoch_compiler::{Key, MemoryStore, Records, Store, StoreError, Table};
+use epoch_compiler::{BackgroundStore, Key, MemoryStore, Records, Store, StoreError, Table};
 
 /// An in-memory store that deletes the log and the journal once every process is past them, so that a run of any
 /// length fits in memory.
@@ -53,5 +53,15 @@ impl Store for PruningStore {
 
     fn sync(&mut self) -> Result<(), StoreError> {
         self.store.sync()
+    }
+}
+
+impl BackgroundStore for PruningStore {
+    fn start_sync(&mut self) -> Result<(), StoreError> {
+        self.store.start_sync()
+    }
+
+    fn after_syncs(&mut self, then: Box<dyn FnOnce() + Send>) -> Result<(), StoreError> {
+        self.store.after_syncs(then)
     }
 }

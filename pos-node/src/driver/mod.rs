@@ -204,7 +204,7 @@ impl<S: StakeFunction> Driver<'_, '_, S> {
     }
 
     fn submit(&mut self, Group { chunks, requests, leases }: Group) {
-        chunks.into_iter().for_each(|chunk| self.pipeline.submit(chunk));
+        chunks.into_iter().for_each(|chunk| _ = self.pipeline.submit(chunk));
         self.submitted.extend(requests);
         drop(leases);
     }

@@ -269,6 +269,15 @@ impl Frame {
         )
     }
 
+    /// The bytes that come before `batch`, which is encoded, in the frame that `frame` makes of it.
+    pub(crate) fn start_of(frame: fn(Batch) -> Self, batch: &[u8]) -> Vec<u8> {
+        let mut bytes = Vec::new();
+        frame(Batch::default()).append_to(&mut bytes);
+        // That ends in the empty batch's length, which is one zero byte. This batch's length takes its place.
+        bytes.pop();
+        postcard::to_extend(&batch.len(), bytes).expect("a vector takes any number of bytes")
+    }
+
     pub(crate) fn append_to(&self, bytes: &mut Vec<u8>) {
         postcard::to_io(self, bytes).expect("frames are plain data, and a vector takes any number");
     }

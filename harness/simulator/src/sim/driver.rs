@@ -95,11 +95,7 @@ impl Submit for Driver {
     fn submit(&mut self, transaction: &[u8]) -> bool {
         match self {
             Self::Plain(validator) => validator.submit(transaction).is_ok(),
-            // A refusal shows only after the next step. The transaction is then never accepted, like one that a crash loses.
-            Self::Pipelined(pipeline) => {
-                pipeline.submit(pipeline.ingress().check(vec![transaction]));
-                true
-            }
+            Self::Pipelined(pipeline) => Submit::submit(pipeline, transaction),
         }
     }
 }

@@ -1,7 +1,7 @@
 //! Makes the clients' transactions. Each encodes its process and its number, so that the checkers can recognise it in
 //! the log.
 
-use epoch_compiler::{Validator, ledger::Ledger};
+use epoch_compiler::{Pipeline, Validator, ledger::Ledger};
 use log_core::{Entry, Kind};
 
 /// A transaction starts with its process in 16 bits and its number there in 48, scrambled so that one
@@ -19,13 +19,13 @@ pub trait Submit {
     fn submit(&mut self, transaction: &[u8]) -> bool;
 }
 
-impl Submit for Validator<Ledger> {
-    fn validator(&self) -> &Self {
-        self
+impl Submit for Pipeline<Ledger> {
+    fn validator(&self) -> &Validator<Ledger> {
+        Pipeline::validator(self)
     }
 
     fn submit(&mut self, transaction: &[u8]) -> bool {
-        Validator::submit(self, transaction).is_ok()
+        Pipeline::submit(self, self.ingress().check(vec![transaction])) == 1
     }
 }
 
@@ -51,9 +51,8 @@ impl Client {
     }
 
     /// Submits the next `count` transactions, and returns how many were taken before the pool was full.
-    pub fn submit_many(&mut self, count: usize, validator: &mut Validator<Ledger>) -> usize {
-        let outcomes = validator.submit_all(self.prepare(count));
-        let taken = outcomes.iter().take_while(|outcome| outcome.is_ok()).count();
+    pub fn submit_many(&mut self, count: usize, pipeline: &mut Pipeline<Ledger>) -> usize {
+        let taken = pipeline.submit(pipeline.ingress().check(self.prepare(count).iter().collect()));
         self.header += taken as u64;
         taken
     }
