@@ -207,9 +207,10 @@ pub(crate) fn truncate(
     truncate_log(disk, last, len)
 }
 
-/// Removes the log after checkpoint `last`, whose length is `len`. The certificates go first, since a segment exists
-/// only as long as its certificate does.
+/// Removes the log after checkpoint `last`, whose length is `len`. The certificates go before all that a segment needs,
+/// since it exists only as long as its certificate does.
 pub(crate) fn truncate_log(disk: &mut Disk, last: Sequence, len: u64) -> Result<(), Error> {
+    Leaves::remove_merged_after(len, disk)?;
     for table in [Table::Segments, Table::LogBatches] {
         disk.remove(Key::span(table, last.next().0..=u64::MAX))?;
     }

@@ -53,6 +53,14 @@ impl Leaves {
         Self::read_at(store, key(end))?.map_or_else(|| Self::read(store, end), |it| Ok(Some(it)))
     }
 
+    /// Removes the merged runs that end after position `len`. Call it before the log is taken back to there. Another branch
+    /// writes its own runs over any that a crash has left, but would not write over a merged one.
+    pub fn remove_merged_after(len: u64, disk: &mut Disk) -> Result<(), Error> {
+        let later = disk.store().keys(Key::span(Table::Leaves, len + 1..=u64::MAX))?;
+        let mut merged = later.into_iter().filter(|it| *it == key(it.number));
+        merged.try_for_each(|key| disk.remove(key..=key))
+    }
+
     fn append(&mut self, next: Self) {
         let offset = self.len() as u32;
         self.systems.extend(next.systems.iter().map(|index| offset + index));

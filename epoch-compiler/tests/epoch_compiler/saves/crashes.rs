@@ -2,9 +2,11 @@
 
 use std::{cell::Cell, rc::Rc};
 
-use epoch_compiler::{Warning, wire::Frame};
+use epoch_compiler::{Refusal, Warning, wire::Frame};
+use log_core::Position;
 
 use super::*;
+use crate::relaunch::terms;
 
 /// Cuts the power of `victim` at its write with this number, counted from the end of an earlier save. Returns false once that
 /// is past three more saves. The network's audit looks for double votes, reused stream numbers and forgotten acknowledgements.
@@ -110,4 +112,30 @@ fn a_process_with_two_seats_goes_on_from_its_save_and_the_epoch_ends_on_time() {
     assert!(net.now < EPOCH * 3 / 2, "the instance lost its age");
     assert!(net.up().all(|process| process.warnings.is_empty()));
     assert!(chain_saves(&net[0]).iter().chain(&protocol_saves(&net[0])).all(|key| key.number == 2));
+}
+
+#[test]
+fn a_power_cut_while_the_log_is_taken_back_leaves_no_ids_of_the_old_branch_in_the_window() {
+    let mut net = Network::new(endless(genesis(&[1; 2])), 2);
+    // The leaves of the first 128 segments are merged.
+    grow(&mut net, 0..129);
+    let terms = terms(Some(5), &[]);
+    let relaunch = net.relaunch(0, &terms, true).unwrap();
+    // The sequencer gets the dropped transactions only from its peer, so they follow a new one.
+    net[0].disk.restore(Table::Pool, &Default::default());
+    net[1].disk.fail_at(
+        |write| matches!(write, Write::Remove(keys) if keys.start().table == Table::LogBatches),
+    );
+    assert!(net.relaunch(1, &terms, true).is_err());
+    net[1].disk.cut_power(Loss::Nothing);
+    net[1].options.relaunches = vec![relaunch];
+    net.restart(0);
+    net.submit(0, "only on the new branch");
+    net.run_for(DELTA);
+    net.restart(1);
+    net.run_until(|net| net[1].validator().head().len == 130);
+
+    net.restart(1);
+    let again = net[1].validator_mut().submit(b"only on the new branch");
+    assert_eq!(again, Err(Refusal::Final(Position(5))));
 }
