@@ -100,7 +100,13 @@ impl BatchCache {
         self.note_restore(saved);
         let was_swept = std::mem::replace(&mut self.is_swept, in_messages.is_some());
         let Some(in_messages) = in_messages else { return Ok(()) };
-        needed.extend(in_messages.iter().chain(&self.saved));
+        needed.extend(&self.saved);
+        for digest in in_messages {
+            // A peer can name any number of batches that do not exist, and each would cost `remove_between` a write.
+            if was_swept || self.contains(&digest, disk)? {
+                needed.insert(digest);
+            }
+        }
         // A batch that is in memory counts as stored, so it must leave memory too.
         self.order.retain(|digest| needed.contains(digest));
         self.cache.retain(|digest, _| needed.contains(digest));

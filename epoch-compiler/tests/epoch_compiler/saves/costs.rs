@@ -1,6 +1,11 @@
 //! What a restart reads, and what the disk holds, as an epoch grows old.
 
-use std::num::NonZeroU64;
+use std::{cell::Cell, num::NonZeroU64, rc::Rc};
+
+use certify::Epoch;
+use epoch_compiler::wire::{Envelope, Frame};
+use log_core::Hasher;
+use quit_enhance::PermissionedId;
 
 use super::*;
 
@@ -68,4 +73,33 @@ fn a_follower_replays_only_the_segments_since_its_save_and_has_the_same_state() 
     let state = |who: usize| postcard::to_stdvec(net[who].validator().state()).unwrap();
     assert_eq!((net[3].sequence(), state(3)), (100, state(0)));
     assert_ne!(state(3), postcard::to_stdvec(&net.genesis.state).unwrap());
+}
+
+#[test]
+fn digests_that_a_member_makes_up_do_not_add_writes_to_a_save() {
+    let mut net = Network::new(endless(genesis(&[1; 4])), 4);
+    net[3].stop();
+    net.run_for(DELTA);
+    // The messages before these never come, so these wait for ever.
+    for number in [10, 11] {
+        let made_up = |index| Hasher::new("made up").number(number).number(index).finish();
+        let batches = (0..Envelope::MAX_BATCHES as u64).map(made_up).collect();
+        let envelope = Envelope { from: PermissionedId(3), to: None, body: [].into(), batches };
+        net.inject(
+            3,
+            1,
+            &[Frame::Message { epoch: Epoch(1), after: number - 1, number, envelope }],
+        );
+    }
+    net.run_for(DELTA);
+    assert!(protocol_saves(&net[1]).is_empty() && net[1].validator().buffered() > 1 << 20);
+    let writes = Rc::new(Cell::new(0));
+    let counted = writes.clone();
+    net[1].disk.fail_at(move |_| {
+        counted.set(counted.get() + 1);
+        false
+    });
+    grow(&mut net, 0..4);
+    assert_eq!(protocol_saves(&net[1]).len(), 1);
+    assert!(writes.get() < 200, "{} writes", writes.get());
 }
