@@ -96,10 +96,14 @@ impl CatchUp {
         upstream.inspect(|id| io.packets.send(peers.link(*id), &Frame::Follow));
     }
 
-    /// The chosen peer, unless its pushes would only repeat the ranges. If that peer is itself a source, this does not wait
-    /// for a range to be delivered, since its pushes could overtake them all.
+    /// The chosen peer, unless it is far ahead and its pushes would only repeat the ranges. Another peer's claim to be far ahead
+    /// is not enough, or any member could hold up every follower. If the chosen peer knows ranges, this does not wait for one
+    /// to be delivered, since its pushes could overtake them all.
     fn wanted_upstream(&self) -> Option<ValidatorId> {
-        self.chosen.filter(|chosen| !self.is_reading_ahead && !self.read_ahead.expects(chosen))
+        self.chosen.filter(|chosen| {
+            let is_replaced = self.is_reading_ahead && self.read_ahead.is_far_ahead(chosen);
+            !is_replaced && !self.read_ahead.expects(chosen)
+        })
     }
 
     /// Whether segments are expected from this peer.

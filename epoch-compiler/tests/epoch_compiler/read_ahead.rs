@@ -237,3 +237,31 @@ fn a_range_is_served_exactly_or_declined_and_within_the_budget() {
     let sent = flood.iter().filter(|frame| matches!(frame, Frame::Segment(_))).count();
     assert!((48..=53).contains(&sent) && flood.len() > 1000, "{sent}");
 }
+
+#[test]
+fn a_member_that_pretends_to_be_far_ahead_does_not_end_a_followers_subscription() {
+    let mut net = Network::new(endless(genesis(&[1; 4])), 5);
+    net.finalize(0, "first");
+    let upstream = net.sent.iter().rfind(|sent| sent.frame == Frame::Follow).unwrap().to;
+    let liar = if upstream == 3 { 2 } else { 3 };
+    net[liar].stop();
+    let lie = |net: &mut Network, frames: &[Frame]| {
+        let bytes = net.header(1000).with(frames);
+        net.schedule(net.now, Packet { from: id(liar), to: id(FOLLOWER), bytes });
+        net.run_for(Duration::ZERO);
+    };
+    lie(&mut net, &[]);
+    lie(&mut net, &[Frame::Declined(Sequence(0))]);
+    assert!(net.sent.iter().any(|it| matches!(it.frame, Frame::RequestRange { count: 1.., .. })));
+    for number in 2..10 {
+        net.submit(0, format!("transaction {number}"));
+        net.run_until(|net| net[0].sequence() == number);
+        // It overtakes the upstream once, and then brings each segment late.
+        if number > 2 {
+            net.run_for(2 * DELTA);
+            assert_eq!(net[FOLLOWER].sequence(), number);
+        }
+        let segment = net[0].log().pop().unwrap();
+        lie(&mut net, &[Frame::Segment(segment)]);
+    }
+}

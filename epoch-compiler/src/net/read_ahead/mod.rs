@@ -100,6 +100,11 @@ impl ReadAhead {
         self.sources.get(peer).is_some_and(Source::knows_ranges)
     }
 
+    /// Whether this peer has claimed to be far ahead, and the log has not got there yet.
+    pub fn is_far_ahead(&self, peer: &ValidatorId) -> bool {
+        self.sources.contains_key(peer)
+    }
+
     /// Whether a source has lately brought part of the log, and has more to bring after `sequence`.
     pub fn is_delivering(&self, sequence: Sequence, now: Duration) -> bool {
         self.sources.values().any(|source| source.goal > sequence && source.delivers_until > now)
