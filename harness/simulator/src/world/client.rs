@@ -19,6 +19,16 @@ pub trait Submit {
     fn submit(&mut self, transaction: &[u8]) -> bool;
 }
 
+impl Submit for Validator<Ledger> {
+    fn validator(&self) -> &Self {
+        self
+    }
+
+    fn submit(&mut self, transaction: &[u8]) -> bool {
+        Validator::submit(self, transaction).is_ok()
+    }
+}
+
 impl Submit for Pipeline<Ledger> {
     fn validator(&self) -> &Validator<Ledger> {
         Pipeline::validator(self)
