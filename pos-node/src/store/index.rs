@@ -137,14 +137,11 @@ impl Index {
                 *use_changes.entry(place.file).or_default() += change;
             }
         };
-        for range in &recent.removed {
-            records.retain_in(
-                &range.start().to_bytes()..=&range.end().to_bytes(),
-                |_, encoded| {
-                    count(encoded, -1);
-                    false
-                },
-            )?;
+        for (first, last) in &recent.removed {
+            records.retain_in(&first.to_bytes()..=&last.to_bytes(), |_, encoded| {
+                count(encoded, -1);
+                false
+            })?;
         }
         for (key, value) in &recent.written {
             let encoded = value.as_ref().map(encode).inspect(|encoded| count(encoded, 1));

@@ -18,9 +18,9 @@ use super::{index::Flushed, payloads};
 pub(super) struct Recent {
     /// The latest value of each key that was written, or `None` if that single key was removed.
     pub written: BTreeMap<Key, Option<Value>>,
-    /// Removed ranges, which hide records of the index. They do not hide `written`, since whatever is
-    /// there was written after the removal.
-    pub removed: Vec<RangeInclusive<Key>>,
+    /// The first and last key of each removed range. The ranges do not overlap, and hide records of the index. They do not
+    /// hide `written`, since whatever is there was written after the removal.
+    pub removed: BTreeMap<Key, Key>,
 }
 
 impl Recent {
@@ -31,15 +31,26 @@ impl Recent {
             Change::Remove(first, last) if first > last => {}
             Change::Remove(first, last) => {
                 self.written.extract_if(first..=last, |_, _| true).for_each(drop);
-                self.removed.retain(|earlier| *earlier.start() < first || last < *earlier.end());
-                self.removed.push(first..=last);
+                let first = self.range_around(&first).unwrap_or(first);
+                let overlapped = self.removed.extract_if(first..=last, |_, _| true);
+                let last = overlapped.map(|(_, last)| last).fold(last, Key::max);
+                self.removed.insert(first, last);
             }
         }
     }
 
     /// Whether the index's record under `key` lies in a removed range.
     fn hides(&self, key: &Key) -> bool {
-        self.removed.iter().any(|range| range.contains(key))
+        self.range_around(key).is_some()
+    }
+
+    /// The first key of the removed range that holds `key`.
+    fn range_around(&self, key: &Key) -> Option<Key> {
+        self.removed
+            .range(..=key)
+            .next_back()
+            .filter(|(_, last)| key <= *last)
+            .map(|(first, _)| *first)
     }
 }
 
