@@ -123,7 +123,7 @@ impl Stages {
     }
 }
 
-/// A thread that does one stage's work whenever it is woken. Dropping it waits for the work in progress.
+/// A thread that does one stage's work whenever it is woken. Dropping it waits for the work that is queued.
 pub(super) struct StageThread {
     is_over: Arc<AtomicBool>,
     thread: Option<JoinHandle<()>>,
@@ -152,10 +152,13 @@ impl StageThread {
         let serve = move || {
             let _span = span.enter();
             // The stages remember an error, and the store's next call returns it.
-            let serve = || {
-                while work(&stages).is_ok() && !is_told_to_end.load(Ordering::Acquire) {
-                    thread::park();
+            let serve = || loop {
+                // This is read first, so that whatever was queued before the end is still done.
+                let is_last = is_told_to_end.load(Ordering::Acquire);
+                if work(&stages).is_err() || is_last {
+                    break;
                 }
+                thread::park();
             };
             if catch_unwind(AssertUnwindSafe(serve)).is_err() {
                 stages.failure.note(&io::Error::other("a thread of the store panicked"));
