@@ -46,7 +46,14 @@ impl<S: StakeFunction> Chain<S> {
             chain.save_snapshot(disk, now)?;
         }
         chain.skip_to_save(disk)?;
-        chain.load_window(u64::MAX, disk)?;
+        match chain.load_window(u64::MAX, disk) {
+            // A replay of the whole epoch needs none of that epoch's leaves.
+            Err(Error::Damaged(_)) if chain.sequence() > chain.opened.sequence => {
+                chain.load_latest(Epoch(u64::MAX), Sequence(u64::MAX), disk)?;
+                chain.load_window(u64::MAX, disk)?;
+            }
+            loaded => loaded?,
+        }
         chain.replay_and_mend(now, disk)?;
         // A relaunch that is only told of comes after the whole stored log, or the two do not belong together.
         chain.relaunches.learn(&options.relaunches)?;

@@ -156,3 +156,18 @@ fn saved_drafts_that_a_quorum_has_contradicted_are_not_signed_after_a_restart() 
     net[VICTIM].warnings.clear();
     assert_eq!(sits_out_the_epoch(&mut net), Damage::Conflict(Box::new(own.unwrap())));
 }
+
+#[test]
+fn damaged_leaves_before_the_chains_save_only_make_a_reboot_replay_the_epoch() {
+    let mut eager = options(&[0]);
+    eager.save_interval = 1;
+    let mut net = Network::of(endless(genesis(&[1])), [eager]);
+    super::grow(&mut net, 0..5);
+    assert!(!super::chain_saves(&net[0]).is_empty());
+    net[0].stop();
+    net[0].disk.table(Table::Leaves).into_keys().for_each(|key| net[0].disk.damage(key));
+    net.restart(0);
+    assert!(net[0].validator_mut().submit(b"transaction 0").is_err());
+    super::grow(&mut net, 5..6);
+    assert_eq!((net[0].validator().head().len, &net[0].warnings), (6, &vec![]));
+}
