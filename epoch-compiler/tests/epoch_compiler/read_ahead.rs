@@ -157,7 +157,7 @@ fn when_every_range_fails_plain_requests_bring_the_log() {
 fn answers_that_are_far_larger_than_expected_take_bounded_memory() {
     let mut net = with_a_log_of(SEGMENTS, SEGMENT_SIZE);
     // Short entries take far more memory than they do in a packet.
-    let filler = Batch::of_transactions(0, [[0; 32]; 15_000]).unwrap();
+    let filler = Batch::of_transactions(0, vec![[0; 32]; 15_000]).unwrap();
     let log = net[0].log();
     // The first 16 segments come, and widen the window. The next never does, so the junk after it cannot be checked.
     net.drop_frames(|sent| match &sent.frame {
