@@ -21,11 +21,11 @@ fn count(page: &str, text: &str) -> u64 {
 
 #[test]
 fn a_page_changes_nothing_of_a_simulation_and_shows_its_faults() {
-    let words = "sim --validators 4 --gst 20s --crashes --seed 1 --trace --json";
+    let words = "sim --validators 4 --gst 20s --crashes --seed 3 --trace --json";
     let (plain, (ran, page)) = (harness(words, &[]), with_page(words, &[]));
     assert_eq!(ran.stdout, plain.stdout);
     let added = ran.stderr.strip_prefix(&plain.stderr).expect("the traces are the same");
-    assert!(added.starts_with("note: the report of seed 1 is in ") && added.lines().count() == 1);
+    assert!(added.starts_with("note: the report of seed 3 is in ") && added.lines().count() == 1);
     assert!(page == with_page(words, &[]).1);
 
     let report = ran.passed();
