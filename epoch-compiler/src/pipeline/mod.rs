@@ -39,6 +39,8 @@ pub struct Pipeline<S> {
     shared: Arc<Shared>,
     /// One for each transaction that has been submitted since the last step.
     outcomes: Vec<Result<Digest, Refusal>>,
+    /// Whether one of those was refused because the pool was full.
+    has_refused: bool,
 }
 
 /// A step whose output rests on writes that may not be durable yet. The only way to that output is through
@@ -70,7 +72,7 @@ impl<S: StakeFunction> Pipeline<S> {
     /// Takes over a validator, whether or not it has been stepped.
     pub fn new(validator: Validator<S>) -> Self {
         let shared = Arc::new(Shared::new(validator.header()));
-        Self { validator, shared, outcomes: Vec::new() }
+        Self { validator, shared, outcomes: Vec::new(), has_refused: false }
     }
 
     /// The validator, which may be ahead of the disk. Whatever is read from it may be told to others only from the function
@@ -87,10 +89,16 @@ impl<S: StakeFunction> Pipeline<S> {
     /// Offers clients' transactions, and returns how many were taken. That is no promise to a client. A step is then due at
     /// once, and gives their [outcomes](Released::outcomes).
     ///
+    /// Once one is refused because the pool is full, so are all others until that step, so that none overtakes it.
     /// Transactions that were checked for another pipeline are checked again.
     pub fn submit<T: AsRef<[u8]>>(&mut self, checked: Checked<T>) -> usize {
         let screened = checked.for_pipeline(&self.shared, || self.ingress());
-        let outcomes = self.validator.submit_screened(&screened);
+        let outcomes = if self.has_refused {
+            vec![Err(Refusal::Full); screened.verdicts.len()]
+        } else {
+            self.validator.submit_screened(&screened)
+        };
+        self.has_refused |= outcomes.contains(&Err(Refusal::Full));
         self.shared.set_full(!self.validator.has_room_for_clients());
         let taken = outcomes.iter().flatten().count();
         self.outcomes.extend(outcomes);
@@ -109,6 +117,7 @@ impl<S: StakeFunction> Pipeline<S> {
         packets: impl IntoIterator<Item = Inbound>,
         store: &'a mut dyn BackgroundStore,
     ) -> Result<Step<'a, S>, Error> {
+        self.has_refused = false;
         // An early parcel must not tell of a checkpoint that a crash could still take from this process.
         let builder = PacketBuilder::with_early_parcels(self.shared.durable_header());
         let stepped = self.validator.take_step(now, packets, builder, store)?;

@@ -326,3 +326,19 @@ fn while_the_pool_is_full_the_ingress_checks_nothing() {
         (&[Err(Refusal::Full)][..], 1)
     );
 }
+
+#[test]
+fn no_transaction_overtakes_one_that_was_refused_while_the_pool_was_full() {
+    let (genesis, mut small) = (endless(genesis(&[1])), options(&[0]));
+    small.limits.pool = 1;
+    let mut node = Driven::open(&genesis, small, SlowDisk::default());
+    node.submit(&["fills the pool"]);
+    // Another thread checks one request in two parts, and a step makes room between them.
+    let first_part = node.pipeline.ingress().check(vec!["one"]);
+    node.step(Duration::ZERO, Vec::new()).unwrap();
+    let second_part = node.pipeline.ingress().check(vec!["two"]);
+    assert_eq!([first_part, second_part].map(|part| node.pipeline.submit(part)), [0, 0]);
+
+    node.step(Duration::ZERO, Vec::new()).unwrap();
+    assert_eq!(node.pipeline.submit(node.pipeline.ingress().check(vec!["one"])), 1);
+}
